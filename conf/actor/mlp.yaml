@@ -1,0 +1,2 @@
+defaults:
+  - /critic/mlp@_here_

@@ -1,0 +1,3 @@
+name: separable
+rank: 32
+degree: 7

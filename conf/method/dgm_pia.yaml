@@ -1,0 +1,6 @@
+# Al-Aradi et al.
+defaults:
+  - paper
+
+gradient: residual
+boundary: penalty

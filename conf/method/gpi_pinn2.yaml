@@ -1,0 +1,5 @@
+# Cheridito et al., without jumps.
+defaults:
+  - paper
+
+boundary: penalty

@@ -1,0 +1,2 @@
+# The floor of the authors' script.
+floor: -100.0

@@ -1,0 +1,2 @@
+defaults:
+  - /method/paper/p2a@_here_

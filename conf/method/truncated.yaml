@@ -1,0 +1,5 @@
+defaults:
+  - qpde
+
+truncation: true
+scaling: none

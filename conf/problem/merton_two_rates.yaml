@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /market: sp100
+  - override /recipe: paper
+
+problem:
+  name: merton_two_rates
+  rate: 0.05  # for lending
+  borrow_rate: 0.1
+  horizon: 0.08333333333333333  # one month
+  risk_aversion: 1.0

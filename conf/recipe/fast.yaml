@@ -1,0 +1,11 @@
+# @package _global_
+# One set of settings for any problem.
+defaults:
+  - override /actor: polynomial
+  - override /critic: quadratic
+  - override /method: residual
+  - override /optimizer: soap
+  - override /schedule: warm_decay
+  - override /sampler: mixed
+
+recipe: fast

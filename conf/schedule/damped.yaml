@@ -1,0 +1,5 @@
+# The actor's rate has the squared residual added to its denominator.
+defaults:
+  - paper
+
+feedback: damped

@@ -1,0 +1,2 @@
+defaults:
+  - /schedule/offline@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /schedule/paper/merton@_here_

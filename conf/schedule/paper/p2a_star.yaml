@@ -1,0 +1,2 @@
+defaults:
+  - /schedule/paper/p2a@_here_

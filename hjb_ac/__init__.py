@@ -1,0 +1,32 @@
+"""Neural actor-critic solver for high-dimensional stochastic control (HJB equations)."""
+
+from hjb_ac.core.diffusion import Diagonal
+from hjb_ac.core.errors import DivergedError, HJBError, InputError
+from hjb_ac.core.problem import HorizonProblem, Problem
+from hjb_ac.core.registry import register
+from hjb_ac.core.sets import Ball, Box, Domain, Orthant, Reals
+from hjb_ac.problems.construction import construct
+from hjb_ac.runs.api import builtin, load, solve
+from hjb_ac.runs.solution import Solution
+from hjb_ac.training.samplers import Sampler
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Diagonal",
+    "DivergedError",
+    "Domain",
+    "HJBError",
+    "HorizonProblem",
+    "InputError",
+    "Orthant",
+    "Problem",
+    "Reals",
+    "Sampler",
+    "Solution",
+    "builtin",
+    "construct",
+    "load",
+    "register",
+    "solve",
+]

@@ -1,0 +1,41 @@
+"""How commands speak: one line for a warning, one message and a non-zero exit for a failure."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hjb_ac.core.errors import HJBError
+from hjb_ac.runs.folder import unwritable
+
+
+class Interrupted(HJBError):
+    """A run saved itself and stopped on a signal."""
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        yield
+
+
+@contextmanager
+def command() -> Iterator[None]:
+    try:
+        with plain_warnings():
+            yield
+    except (KeyboardInterrupt, Interrupted) as error:
+        print(str(error) or "Interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except HJBError as error:
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        if not error.filename:
+            raise
+        sys.exit(f"Error: {unwritable(error.filename, error)}")

@@ -1,0 +1,137 @@
+"""One run of the command line: start or resume, train, evaluate, report."""
+
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hjb_ac.cli.closing import closing_text
+from hjb_ac.cli.console import Interrupted
+from hjb_ac.cli.tracking import Tracker
+from hjb_ac.core.errors import DivergedError, InputError
+from hjb_ac.figures.report import draw_report
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.api import is_known, restore
+from hjb_ac.runs.build import build_model
+from hjb_ac.runs.progress import Progress
+from hjb_ac.runs.resources import choose_device, cpu_threads, keep_freed_memory
+from hjb_ac.runs.schema import Config, parse, training_settings
+from hjb_ac.runs.session import Row, Session
+from hjb_ac.runs.summary import outline, size_of, summarise
+
+FREE_ON_RESUME = ("resume", "max_steps", "device", "threads", "checkpoint_seconds", "wandb", "evaluation")
+
+
+def _resumed_config(state: dict[str, Any], raw: Config, overrides: Sequence[str]) -> Config:
+    """The stored config, with those command-line settings that leave the training as it was."""
+    config = state["config"]
+    if not is_known(config["problem"]["name"]):
+        raise InputError(
+            f"This run solves {state['identity']['name']}, which is not built in, and a run folder may not import code. "
+            "Repeat the --config-dir and problem=… of the first command beside resume=…."
+        )
+    config = parse(config)
+    if state["status"] == "finished" and config["max_steps"] == state["trainer"]["step"]:
+        config["max_steps"] = None  # it got that far, so resuming means going on
+    for override in overrides:
+        path = override.lstrip("+~").split("=")[0].split(".")
+        given, stored = (
+            reduce(lambda s, key: s.get(key) if isinstance(s, dict) else s, path, c) for c in (raw, config)
+        )
+        if path[0] in FREE_ON_RESUME and path[1:] != ["every"]:
+            (config[path[0]] if len(path) > 1 else config)[path[-1]] = given
+        elif given != stored and not (
+            isinstance(given, dict) and "name" in given and given["name"] == (stored or {}).get("name")
+        ):
+            raise InputError(f"{override} differs from the run being resumed. Leave it out, or start a new run.")
+    return parse(config)
+
+
+def _stored_state(folder: Path, config: Config) -> dict[str, Any] | None:
+    """The folder's checkpoint if this job is meant to continue it. Any other run there is refused."""
+    if config["continue_existing"] and (folder / files.CHECKPOINT).exists():
+        state = files.read_checkpoint(folder)
+        if is_known(state["config"]["problem"]["name"]) and training_settings(
+            parse(state["config"])
+        ) == training_settings(config):
+            return state
+    files.require_free(folder)
+    return None
+
+
+@contextmanager
+def _stop_on_signals(session: Session) -> Iterator[None]:
+    """The first Ctrl-C or SIGTERM ends the current update and saves; a second acts as usual."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    # A launcher that handles a signal itself, as submitit does to requeue, keeps it.
+    main = threading.current_thread() is threading.main_thread()
+    before: dict[Any, Any] = {n: h for n in usual if main and (h := signal.getsignal(n)) in (usual[n], signal.SIG_IGN)}
+
+    def stop(number: int, frame: object) -> None:
+        session.stop_requested = True
+        signal.signal(number, before[number])
+
+    for number in before:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _train(session: Session, folder: Path) -> dict[str, Any]:
+    model = session.model
+    name = f"{model.config['problem']['name']}-d{size_of(model)}-{model.config['recipe']}".rsplit(":")[-1]
+    print(f"{name}, seed {model.config['seed']}, on {model.equation.device}: {folder}", flush=True)
+
+    def write_summary(summary: dict[str, Any]) -> None:
+        files.write_atomically(folder / files.SUMMARY, files.to_json(summary))
+
+    session.save()
+    write_summary(outline(model, session.state()))  # true if the process is killed
+    with Tracker(session, name, folder) as tracker:
+        with _stop_on_signals(session), Progress(session) as show:
+
+            def on_row(row: Row) -> None:
+                show(row)
+                tracker.log(row)
+
+            session.train(on_row)
+        if session.status == "finished":
+            print("Evaluating…", flush=True)
+        summary = summarise(model, session.state())
+        write_summary(summary)
+        files.write_figure(folder / files.REPORT, draw_report(model.actor, model.critic, session.rows))
+        tracker.conclude(summary)
+    return summary
+
+
+def run_job(raw: Config, folder: Path, overrides: Sequence[str] = (), job: int = 0) -> dict[str, Any]:
+    """Train the composed config `raw` into `folder`, or continue the run that it names. Returns the summary."""
+    keep_freed_memory()
+    resuming = raw.get("resume") is not None
+    if resuming:
+        folder = Path(str(raw["resume"])).expanduser()
+        config = _resumed_config(files.read_checkpoint(folder), raw, overrides)
+    else:
+        config = parse(raw)
+    device = choose_device(config["device"], job)
+    with files.locked(folder), cpu_threads(config["threads"]), torch.random.fork_rng(devices=[]):
+        state = files.read_checkpoint(folder) if resuming else _stored_state(folder, config)
+        # The thread count changes the rounding, so a resumed run needs the same one.
+        config |= {"resume": None, "threads": torch.get_num_threads()}
+        model = build_model(config, device) if state is None else restore(state, config, device)
+        session = Session(model, folder, state)
+        summary = _train(session, folder)
+    if session.status == "diverged":
+        raise DivergedError(f"{session.message} The last good state is in {folder}.")
+    if session.status == "interrupted":
+        raise Interrupted(f"Stopped at step {summary['steps']} and saved. Continue with resume={folder}")
+    print(closing_text(summary, config), f"Saved in {folder}", sep="\n", flush=True)
+    return summary

@@ -1,0 +1,123 @@
+"""Weights & Biases. Whatever goes wrong here costs a warning, never the run."""
+
+import netrc
+import os
+import shlex
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.session import Row, Session
+
+
+def logged_in() -> bool:
+    """Whether W&B has credentials, found without contacting it: its own look-up may prompt."""
+    import wandb
+
+    settings = wandb.setup().settings
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE") or settings.api_key:
+        return True
+    for path in filter(None, (os.environ.get("NETRC"), Path.home() / ".netrc", Path.home() / "_netrc")):
+        with suppress(OSError, netrc.NetrcParseError):
+            if urlparse(settings.base_url).netloc in netrc.netrc(path).hosts:
+                return True
+    return False
+
+
+def choose_mode(asked: str) -> str:
+    if asked == "auto":
+        asked = os.environ.get("WANDB_MODE", "auto").replace("dryrun", "offline")
+    if asked in ("offline", "disabled"):
+        return asked
+    if logged_in():
+        return "online"
+    if asked == "online":
+        warnings.warn("W&B has no login, so this run is logged offline. Run `wandb login` first.", stacklevel=2)
+    return "offline"
+
+
+class Tracker:
+    """One W&B run for one job, under the same id when the job is resumed."""
+
+    def __init__(self, session: Session, name: str, folder: Path):
+        self.session, self.name, self.folder = session, name, folder
+        self.run: Any = None
+        self.broken, self.sent = False, -1
+
+    @contextmanager
+    def _harmless(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.broken = True
+            warnings.warn(f"W&B failed ({error}). The run goes on, and its folder has every metric.", stacklevel=2)
+
+    def _start(self, mode: str) -> None:
+        import wandb
+
+        config, run_id = self.session.model.config, self.session.run_id
+        options = config["wandb"]
+        superseded = list(self.folder.glob(f"wandb/offline-run-*-{run_id}"))
+        self.run = wandb.init(
+            mode=mode,  # type: ignore[arg-type]
+            dir=self.folder,
+            id=None if os.environ.get("WANDB_SWEEP_ID") else run_id,
+            resume="allow" if mode == "online" else None,
+            project=options["project"],
+            entity=options["entity"],
+            name=f"{self.name}-s{config['seed']}",
+            group=options["group"] or self.name,
+            tags=[self.name.split("-")[0][-64:], config["recipe"], *options["tags"]],
+            config=config,
+            reinit="create_new",
+            settings=wandb.Settings(silent=True, console="off", init_timeout=30),
+        )
+        self.run.define_metric("*", step_metric="step")
+        if mode == "online":
+            self.sent = self.run.summary.get("step", -1)
+            print(f"W&B: {self.run.url}")
+        else:
+            # An offline run cannot be appended to, so it is written again whole from the checkpoint's rows.
+            current = Path(self.run.dir).parent
+            for old in superseded:
+                if old.name != current.name:
+                    shutil.rmtree(old)
+            print(f"W&B is offline. To upload this run: wandb sync {shlex.quote(str(current))}")
+
+    def __enter__(self) -> "Tracker":
+        with self._harmless():
+            mode = choose_mode(self.session.model.config["wandb"]["mode"])
+            if mode == "online":
+                try:
+                    self._start(mode)
+                except Exception as error:
+                    warnings.warn(f"W&B could not go online ({error}), so this run is logged offline.", stacklevel=2)
+                    mode = "offline"
+            if mode == "offline":
+                self._start(mode)
+        for row in self.session.rows:
+            self.log(row)
+        return self
+
+    def log(self, row: Row) -> None:
+        if self.run is not None and not self.broken and row["step"] > self.sent:
+            with self._harmless():
+                self.run.log({name.replace("_", "/"): value for name, value in row.items()})
+
+    def conclude(self, summary: dict[str, Any]) -> None:
+        if self.run is not None and not self.broken:
+            import wandb
+
+            with self._harmless():
+                self.run.log({"report": wandb.Image(str(self.folder / files.REPORT))})
+                self.run.summary.update(files.flatten(summary))
+
+    def __exit__(self, kind: object, *details: object) -> None:
+        if self.run is not None:
+            with self._harmless():
+                self.run.finish(exit_code=int(kind is not None or self.session.status != "finished"))

@@ -1,0 +1,62 @@
+"""`train.py` and `hjb-ac`: the Hydra entry point."""
+
+import os
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from hjb_ac.cli.console import Interrupted, command, plain_warnings
+from hjb_ac.cli.job import run_job
+from hjb_ac.core.errors import HJBError
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.compose import CONF, CONFIG_ERRORS, config_error, to_plain
+
+ERROR_LOG = "error.log"
+
+
+def sweep_job(job: Callable[[], object], folder: Path) -> None:
+    """Run one job of a sweep. Hydra would show only the first failure, and log none."""
+    try:
+        with plain_warnings():
+            job()
+    except Interrupted as error:
+        raise KeyboardInterrupt(str(error)) from None  # an ordinary exception would start the next job
+    except Exception as error:
+        text = f"{error}\n" if isinstance(error, HJBError) else traceback.format_exc()
+        print(f"The job in {folder} failed: {text}", end="", flush=True)
+        with suppress(OSError), (folder / ERROR_LOG).open("a", encoding="utf-8") as log:
+            log.write(text)
+        raise HJBError(f"A job of the sweep failed; the others ran. See {folder / ERROR_LOG} and its like.") from None
+
+
+def _task(composed: DictConfig) -> None:
+    runtime = HydraConfig.get()
+    folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
+    try:
+        if runtime.mode == RunMode.MULTIRUN:
+            sweep_job(lambda: run_job(to_plain(composed), folder, overrides, runtime.job.num), folder)
+        else:
+            run_job(to_plain(composed), folder, overrides)
+    finally:
+        if not files.holds_run(folder):
+            with suppress(OSError):  # Hydra made it before the run was refused, or resumed elsewhere
+                folder.rmdir()
+
+
+def run_hydra(task: Callable[[DictConfig], None], config_name: str) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on, where we word them
+    try:
+        hydra.main(str(CONF), config_name, version_base="1.3")(task)()
+    except CONFIG_ERRORS as error:
+        raise config_error(error) from None
+
+
+def main() -> None:
+    with command():
+        run_hydra(_task, "config")

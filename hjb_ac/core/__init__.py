@@ -1,0 +1,1 @@
+"""Problems, sets, diffusion structure and derivatives."""

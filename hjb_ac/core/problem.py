@@ -1,0 +1,96 @@
+"""The two classes that a control problem is written against."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.sets import Box, Domain
+
+
+class Problem:
+    """Minimise E[∫₀^τ e^(−γs) c(X, a) ds + e^(−γτ) g(X_τ)] for dX = b dt + Φ dW, until X leaves `domain`.
+
+    x is (B, d) and a is (B, k). Tensor attributes are moved to the solver's device and dtype.
+    `maximize = True` reads both costs as rewards.
+    """
+
+    domain: Domain
+    actions: Domain
+    discount: float = 0.0
+    maximize: bool = False
+
+    def drift(self, x: Tensor, a: Tensor) -> Tensor:
+        """b, (B, d)."""
+        raise NotImplementedError
+
+    def diffusion(self, x: Tensor, a: Tensor) -> Tensor | Diffusion:
+        """Φ: a (B, d, m) or (d, m) tensor, or `Diagonal` of (B, d) or (d,)."""
+        raise NotImplementedError
+
+    def running_cost(self, x: Tensor, a: Tensor) -> Tensor:
+        """c, (B,)."""
+        raise NotImplementedError
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        """ḡ, (B,): equal to g on the boundary and twice differentiable on the closed domain."""
+        raise NotImplementedError
+
+    def constrain(self, x: Tensor, a: Tensor) -> Tensor:
+        """The admissible action for a in `actions`, where the bounds depend on the state. (B, k)."""
+        return a
+
+    def exact_value(self, x: Tensor) -> Tensor:
+        """V, (B,), if known. It is used to report errors, never to train."""
+        raise NotImplementedError
+
+    def exact_policy(self, x: Tensor) -> Tensor:
+        """u*, (B, k), if known. It is used to report errors, never to train."""
+        raise NotImplementedError
+
+
+class HorizonProblem:
+    """As `Problem`, until the time `horizon`. Coefficients take t of shape (B,) first.
+
+    `states` is the law of the starting point, on the CPU, and `state_space` a box that X never leaves.
+    """
+
+    horizon: float
+    states: Distribution
+    actions: Domain
+    state_space: Box | None = None
+    discount: float = 0.0
+    maximize: bool = False
+
+    def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor | Diffusion:
+        raise NotImplementedError
+
+    def running_cost(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def constrain(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return a
+
+    def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def exact_policy(self, t: Tensor, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def reference_policies(self) -> dict[str, Any]:
+        """Named controls (t, x) → (B, k) to simulate beside the learned one."""
+        return {}
+
+    def optimum(self) -> float | None:
+        """E[V(0, X₀)] over `states`, if known."""
+        return None
+
+
+AnyProblem = Problem | HorizonProblem

@@ -1,0 +1,44 @@
+"""Names for the swappable parts, and the types of their settings."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+
+from annotated_types import Ge, Gt, Interval
+
+from hjb_ac.core.errors import InputError
+
+Count = Annotated[int, Gt(0)]
+Natural = Annotated[int, Ge(0)]
+Positive = Annotated[float, Gt(0)]
+NonNegative = Annotated[float, Ge(0)]
+Share = Annotated[float, Interval(ge=0, le=1)]
+
+Factory = TypeVar("Factory", bound=Callable[..., Any])
+
+REGISTRY: dict[str, dict[str, Callable[..., Any]]] = {
+    kind: {} for kind in ("problem", "market", "network", "optimizer", "schedule", "sampler")
+}
+
+
+def register(kind: str, name: str) -> Callable[[Factory], Factory]:
+    """Decorate a class or function so that a config section can choose it with `name: <name>`.
+
+    Its keyword arguments become the section's settings and are checked against their annotations.
+    """
+    if kind not in REGISTRY:
+        raise InputError(f"There is no registry {kind!r}. Choose from: {', '.join(REGISTRY)}.")
+
+    def add(factory: Factory) -> Factory:
+        REGISTRY[kind][name] = factory
+        return factory
+
+    return add
+
+
+def lookup(kind: str, name: str) -> Callable[..., Any]:
+    if name not in REGISTRY[kind]:
+        raise InputError(
+            f"No {kind} is registered as {name!r}. Choose from {', '.join(sorted(REGISTRY[kind]))}, "
+            "or make your own known first, with hjb_ac.register or with `_target_` in its config file."
+        )
+    return REGISTRY[kind][name]

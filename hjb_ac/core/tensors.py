@@ -1,0 +1,130 @@
+"""Random streams, device moves and the large matrix product."""
+
+import copy
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+CPU = torch.device("cpu")
+
+
+class Rng:
+    """A named random stream. Streams of one seed are independent and leave torch's own alone."""
+
+    def __init__(self, seed: int, stream: str, dtype: torch.dtype = torch.float32, device: torch.device = CPU):
+        seeds = np.random.SeedSequence([seed, zlib.crc32(stream.encode())]).generate_state(2)
+        self.dtype, self.device = dtype, device
+        self.host = torch.Generator().manual_seed(int(seeds[0]))
+        self.generator = None if device.type == "meta" else torch.Generator(device).manual_seed(int(seeds[1]))
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, dtype=self.dtype, device=self.device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, dtype=self.dtype, device=self.device)
+
+    def integers(self, high: int, n: int) -> Tensor:
+        return torch.randint(high, (n,), generator=self.generator, device=self.device)
+
+    def draw(self, law: torch.distributions.Distribution, n: int) -> Tensor:
+        """(n, d) points of a CPU distribution, which can only sample from torch's global generator."""
+        outer = torch.get_rng_state()
+        try:
+            torch.set_rng_state(self.host.get_state())
+            points = law.sample(torch.Size([n]))
+            self.host.set_state(torch.get_rng_state())
+        finally:
+            torch.set_rng_state(outer)
+        return points.reshape(n, -1).to(self.device, self.dtype, non_blocking=self.device != CPU)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        assert self.generator is not None
+        return {"host": self.host.get_state(), self.device.type: self.generator.get_state()}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        assert self.generator is not None
+        self.host.set_state(state["host"])
+        if self.device.type in state:
+            self.generator.set_state(state[self.device.type])
+
+
+def moved(owner: T, dtype: torch.dtype, device: torch.device) -> T:
+    """A shallow copy whose tensor and module attributes, also those of its class, are on `device`."""
+    clone = copy.copy(owner)
+    attributes: dict[str, Any] = {}
+    for scope in [*reversed(type(owner).__mro__), owner]:
+        attributes |= getattr(scope, "__dict__", {})
+    for name, value in attributes.items():
+        if isinstance(value, Tensor):
+            vars(clone)[name] = value.to(device, dtype if value.is_floating_point() else value.dtype)
+        elif isinstance(value, torch.nn.Module):
+            vars(clone)[name] = copy.deepcopy(value).to(device, dtype)
+    return clone
+
+
+def in_blocks(function: Callable[[Tensor], Tensor], x: Tensor, size: int = 4096) -> Tensor:
+    """function(x), a block of rows at a time, which bounds its memory."""
+    return function(x) if len(x) <= size else torch.cat([function(part) for part in x.split(size)])
+
+
+def typical(values: Tensor) -> float:
+    """The root mean square without the largest 1%, so that a few singular points do not decide it."""
+    squares = values.detach().double().square().flatten().sort().values
+    return float(squares[: max(1, int(0.99 * len(squares)))].mean().sqrt())
+
+
+_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+_LARGE = 1 << 22  # multiplications below which oneDNN's set-up costs more than it saves
+
+
+def _suits_onednn(a: Tensor, b: Tensor) -> bool:
+    return (
+        _ONEDNN
+        and a.is_cpu
+        and a.dtype == torch.float32
+        and not torch.compiler.is_exporting()
+        and a.numel() * max(b.shape[1], 4) >= _LARGE
+        and torch.backends.mkldnn.enabled
+    )
+
+
+def _onednn(a: Tensor, b: Tensor, activation: str = "none") -> Tensor:
+    weight = b.T if b.is_contiguous() else b.T.contiguous()
+    return torch.ops.mkldnn._linear_pointwise.default(a, weight, None, activation, [], "")
+
+
+class _OneDNNProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
+        ctx.save_for_backward(a, b)
+        return _onednn(a, b)
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        a, b = ctx.saved_tensors
+        left = matmul(g, b.T) if ctx.needs_input_grad[0] else None
+        if not ctx.needs_input_grad[1]:
+            return left, None
+        # The left factor is copied, so transpose the narrower one.
+        return left, matmul(a.T, g) if a.shape[1] <= g.shape[1] else matmul(g.T, a).T
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """(B, n) @ (n, k). Large float32 CPU products go to oneDNN, which on AMD is twice as fast as MKL."""
+    if not _suits_onednn(a, b):
+        return a @ b
+    return (
+        _OneDNNProduct.apply(a, b)
+        if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad)
+        else _onednn(a, b)
+    )
+
+
+def sigmoid_of_product(a: Tensor, b: Tensor) -> Tensor:
+    """σ(a @ b) for two constants, in one pass over the result where oneDNN can do so."""
+    return _onednn(a, b, "sigmoid") if _suits_onednn(a, b) else (a @ b).sigmoid_()

@@ -1,0 +1,137 @@
+"""Checks of a problem before training: shapes, finite values, gradients to the action, a smooth ḡ."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import derivative
+from hjb_ac.core.diffusion import Diagonal
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.errors import InputError
+from hjb_ac.core.smoothness import find_kink
+
+
+def describe(point: Tensor) -> str:
+    values = point.flatten().tolist()
+    return "[" + ", ".join(f"{v:.4g}" for v in values[:12]) + (", …]" if len(values) > 12 else "]")
+
+
+def _place(equation: Equation, z: Tensor) -> str:
+    names = ("x",) if equation.dim == equation.state_dim else ("t", "x")
+    return ", ".join(f"{n} = {describe(v)}" for n, v in zip(names, equation.arguments(z[None]), strict=True))
+
+
+def _call(equation: Equation, name: str, z: Tensor, a: Tensor) -> Tensor:
+    """One of the problem's functions at (z, a), checked for type, shape and finite values."""
+    label = f"{type(equation.problem).__name__}.{name}"
+    arguments = equation.arguments(z)
+    n, d, k = len(z), equation.state_dim, equation.actions.dim
+    try:
+        result: Any = getattr(equation.problem, name)(
+            *((arguments[-1],) if name == "terminal_cost" else (*arguments, a))
+        )
+    except NotImplementedError:
+        raise InputError(f"{label} is not defined: add it to the class.") from None
+    except (RuntimeError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{label} failed on {equation.dtype} tensors x of shape {(n, d)} and a of shape {(n, k)}: {error}. "
+            "Write it with torch operations, and keep constant tensors as attributes."
+        ) from error
+
+    if name != "diffusion":
+        shape, text = {"drift": ((n, d), "(B, d)"), "constrain": ((n, k), "(B, k)")}.get(name, ((n,), "(B,)"))
+        shapes, wanted = [shape], f"{text} = {shape}"
+    elif isinstance(result, Diagonal):
+        result, shapes, wanted = result.scale, [(n, d), (1, d)], f"Diagonal of (B, d) = {(n, d)} or of (d,)"
+    else:
+        m = result.shape[-1] if getattr(result, "ndim", 0) else 0
+        shapes = [(n, d, m), (d, m)]
+        wanted = f"(B, d, m) = ({n}, {d}, m) or (d, m); wrap a (B, d) diagonal in hjb_ac.Diagonal"
+    if not isinstance(result, Tensor):
+        raise InputError(f"{label} returned {type(result).__name__}; expected a tensor of shape {wanted}.")
+    if result.shape not in shapes:
+        raise InputError(f"{label} returned shape {tuple(result.shape)}; expected {wanted}.")
+    if result.dtype != equation.dtype:
+        raise InputError(
+            f"{label} returned {result.dtype}, but the solver runs in {equation.dtype}. Build tensors from x "
+            "(x.new_ones, torch.ones_like), or keep them as attributes, which the solver converts."
+        )
+    _require_finite(equation, f"{label} is", result, z, None if name == "terminal_cost" else a)
+    return result
+
+
+def _require_finite(equation: Equation, subject: str, result: Tensor, z: Tensor, a: Tensor | None) -> None:
+    bad = (~result.isfinite()).nonzero()
+    if len(bad):
+        row = int(bad[0, 0]) if len(result) == len(z) else 0
+        action = "" if a is None else f", a = {describe(a[row])}"
+        raise InputError(
+            f"{subject} {result[tuple(bad[0])].item()} at {_place(equation, z[row])}{action}. "
+            "Mend the formula, or narrow the domain, `state_space` or `actions` to where it holds."
+        )
+
+
+def _require_gradient(equation: Equation, name: str, z: Tensor, a: Tensor, other: Tensor) -> None:
+    """A coefficient that changes with the action must pass a gradient to it."""
+    leaf = a.clone().requires_grad_()
+    result = _call(equation, name, z, leaf)
+    label = f"{type(equation.problem).__name__}.{name}"
+    weight = 1 + torch.arange(result.numel(), dtype=z.dtype).cos().view_as(result) / 2
+    grad = derivative(result, leaf, graph=False, weight=weight)
+    _require_finite(equation, f"The derivative of {label} in the action is", grad, z, a)
+    # Nearby actions tell a cut in one term, which leaves a gradient, from an honest derivative.
+    step = 1e-3 * (other - a)
+    with torch.no_grad():
+        moves = not torch.equal(result, _call(equation, name, z, other))
+        ahead, behind = (_call(equation, name, z, a + sign * step) for sign in (1, -1))
+    wrong = moves and not grad.any()
+    if moves and len(result) == len(z):
+        change = (weight * (ahead - behind)).reshape(len(z), -1).sum(1) / 2
+        rounding = 20 * torch.finfo(z.dtype).eps * result.detach().abs().reshape(len(z), -1).sum(1)
+        wrong |= bool(((change - (grad * step).sum(1)).abs() > 0.2 * change.abs() + rounding).float().mean() > 0.5)
+    if wrong:
+        raise InputError(
+            f"{label} changes with the action but cuts the gradient to it, so the actor could not learn. "
+            "Avoid detach, item, NumPy, torch.tensor(…), rounding and comparisons of a."
+        )
+
+
+def _in_double(equation: Equation, check: Callable[[Equation], Tensor | None]) -> Tensor | None:
+    try:
+        return check(equation.to(equation.device, torch.float64))
+    except RuntimeError:  # constants that the problem builds in float32
+        return check(equation)
+
+
+def validate(equation: Equation, *, smooth: bool = True) -> None:
+    """Raise InputError for a problem that would fail, or train to a wrong answer in silence."""
+    rng = equation.rng(0, "validate")
+    # A batch size unlike any other dimension, so that no transposed or broadcast shape passes by chance.
+    n = next(n for n in (251, 257, 263) if n not in (equation.state_dim, equation.actions.dim))
+    z, actions = equation.sample(n, rng), equation.actions
+    inside = [actions.center + actions.half_width.clamp_max(1) * rng.normal(n, actions.dim) / 3 for _ in range(2)]
+    with torch.no_grad():
+        a, other = (_call(equation, "constrain", z, actions.project(raw)) for raw in inside)
+        _call(equation, "terminal_cost", z, a)
+        _call(equation, "terminal_cost", equation.boundary(n, rng), a)
+    with torch.enable_grad():
+        for name in ("drift", "diffusion", "running_cost"):
+            # Midway between admissible actions, so that small steps stay admissible.
+            _require_gradient(equation, name, z, (a + other) / 2, other)
+    for name, shape in (("value", (n,)), ("policy", (n, actions.dim))):
+        if (exact := equation.exact(name, z)) is not None and exact.shape != shape:
+            label = f"{type(equation.problem).__name__}.exact_{name}"
+            raise InputError(f"{label} returned shape {tuple(exact.shape)}; expected {shape}.")
+
+    phi = equation.problem.diffusion(*equation.arguments(z), a)
+    if isinstance(phi, Tensor) and phi.shape == (equation.state_dim,) * 2:
+        equation.constant_diagonal = torch.equal(phi, phi.diagonal().diag())
+    if smooth and (kink := _in_double(equation, find_kink)) is not None:
+        raise InputError(
+            f"{type(equation.problem).__name__}.terminal_cost has a kink or a jump near "
+            f"x = {describe(equation.arguments(kink[None])[-1])}. The critic Q = ḡ + ηZ needs a twice-differentiable "
+            "ḡ and would be wrong without a sign of it. Smooth it over a width ε: max(y, 0) → ε·softplus(y/ε), "
+            "|y| → sqrt(y² + ε²), a step → sigmoid(y/ε)."
+        )

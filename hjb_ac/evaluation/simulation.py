@@ -1,0 +1,146 @@
+"""The cost of a policy by Euler-Maruyama simulation, for either kind of problem."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import value_and_gradient
+from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation, Policy
+from hjb_ac.core.tensors import Rng, in_blocks
+
+BOUNDARY_SHIFT = 0.5826  # −ζ(1/2)/√(2π): the mean overshoot of a Gaussian walk (Gobet and Menozzi)
+
+
+@dataclass
+class Simulation:
+    """Mean cost (or reward) from each start and its standard error, both (P,), and the share of capped paths."""
+
+    mean: Tensor
+    standard_error: Tensor
+    capped_share: float
+
+
+@dataclass
+class Paths:
+    """times (S, P), states (S, P, d) and actions (S, P, k). A path that has ended stays at its last point."""
+
+    times: Tensor
+    states: Tensor
+    actions: Tensor
+
+
+def _euler(equation: Equation, z: Tensor, a: Tensor, dt: float, rng: Rng, margin: float) -> tuple[Tensor, ...]:
+    """The next points, the time taken (B,), the noise ΦΔW, and which paths have ended (B,)."""
+    drift, diffusion = equation.dynamics(z, a)
+    step = equation.eta(z).clamp(0, dt) if isinstance(equation, HorizonEquation) else torch.full_like(z[:, 0], dt)
+    noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim)) * step.sqrt()[:, None]
+    z = z + drift * step[:, None] + noise
+    if isinstance(equation, HorizonEquation):
+        z = equation.confine(z)
+        done = equation.eta(z) <= 1e-5 * equation.horizon
+    else:
+        domain = equation.problem.domain
+        done = domain.near_boundary(z, diffusion, margin) if margin else ~domain.contains(z)
+    return z, step, noise, done | ~z.isfinite().all(1)
+
+
+def _end_points(equation: Equation, z: Tensor, margin: float) -> Tensor:
+    """Where ḡ is paid: paths that have overshot are brought back to the closed domain, where it is defined."""
+    if not isinstance(equation, ExitEquation):
+        return z
+    inside = equation.domain.project(z)
+    # With the shift, paths end on both sides of the boundary; moving only those outside would bias ḡ.
+    return z.where(equation.terminal(z).isfinite()[:, None], inside) if margin else inside
+
+
+def _path_costs(
+    equation: Equation,
+    policy: Policy,
+    z: Tensor,
+    dt: float,
+    max_steps: int,
+    rng: Rng,
+    margin: float,
+    critic: Callable[[Tensor], Tensor] | None,
+    observe: Callable[[Tensor], None] | None,
+) -> tuple[Tensor, int]:
+    """One path from each row of z: float64 costs (B,), and how many paths were capped."""
+    costs = torch.zeros(len(z), dtype=torch.float64, device=z.device)
+    alive, discount = torch.arange(len(z), device=z.device), torch.ones_like(z[:, 0])
+    for _ in range(max_steps):
+        if observe is not None:
+            observe(z)
+        a = in_blocks(policy, z)
+        ahead, step, noise, done = _euler(equation, z, a, dt, rng, margin)
+        cost = equation.cost(z, a) * step
+        if critic is not None:
+            cost -= (in_blocks(lambda part: value_and_gradient(critic, part)[1], z) * noise).sum(1)
+        costs.index_add_(0, alive, (discount * cost).double())
+        z, discount = ahead, discount * (-equation.discount * step).exp()
+        if done.any():
+            end = _end_points(equation, z[done], margin)
+            costs.index_add_(0, alive[done], (discount[done] * equation.terminal(end)).double())
+            kept = (~done).nonzero()[:, 0]
+            z, alive, discount = z[kept], alive[kept], discount[kept]
+            if not len(z):
+                return costs, 0
+    return costs.index_add_(0, alive, (discount * in_blocks(critic or equation.terminal, z)).double()), len(z)
+
+
+@torch.no_grad()
+def simulate(
+    equation: Equation,
+    policy: Policy,
+    starts: Tensor,
+    *,
+    paths: int,
+    dt: float,
+    max_steps: int,
+    rng: Rng,
+    shift: bool = False,
+    critic: Callable[[Tensor], Tensor] | None = None,
+    observe: Callable[[Tensor], None] | None = None,
+) -> Simulation:
+    """Estimate Vᵘ at `starts` (P, D), in the user's sign. A path capped at `max_steps` is paid the critic, or ḡ.
+
+    `shift` moves the boundary inward by 0.5826‖Φᵀn‖√dt, which takes the exit bias from order ½ to
+    order 1. `critic` subtracts the martingale ∫e^(−γs)∇QᵀΦ dW, which has mean zero whatever Q is.
+    """
+    total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * shift
+    block = max(256, min(1 << 16, (1 << 21) // equation.dim))
+    sums, capped = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device), 0
+    for first in range(0, total, block):
+        owner = torch.arange(first, min(first + block, total), device=starts.device) // paths
+        costs, unfinished = _path_costs(equation, policy, starts[owner], dt, max_steps, rng, margin, critic, observe)
+        sums.index_add_(1, owner, torch.stack([costs, costs * costs]))
+        capped += unfinished
+    mean = sums[0] / paths
+    variance = (sums[1] - paths * mean * mean).clamp_min(0) / (paths - 1)
+    return Simulation(equation.sign * mean, (variance / paths).sqrt(), capped / total)
+
+
+@torch.no_grad()
+def sample_paths(equation: Equation, policy: Policy, starts: Tensor, *, dt: float, max_steps: int, rng: Rng) -> Paths:
+    timed, ended = isinstance(equation, HorizonEquation), torch.zeros_like(starts[:, 0], dtype=torch.bool)
+    times, points, actions = [starts[:, 0] * timed], [starts], [policy(starts)]
+    while len(points) <= max_steps and not ended.all():
+        ahead, step, _, done = _euler(equation, points[-1], actions[-1], dt, rng, 0.0)
+        points.append(points[-1].where(ended[:, None], _end_points(equation, ahead, 0.0)))
+        times.append(times[-1] + step * ~ended)
+        actions.append(policy(points[-1]))
+        ended = ended | done
+    return Paths(torch.stack(times), torch.stack(points)[:, :, int(timed) :], torch.stack(actions))
+
+
+@torch.no_grad()
+def default_step(equation: Equation, policy: Policy, rng: Rng) -> float:
+    """A 200th of the horizon, or of the time in which drift, noise or discount act across the domain."""
+    if isinstance(equation, HorizonEquation):
+        return equation.horizon / 200
+    z, size = equation.sample(256, rng), equation.problem.domain.half_width
+    drift, diffusion = equation.dynamics(z, policy(z))
+    pace = float(((diffusion.variance / size**2).sum(1) + (drift / size).norm(dim=1)).double().median())
+    return 1 / (200 * (pace + equation.discount)) if 0 < pace < math.inf else 1e-3

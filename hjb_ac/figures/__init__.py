@@ -1,0 +1,1 @@
+"""The one plotting style, and the figure of a single run."""

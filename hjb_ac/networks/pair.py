@@ -1,0 +1,134 @@
+"""The actor and the critic: a network each, with the problem's constraints built in."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from hjb_ac.core.autodiff import autodiff_jet
+from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.jet import Jet
+from hjb_ac.core.trace import differentiate
+
+ActionMap = Literal["clamp", "release", "smooth"]
+
+
+@dataclass
+class Scales:
+    """Units that make the networks' inputs and outputs of order 1. None leaves a quantity as it is.
+
+    Inputs are (z − shift)·stretch, both (D,); Z is multiplied by `value`; raw actions by `action` (k,),
+    about the centre of the action set; and the residual is divided by `residual`.
+    """
+
+    shift: Tensor | None = None
+    stretch: Tensor | None = None
+    action: Tensor | None = None
+    value: float = 1.0
+    residual: float = 1.0
+    multiplicative: bool = False
+
+
+class _Scaled(nn.Module):
+    shift: Tensor | None
+    stretch: Tensor
+
+    def __init__(self, network: nn.Module, equation: Equation, scales: Scales):
+        super().__init__()
+        self.network, self.equation = network, equation
+        self.register_buffer("shift", scales.shift, persistent=False)
+        self.register_buffer("stretch", scales.stretch, persistent=False)
+
+    def inputs(self, z: Tensor) -> Tensor:
+        return z if self.shift is None else (z - self.shift) * self.stretch
+
+
+class Critic(_Scaled):
+    """Q = ḡ + ηZ, or ḡ·exp(ηZ) if multiplicative; with `hard=False`, Q = Z. Maps (B, D) to (B,)."""
+
+    def __init__(self, network: nn.Module, equation: Equation, scales: Scales, *, hard: bool = True):
+        super().__init__(network, equation, scales)
+        self.hard, self.scale, self.multiplicative = hard, scales.value, scales.multiplicative
+
+    def _network(self, u: Tensor) -> Tensor:
+        return self.network(u).reshape(len(u))
+
+    def _combine(self, z: Any, eta: Any, terminal: Any) -> Any:
+        """The ansatz, on tensors or on jets."""
+        return terminal * (z * eta).exp() if self.multiplicative else z * eta + terminal
+
+    def forward(self, z: Tensor) -> Tensor:
+        free = self._network(self.inputs(z)) * self.scale
+        return self._combine(free, self.equation.eta(z), self.equation.terminal(z)) if self.hard else free
+
+    def jet(self, z: Tensor, diffusion: Diffusion, *, full_graph: bool = True) -> Jet:
+        """Without `full_graph`, only the value need be differentiable with respect to the weights."""
+        u, inner = self.inputs(z), diffusion if self.shift is None else diffusion.scaled(self.stretch)
+        closed_form = getattr(self.network, "jet", None)
+        if not full_graph:
+            closed_form = getattr(self.network, "value_jet", closed_form)
+        free = closed_form(u, inner) if closed_form else autodiff_jet(self._network, u, inner)
+        if self.shift is not None:
+            free = Jet(free.value, free.grad * self.stretch, free.curvature, diffusion)
+        if self.scale != 1:
+            free = free * self.scale
+        if not self.hard:
+            return free
+        eta, terminal = (differentiate(f, z, diffusion) for f in (self.equation.eta, self.equation.terminal))
+        return self._combine(free, eta, terminal)
+
+
+class _Release(torch.autograd.Function):
+    """The map onto admissible actions, with a gradient that can bring a clamped action back inside."""
+
+    @staticmethod
+    def forward(ctx: Any, raw: Tensor, z: Tensor, equation: Equation) -> Tensor:
+        with torch.enable_grad():
+            ctx.raw = raw.detach().requires_grad_()
+            ctx.action = equation.admissible(z, ctx.raw)
+        ctx.actions = equation.actions
+        return ctx.action.detach().clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (passed,) = torch.autograd.grad(ctx.action, ctx.raw, grad)
+        return passed + ctx.actions.release(ctx.raw.detach() - ctx.action.detach(), grad, passed), None, None
+
+
+class Actor(_Scaled):
+    """The feedback control, (B, D) → (B, k), always admissible.
+
+    `clamp` projects onto the action set (ReLU on the orthant). `release` does too, but lets the gradient
+    through where it points inward. `smooth` uses exp on a half-line and a sigmoid on an interval.
+    """
+
+    scale: Tensor | None
+
+    def __init__(self, network: nn.Module, equation: Equation, scales: Scales, *, action_map: ActionMap = "clamp"):
+        super().__init__(network, equation, scales)
+        self.action_map = action_map if equation.constrained else "clamp"
+        self.register_buffer("scale", scales.action, persistent=False)
+
+    def raw(self, z: Tensor) -> Tensor:
+        return self.network(self.inputs(z))
+
+    def proposal(self, raw: Tensor) -> Tensor:
+        """The network's output in the action's units, before any projection."""
+        actions = self.equation.actions
+        if self.action_map != "smooth":
+            return raw if self.scale is None else torch.addcmul(actions.center, raw, self.scale)
+        low, high = actions.low.isfinite(), actions.high.isfinite()
+        floor, ceiling = actions.low.where(low, 0), actions.high.where(high, 0)
+        growth = raw.where(low ^ high, 0).exp()
+        one_sided = torch.where(low, floor + growth, torch.where(high, ceiling - growth, raw))
+        return torch.where(low & high, torch.lerp(floor, ceiling, raw.sigmoid()), one_sided)
+
+    def act(self, z: Tensor, raw: Tensor) -> Tensor:
+        if self.action_map == "release" and raw.requires_grad:
+            return _Release.apply(self.proposal(raw), z, self.equation)
+        return self.equation.admissible(z, self.proposal(raw))
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.act(z, self.raw(z))

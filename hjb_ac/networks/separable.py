@@ -1,0 +1,68 @@
+"""A sum of products of one-dimensional polynomials, for boxes."""
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre
+from torch import Tensor, nn
+
+from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.errors import InputError
+from hjb_ac.core.jet import Jet, product_jet
+from hjb_ac.core.registry import Count, register
+from hjb_ac.networks.base import Shape
+
+
+@register("network", "separable")
+class Separable(nn.Module):
+    """Z(x) = Σᵣ cᵣ ∏ᵢ fᵣᵢ(xᵢ), each f a Legendre series of unit mean square on its side of the box.
+
+    Factors start random in degrees 0 and 1 and near zero above: near the constant function, a product
+    of many factors has almost no gradient towards anything else.
+    """
+
+    monomials: Tensor
+    center: Tensor
+    half_width: Tensor
+
+    def __init__(self, shape: Shape, *, rank: Count, degree: Count):
+        super().__init__()
+        if shape.box is None or shape.outputs != 1:
+            raise InputError(
+                "The separable network is a critic for a Box domain. Choose another, such as critic=quadratic."
+            )
+        rng, (low, high) = shape.rng, shape.box
+        self.floats_per_point = rank * shape.inputs
+        start = rng.normal(rank, shape.inputs, degree + 1)
+        start[:, :, 2:] *= 0.01
+        self.factors = nn.Parameter(nn.functional.normalize(start, dim=2).flatten(1))
+        self.outer = nn.Parameter(0.01 / rank * rng.normal(1, rank))
+        # monomials[n, k, p]: the coefficient of sᵖ in the n-th derivative of the k-th orthonormal polynomial
+        table = np.zeros((3, degree + 1, degree + 1))
+        for n, k in np.ndindex(3, degree + 1):
+            series = legendre.leg2poly(legendre.legder([0] * k + [(2 * k + 1) ** 0.5], n))
+            table[n, k, : len(series)] = series
+        self.register_buffer("monomials", torch.as_tensor(table, dtype=rng.dtype), persistent=False)
+        self.register_buffer("center", (low + high) / 2)
+        self.register_buffer("half_width", (high - low) / 2)
+
+    def _factors(self, x: Tensor, orders: int) -> list[Tensor]:
+        """The factors, with cᵣ in the first, and their derivatives below order `orders`: each (d, R, B)."""
+        rank, d = len(self.factors), x.shape[1]
+        s = ((x - self.center) / self.half_width).T.contiguous()
+        powers = [torch.ones_like(s)]
+        for _ in range(self.monomials.shape[1] - 1):
+            powers.append(powers[-1] * s)
+        basis = torch.stack(powers, 1)
+        series = nn.functional.normalize(self.factors.view(rank, d, -1), dim=2).transpose(0, 1)
+        series = torch.cat([series[:1] * self.outer.T, series[1:]])
+        return [(series @ self.monomials[n] / self.half_width[:, None, None] ** n) @ basis for n in range(orders)]
+
+    def forward(self, x: Tensor) -> Tensor:
+        product, *others = self._factors(x, 1)[0].unbind()
+        for factor in others:
+            product = product * factor
+        return product.sum(0)[:, None]
+
+    def jet(self, x: Tensor, diffusion: Diffusion) -> Jet:
+        f, first, second = self._factors(x, 3)
+        return product_jet(f, first, second, diffusion)

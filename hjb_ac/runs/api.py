@@ -1,0 +1,123 @@
+"""`solve`, `load` and `builtin`."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from hjb_ac.core.equation import equation_of
+from hjb_ac.core.errors import DivergedError, InputError
+from hjb_ac.core.problem import AnyProblem
+from hjb_ac.core.registry import REGISTRY
+from hjb_ac.market import Market
+from hjb_ac.networks.pair import Scales
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.build import Model, build_model, build_problem
+from hjb_ac.runs.compose import compose
+from hjb_ac.runs.identity import require_same_problem
+from hjb_ac.runs.progress import Progress
+from hjb_ac.runs.resources import choose_device, cpu_threads
+from hjb_ac.runs.schema import GIVEN, Config, parse
+from hjb_ac.runs.session import Session
+from hjb_ac.runs.solution import Solution
+
+
+@contextmanager
+def _isolated() -> Iterator[None]:
+    """Gradients on, whatever the caller's mode, and the caller's random generator put back afterwards."""
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def builtin(name: str, *overrides: str) -> AnyProblem:
+    """One of the paper's problems, as the command line builds it: `builtin("lqr", "dim=20", "problem.epsilon=0.1")`."""
+    return build_problem(parse(compose([f"problem={name}", *overrides])))[0]
+
+
+def solve(
+    problem: AnyProblem | str,
+    *overrides: str,
+    recipe: str = "fast",
+    seed: int = 0,
+    effort: float = 1.0,
+    device: str = "auto",
+    dtype: str = "float32",
+    actor: nn.Module | None = None,
+    critic: nn.Module | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Train an actor and a critic on a problem, or on the built-in one of that name. Writes nothing.
+
+    `overrides` are command-line settings, such as "critic.width=64", and win over the keywords. `effort`
+    multiplies the number of rounds. `actor` and `critic` are your own networks, which are copied: they
+    map (B, D) to (B, k) and (B, 1), where D counts time too.
+    """
+    named = isinstance(problem, str)
+    keywords = {"seed": seed, "effort": effort, "device": str(device), "dtype": str(dtype).removeprefix("torch.")}
+    raw = compose([f"problem={problem if named else GIVEN}", f"recipe={recipe}", *overrides])
+    raw |= {key: value for key, value in keywords.items() if not any(o.startswith(f"{key}=") for o in overrides)}
+    networks = {"actor": actor, "critic": critic}
+    config = parse(raw | {role: {"name": GIVEN} for role, network in networks.items() if network is not None})
+    if config["resume"] is not None or config["continue_existing"]:
+        raise InputError("solve writes no run folder, so it cannot resume one: use train.py resume=<run folder>.")
+    with _isolated(), cpu_threads(config["threads"]):
+        given = None if isinstance(problem, str) else problem
+        session = Session(build_model(config, choose_device(config["device"]), problem=given, networks=networks))
+        with Progress(session, shown=progress) as on_row:
+            session.train(on_row)
+        if session.status == "diverged":
+            raise DivergedError(session.message)
+        return Solution(session.model, session.state())
+
+
+def restore(
+    state: dict[str, Any],
+    config: Config,
+    device: torch.device,
+    problem: AnyProblem | None = None,
+    networks: Mapping[str, nn.Module | None] | None = None,
+) -> Model:
+    """The model of a checkpoint, after a check that the problem is the one it was trained on."""
+    market = state["market"] and Market.from_dict(state["market"])
+    if problem is None:
+        problem, market = build_problem(config, market)
+    require_same_problem(state["identity"], equation_of(problem, getattr(torch, config["dtype"])))
+    scales = Scales(**state["scales"])
+    model = build_model(config, device, problem=problem, networks=networks, market=market, scales=scales)
+    for role, part in (("actor", model.actor), ("critic", model.critic)):
+        try:
+            part.load_state_dict(state["trainer"][role])
+        except RuntimeError as error:
+            raise InputError(f"The stored {role} does not fit this network: {' '.join(str(error).split())}") from None
+    return model
+
+
+def is_known(problem_name: str) -> bool:
+    return problem_name in REGISTRY["problem"]
+
+
+def load(
+    folder: str | Path,
+    problem: AnyProblem | None = None,
+    *,
+    device: str = "auto",
+    actor: nn.Module | None = None,
+    critic: nn.Module | None = None,
+) -> Solution:
+    """Open a run folder or a saved solution. No code of the folder's is run.
+
+    Your own problem is therefore passed again as `problem`, and your own networks as `actor` and `critic`.
+    """
+    state, networks = files.read_checkpoint(Path(folder).expanduser()), {"actor": actor, "critic": critic}
+    if problem is None and not is_known(state["config"]["problem"]["name"]):
+        name = state["identity"]["name"]
+        raise InputError(
+            f"{folder} holds a solution of {name}, which is not built in: call load(folder, problem={name}())."
+        )
+    given = [role for role, value in (networks | {"problem": problem}).items() if value is not None]
+    config = parse(state["config"], skip=("market", "optimizer", "schedule", "sampler", *given))
+    with _isolated():
+        return Solution(restore(state, config, choose_device(str(device)), problem, networks), state)

@@ -1,0 +1,154 @@
+"""Builds the problem, the networks and the trainer from a checked config, through the registries."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from hjb_ac.core.equation import Equation, ExitEquation, equation_of
+from hjb_ac.core.errors import InputError
+from hjb_ac.core.problem import AnyProblem
+from hjb_ac.core.registry import lookup
+from hjb_ac.core.sets import Box
+from hjb_ac.core.validate import validate
+from hjb_ac.market import Market
+from hjb_ac.networks.base import Shape
+from hjb_ac.networks.pair import Actor, Critic, Scales
+from hjb_ac.runs.resources import require_memory
+from hjb_ac.runs.schema import GIVEN, GROUPS, Config, parameters
+from hjb_ac.training import truncation
+from hjb_ac.training.loop import Trainer
+from hjb_ac.training.objective import Method, Objective, residual
+from hjb_ac.training.scaling import estimate_scales
+
+
+@dataclass
+class Model:
+    config: Config
+    equation: Equation
+    market: Market | None
+    scales: Scales
+    actor: Actor
+    critic: Critic
+
+
+def make(config: Config, group: str, *arguments: Any, **extra: Any) -> Any:
+    settings = dict(config[group])
+    return lookup(GROUPS[group], settings.pop("name"))(*arguments, **settings | extra)
+
+
+def build_problem(config: Config, market: Market | None = None) -> tuple[AnyProblem, Market | None]:
+    """The config's problem and its market. A stored `market` is used in place of the config's source."""
+    name, dim = config["problem"]["name"], config["dim"]
+    if name == GIVEN:
+        raise InputError(
+            "No problem was given: pass an instance of hjb_ac.Problem or HorizonProblem, or a built-in name."
+        )
+    factory = lookup("problem", name)
+    takes = parameters(factory, "problem")
+    if "market" in takes:
+        if config["market"] is None:
+            raise InputError(f"problem={name} needs a market: add market=synthetic, sp100 or prices.")
+        market = market or make(config, "market", dim, getattr(factory, "default_assets", 10))
+        return make(config, "problem", market=market), market
+    if config["market"] is not None:
+        raise InputError(f"problem={name} has no market: leave out market={config['market']['name']}.")
+    return make(config, "problem", **({"dim": dim} if dim is not None and "dim" in takes else {})), None
+
+
+def _network(config: Config, role: str, equation: Equation, scales: Scales, given: nn.Module | None) -> nn.Module:
+    outputs = equation.actions.dim if role == "actor" else 1
+    rng = equation.rng(config["seed"], role)
+
+    def inputs(z: torch.Tensor) -> torch.Tensor:
+        return z if scales.shift is None or scales.stretch is None else (z - scales.shift) * scales.stretch
+
+    sample = inputs(equation.sample(2048, equation.rng(config["seed"], "standardise")))
+    if given is not None:
+        network = copy.deepcopy(given).cpu()
+    elif config[role]["name"] == GIVEN:
+        raise InputError(f"This solution has its own {role} network: pass one of the same architecture as {role}=….")
+    else:
+        domain = equation.domain if isinstance(equation, ExitEquation) else None
+        box = (inputs(domain.low), inputs(domain.high)) if isinstance(domain, Box) else None
+        with torch.random.fork_rng(devices=[]):  # users' layers draw from the global generator
+            torch.set_rng_state(rng.host.get_state())
+            network = make(
+                config, role, Shape(equation.dim, outputs, rng, sample, box, config["optimizer"]["name"] != "sgd")
+            )
+    network = network.to(equation.dtype)
+    wanted = f"The {role} network must map (B, {equation.dim}) to (B, {outputs})"
+    try:
+        shape = tuple(network(sample[:7]).shape)
+    except RuntimeError as error:
+        raise InputError(f"{wanted}, but failed: {error}") from None
+    if shape != (7, outputs) and not (role == "critic" and shape == (7,)):
+        raise InputError(f"{wanted}, but returned {shape} for B = 7.")
+    return network
+
+
+def build_model(
+    config: Config,
+    device: torch.device,
+    *,
+    problem: AnyProblem | None = None,
+    networks: Mapping[str, nn.Module | None] | None = None,
+    market: Market | None = None,
+    scales: Scales | None = None,
+) -> Model:
+    """Everything is checked and initialised on the CPU, so that a seed gives one start on any device."""
+    require_memory(config, config["dim"] or 1, device)
+    if problem is None:
+        problem, market = build_problem(config, market)
+    equation, method = equation_of(problem, getattr(torch, config["dtype"])), Method(**config["method"])
+    if config["dim"] not in (None, equation.state_dim, equation.actions.dim):
+        raise InputError(f"{type(problem).__name__} has the fixed dimension {equation.state_dim}: leave out dim.")
+    if method.action_map == "smooth" and not isinstance(equation.actions, Box):
+        raise InputError("method.action_map=smooth needs a Box or an Orthant of actions: use clamp or release.")
+    require_memory(config, max(equation.dim, equation.actions.dim), device)
+    validate(equation, smooth=method.boundary == "hard")
+    scales = scales or estimate_scales(equation, method, equation.rng(config["seed"], "scales"))
+    actor, critic = (_network(config, r, equation, scales, (networks or {}).get(r)) for r in ("actor", "critic"))
+    return place(
+        Model(config, equation, market, scales, Actor(actor, equation, scales), Critic(critic, equation, scales)),
+        device,
+    )
+
+
+def place(model: Model, device: torch.device) -> Model:
+    """The model on `device`. Its networks are moved, not copied."""
+    equation, method, scales = model.equation.to(device), Method(**model.config["method"]), model.scales
+    actor = Actor(model.actor.network, equation, scales, action_map=method.action_map).to(device)
+    critic = Critic(model.critic.network, equation, scales, hard=method.boundary == "hard").to(device)
+    return Model(model.config, equation, model.market, scales, actor, critic)
+
+
+def build_trainer(model: Model) -> Trainer:
+    config, equation, seed = model.config, model.equation, model.config["seed"]
+    schedule = make(config, "schedule")
+    schedule.rounds = max(1, round(schedule.rounds * config["effort"]))
+    method = Method(**config["method"])
+    objective = Objective(model.actor, model.critic, method, model.scales.residual, equation.rng(seed, "boundary"))
+    sampler = make(config, "sampler", equation, model.actor, equation.rng(seed, "training"))
+    optimizers = (make(config, "optimizer", part.network) for part in (model.actor, model.critic))
+    return Trainer(objective, sampler, schedule, *optimizers)
+
+
+@torch.no_grad()
+def warn_if_truncated(model: Model) -> None:
+    """F^N vanishes beyond N^δ, so a large first residual leaves the critic with no gradient."""
+    if not model.config["method"]["truncation"]:
+        return
+    level = truncation.level(model.config["critic"]["width"], model.config["critic"]["beta"])
+    z = model.equation.sample(256, model.equation.rng(0, "truncation"))
+    error = residual(model.critic, z, model.actor(z))[1] / model.scales.residual
+    if truncation.psi_times_slope(error, level).abs().mean() < 0.05 * error.abs().mean():
+        warnings.warn(
+            f"The residual starts near {float(error.abs().mean()):.3g}, far beyond the truncation level {level:.3g}, so "
+            "the critic gets almost no gradient. Use method.truncation=false or method.scaling=samples.",
+            stacklevel=2,
+        )

@@ -1,0 +1,112 @@
+"""The machine: choice of device, a memory estimate, and the facts that a summary records."""
+
+import ctypes
+import platform
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from hjb_ac.core.errors import InputError
+from hjb_ac.runs.schema import Config
+
+
+def choose_device(name: str, job: int = 0) -> torch.device:
+    """`auto` and `cuda` spread the jobs of a sweep over the GPUs."""
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if name == "cpu" or (name == "auto" and not count):
+        return torch.device("cpu")
+    if name != "auto" and not name.startswith("cuda"):
+        raise InputError(f"device={name} is not valid: it must be auto, cpu, cuda or cuda:N.")
+    if not count:
+        raise InputError(f"device={name}, but torch finds no GPU. Use device=cpu, or install a CUDA build of torch.")
+    index = int(name.split(":")[1]) if ":" in name else job % count
+    if index >= count:
+        raise InputError(f"device={name}, but there are only {count} GPUs, numbered from 0.")
+    return torch.device("cuda", index)
+
+
+@contextmanager
+def cpu_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    if count in (None, before):
+        yield
+        return
+    torch.set_num_threads(count or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. Returning them costs a page fault per 4 kB at every update.
+
+    This changes the whole process, so only our own commands call it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 1 << 29)
+        libc.mallopt(mmap_threshold, 1 << 25)
+
+
+def estimated_bytes(config: Config, dim: int) -> float:
+    """Roughly the peak: weights with their gradients, moments and snapshots, plus batches of points."""
+    weights, widest = 0.0, 0
+    for role in ("actor", "critic"):
+        network = config[role]
+        width = network.get("width", 0) + network.get("rank", 0) * network.get("degree", 0)
+        weights += width * 2 * (dim + 1) + (network.get("depth", 1) - 1) * width**2
+        weights += network.get("skip_degree", 0) * dim * (dim if role == "actor" else 1)
+        widest = max(widest, width)
+    batch = max((value for key, value in config["schedule"].items() if key.endswith("batch")), default=0)
+    floats = 8 * weights + (3 * batch + 30_000) * dim + 3 * 4096 * widest + (12 * dim**2 if config["market"] else 0)
+    return floats * (8 if config["dtype"] == "float64" else 4)
+
+
+def require_memory(config: Config, dim: int, device: torch.device) -> None:
+    needed = estimated_bytes(config, dim)
+    total = torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else psutil.virtual_memory().total
+    if needed > total:
+        raise InputError(
+            f"This run needs about {needed / 1e9:,.1f} GB of memory, and the {device.type} has {total / 1e9:.1f} GB. "
+            "Lower dim, the networks' width or the batch size."
+        )
+
+
+@cache
+def _commit() -> str | None:
+    root = Path(__file__).resolve().parents[2]
+    if not (root / ".git").exists():
+        return None
+    try:
+        command = ["git", "-C", str(root), "rev-parse", "--short=12", "HEAD"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
+    return names[0].split(":")[1].strip() if names else platform.processor() or platform.machine()
+
+
+def environment(device: torch.device) -> dict[str, Any]:
+    versions = {"python": platform.python_version(), "torch": str(torch.__version__)}
+    for package in ("hjb_ac", "hydra-core", "pytorch-optimizer"):
+        versions[package] = next((d.version for d in metadata.distributions(name=package)), "not installed")
+    hardware = {
+        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu",
+        "processor": _processor(),
+        "cores": psutil.cpu_count(),
+        "threads": torch.get_num_threads(),
+    }
+    return {"versions": versions, "commit": _commit(), "hardware": hardware}

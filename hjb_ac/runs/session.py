@@ -1,0 +1,125 @@
+"""A training run from start to end: metric rows, checkpoints, interruption and divergence."""
+
+import copy
+import math
+import time
+import uuid
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hjb_ac.core.errors import DivergedError
+from hjb_ac.evaluation.check import region_of
+from hjb_ac.evaluation.errors import curve_errors
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.build import Model, build_trainer, warn_if_truncated
+from hjb_ac.runs.identity import identify
+from hjb_ac.training.guard import advance
+
+Row = dict[str, float]
+HUGE_LOSS = 1e12
+
+
+class Session:
+    """Trains a model, from the start or from a stored `state`, and keeps `folder` up to date if there is one."""
+
+    def __init__(self, model: Model, folder: Path | None = None, state: dict[str, Any] | None = None):
+        self.model, self.folder, self.trainer = model, folder, build_trainer(model)
+        self.status, self.message, self.stop_requested = "interrupted", "", False
+        self.identity = identify(model.equation)
+        total, limit = self.trainer.total_steps, model.config["max_steps"]
+        self.last_step = total if limit is None else min(total, limit)
+        self.every: int = model.config["evaluation"]["every"] or max(1, total // 100)
+        self.run_id: str = uuid.uuid4().hex[:12] if state is None else state["run_id"]
+        if state is None:
+            warn_if_truncated(model)
+            self.rows = [self._row()]
+        else:
+            self.trainer.load_state_dict(state["trainer"])
+            # The last row of a run stopped by max_steps is not one that the whole run would have.
+            self.rows = [row for row in state["rows"] if self._is_due(row["step"])]
+
+    def _is_due(self, step: int) -> bool:
+        return step % self.every == 0 or step == self.trainer.total_steps
+
+    def _row(self) -> Row:
+        """Errors now, and losses averaged over the updates since the last row."""
+        trainer, config = self.trainer, self.model.config
+        row: Row = {"step": trainer.step, "round": trainer.step // trainer.schedule.steps_per_round}
+        if trainer.step:
+            row["critic_loss"], row["actor_loss"] = (
+                trainer.loss_sums / (trainer.step - self.rows[-1]["step"])
+            ).tolist()
+        return row | curve_errors(
+            self.model.actor, self.model.critic, config["evaluation"]["curve_points"], config["seed"]
+        )
+
+    def _region(self) -> torch.Tensor:
+        sampler = copy.copy(self.trainer.sampler)  # drawing from the real one would change the run
+        sampler.memory, sampler.rng = copy.deepcopy(sampler.memory), self.model.equation.rng(0, "region")
+        return region_of(self.model.equation, torch.cat([sampler.draw(512) for _ in range(16)]))
+
+    def state(self) -> dict[str, Any]:
+        """The checkpoint: tensors and plain data only."""
+        model = self.model
+        return {
+            "config": model.config,
+            "identity": self.identity,
+            "scales": asdict(model.scales),
+            "market": model.market and model.market.to_dict(),
+            "region": self._region(),
+            "trainer": self.trainer.state_dict(),
+            "rows": self.rows,
+            "status": self.status,
+            "message": self.message,
+            "run_id": self.run_id,
+        }
+
+    def save(self) -> None:
+        if self.folder is not None:
+            files.write_checkpoint(self.folder, self.state())
+
+    def _record(self, on_row: Callable[[Row], None]) -> None:
+        row = self._row()
+        if (
+            row["critic_loss"]
+            > HUGE_LOSS * self.model.scales.residual**2
+            > max(r.get("critic_loss", 0) for r in self.rows)
+        ):
+            warnings.warn(
+                f"The squared residual is {row['critic_loss']:.1e} at step {row['step']}. Training goes on, but has "
+                "probably blown up: try method.floor=-10 or a lower schedule.actor_lr.",
+                stacklevel=2,
+            )
+        self.rows.append(row)
+        if self._is_due(self.trainer.step):
+            self.trainer.loss_sums = torch.zeros_like(self.trainer.loss_sums)
+        on_row(row)
+
+    def train(self, on_row: Callable[[Row], None] = lambda row: None) -> None:
+        """Run to the last step, a divergence or a stop request; `status` says which. Saves in each case."""
+        trainer, longest = self.trainer, self.model.config["checkpoint_seconds"]
+        interval = min(1.0, longest)  # doubles, so that a short run is covered and a long one is not slowed
+        due = time.monotonic() + interval if self.folder else math.inf
+        self.save()
+        try:
+            while trainer.step < self.last_step and not self.stop_requested:
+                until = min(self.last_step, (trainer.step // self.every + 1) * self.every)
+                first = trainer.step
+                advance(
+                    trainer, until, lambda: self.stop_requested or (time.monotonic() > due and trainer.step > first)
+                )  # noqa: B023
+                if trainer.step == until:
+                    self._record(on_row)
+                if time.monotonic() > due:
+                    self.save()
+                    interval = min(2 * interval, longest)
+                    due = time.monotonic() + interval
+            self.status = "finished" if trainer.step >= self.last_step else "interrupted"
+        except DivergedError as error:
+            self.status, self.message = "diverged", str(error)
+        self.save()

@@ -1,0 +1,186 @@
+"""A trained actor and critic, as users query them."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hjb_ac.core.equation import ExitEquation
+from hjb_ac.core.errors import InputError
+from hjb_ac.core.problem import AnyProblem
+from hjb_ac.core.registry import Count, Positive
+from hjb_ac.evaluation.check import Verdict, check
+from hjb_ac.evaluation.simulation import Paths, Simulation, default_step, sample_paths, simulate
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.build import Model, place
+from hjb_ac.runs.schema import AtLeastTwo, coerce
+from hjb_ac.runs.summary import summarise
+
+BLOCK = 4096
+
+
+class _TimedPolicy(nn.Module):
+    def __init__(self, actor: nn.Module):
+        super().__init__()
+        self.actor = actor
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.actor(torch.cat([t[:, None], x], 1))
+
+
+class Solution:
+    """What `solve` and `load` return. Points are `x`, or `t, x` for a `HorizonProblem`.
+
+    x is (B, d) or one point (d,), and t is (B,) or a number, as tensors, arrays or lists. A NumPy x gives
+    NumPy results; anything else gives tensors. Points outside the closed domain, [0, T] or the state space
+    draw a warning: the networks are only extrapolating there.
+    """
+
+    def __init__(self, model: Model, state: dict[str, Any]):
+        self._model, self._state, self._equation = model, state, model.equation
+
+    @property
+    def problem(self) -> AnyProblem:
+        return self._equation.source
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return copy.deepcopy(self._model.config)
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """The rows of metrics.csv."""
+        return copy.deepcopy(self._state["rows"])
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json, evaluated on first use."""
+        return summarise(self._model, self._state)
+
+    def __repr__(self) -> str:
+        return f"<Solution of {type(self.problem).__name__}: {self._state['status']} at step {self._state['trainer']['step']}>"
+
+    def _points(self, arguments: tuple[Any, ...]) -> tuple[Tensor, torch.Size]:
+        """The arguments as (B, D) points, and their batch shape."""
+        equation, d = self._equation, self._equation.state_dim
+        timed = equation.dim > d
+        if len(arguments) != 1 + timed:
+            raise InputError(
+                f"This solution takes {'t and x' if timed else 'x alone'}; got {len(arguments)} argument(s)."
+            )
+        try:
+            *t, x = (
+                v.detach() if isinstance(v, Tensor) else torch.from_numpy(np.array(v, dtype=float)) for v in arguments
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Points must be a regular array of numbers: {error}") from None
+        x = x.reshape(1) if x.ndim == 0 else x
+        if x.shape[-1] != d:
+            raise InputError(f"x has shape {tuple(x.shape)}; expected (B, {d}), or ({d},) for one point.")
+        x = x.to(dtype=equation.dtype)
+        if t:
+            if t[0].ndim and x.ndim > 1 and t[0].shape != x.shape[:-1]:
+                raise InputError(f"t has shape {tuple(t[0].shape)}; expected {tuple(x.shape[:-1])} or a number.")
+            batch = torch.broadcast_shapes(t[0].shape, x.shape[:-1])
+            x = torch.cat([t[0].to(x).expand(batch)[..., None], x.expand(*batch, d)], -1)
+        return x.reshape(-1, equation.dim), x.shape[:-1]
+
+    def _outside(self, z: Tensor) -> Tensor:
+        equation = self._equation
+        region = equation.domain if isinstance(equation, ExitEquation) else equation.problem.state_space
+        *t, x = equation.arguments(z)
+        outside = ~z.isfinite().all(1)
+        if region is not None:
+            outside |= ((region.project(x) - x).abs() > 1e-5 * (x.abs() + region.half_width.nan_to_num(posinf=1))).any(
+                1
+            )
+        return outside | (t[0] < 0) | (t[0] > equation.problem.horizon * (1 + 1e-6)) if t else outside
+
+    @torch.no_grad()
+    def _evaluate(self, function: Callable[[Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
+        z, batch = self._points(arguments)
+        result, outside = z.new_empty(len(z), *tail), 0
+        for first in range(0, len(z), BLOCK):
+            block = z[first : first + BLOCK].to(self._equation.device)
+            result[first : first + BLOCK] = function(block)
+            outside += int(self._outside(block).sum())
+        if outside:
+            message = (
+                f"{outside} of {len(z)} points lie outside the problem's domain; results there are extrapolations."
+            )
+            warnings.warn(message, stacklevel=4)
+        result = result.reshape((*batch, *tail))
+        return result.numpy() if isinstance(arguments[-1], np.ndarray) else result
+
+    def value(self, *point: Any) -> Any:
+        """The critic, in the problem's own sign: (B,)."""
+        return self._evaluate(lambda z: self._equation.sign * self._model.critic(z), (), point)
+
+    def policy(self, *point: Any) -> Any:
+        """The actor's admissible action: (B, k)."""
+        return self._evaluate(self._model.actor, (self._equation.actions.dim,), point)
+
+    def check(self, seed: int | None = None) -> Verdict:
+        """Whether the solution can be trusted, judged without an exact answer. Print it for the reasons."""
+        model = self._model
+        return check(model.actor, model.critic, self._state["region"], model.config["seed"] if seed is None else seed)
+
+    def _starts(self, point: tuple[Any, ...], dt: float | None, seed: int) -> tuple[Tensor, dict[str, Any]]:
+        z, rng = self._points(point)[0].to(self._equation.device), self._equation.rng(seed, "simulate")
+        if not len(z) or self._outside(z).any():
+            raise InputError("A simulation needs starting points inside the problem's domain.")
+        return z, {
+            "dt": coerce("dt", dt, Positive | None) or default_step(self._equation, self._model.actor, rng),
+            "rng": rng,
+        }
+
+    def simulate(
+        self, *point: Any, paths: int = 1000, dt: float | None = None, max_steps: int = 20_000, seed: int = 0
+    ) -> Simulation:
+        """The cost of following the policy from each point, with the boundary shift and the control variate."""
+        starts, settings = self._starts(point, dt, seed)
+        settings |= {"paths": coerce("paths", paths, AtLeastTwo), "max_steps": coerce("max_steps", max_steps, Count)}
+        return simulate(self._equation, self._model.actor, starts, shift=True, critic=self._model.critic, **settings)
+
+    def paths(self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0) -> Paths:
+        """One controlled path from each point."""
+        starts, settings = self._starts(point, dt, seed)
+        return sample_paths(self._equation, self._model.actor, starts, max_steps=max_steps, **settings)
+
+    def plot(self, path: str | Path | None = None) -> Any:
+        """The matplotlib figure of report.png: training curves, and slices of the value and the policy."""
+        from hjb_ac.figures.report import draw_report  # matplotlib loads only when something is drawn
+
+        figure = draw_report(self._model.actor, self._model.critic, self._state["rows"])
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def export(self, path: str | Path) -> None:
+        """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works."""
+        model = place(copy.deepcopy(self._model), torch.device("cpu"))
+        example = tuple(
+            part.clone() for part in model.equation.arguments(model.equation.sample(5, model.equation.rng(0, "")))
+        )
+        module = (_TimedPolicy(model.actor) if len(example) == 2 else model.actor).requires_grad_(False)
+        batch = torch.export.Dim("batch")
+        torch.export.save(torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example]), path)
+
+    def save(self, folder: str | Path) -> None:
+        """Write a run folder for `load`. A folder that holds a different run is left alone."""
+        folder = Path(folder).expanduser()
+        with files.locked(folder):
+            if (
+                not (folder / files.CHECKPOINT).exists()
+                or files.read_checkpoint(folder)["run_id"] != self._state["run_id"]
+            ):
+                files.require_free(folder)
+            files.write_checkpoint(folder, self._state)
+            files.write_atomically(folder / files.SUMMARY, files.to_json(self.summary))
+            files.write_figure(folder / files.REPORT, self.plot())

@@ -1,0 +1,53 @@
+"""The content of summary.json."""
+
+from typing import Any
+
+from hjb_ac.core.equation import HorizonEquation
+from hjb_ac.evaluation.agreement import agreement
+from hjb_ac.evaluation.check import check
+from hjb_ac.evaluation.errors import final_errors
+from hjb_ac.evaluation.utility import compare_controls
+from hjb_ac.runs.build import Model
+from hjb_ac.runs.folder import FORMAT_VERSION
+from hjb_ac.runs.resources import environment
+
+
+def size_of(model: Model) -> int:
+    """The run's `dim`: the number of assets, or the state dimension."""
+    assets = model.market is not None or model.config["problem"]["name"] == "liquidation"
+    return model.equation.actions.dim if assets else model.equation.state_dim
+
+
+def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
+    """The part of the summary that needs no evaluation."""
+    config = model.config
+    summary = {"format_version": FORMAT_VERSION, "status": state["status"]}
+    summary |= {"message": state["message"]} if state.get("message") else {}
+    summary |= {"problem": config["problem"]["name"], "dim": size_of(model), "recipe": config["recipe"]}
+    summary |= {"seed": config["seed"], "steps": state["trainer"]["step"], "train_seconds": state["trainer"]["seconds"]}
+    return summary | environment(model.equation.device)
+
+
+def summarise(model: Model, state: dict[str, Any]) -> dict[str, Any]:
+    """The outline, and for a finished run every evaluation that its config asks for."""
+    summary = outline(model, state)
+    if state["status"] != "finished":
+        return summary
+    actor, critic, equation = model.actor, model.critic, model.equation
+    settings, seed = model.config["evaluation"], model.config["seed"]
+    summary |= final_errors(actor, critic, settings["points"], seed)
+    if isinstance(equation, HorizonEquation) and settings["utility_paths"]:
+        # Seed 0 always: runs of one problem are then compared on the same paths too.
+        comparison = compare_controls(equation, actor, paths=settings["utility_paths"], seed=0)
+        controls, name = comparison["controls"], "mean_utility" if equation.sign < 0 else "mean_cost"
+        summary |= {name: controls["learned"]["mean"], f"{name}_se": controls["learned"]["se"]}
+        if optimal := controls.get("optimal"):
+            summary["optimality_gap"] = -equation.sign * optimal["difference"]
+            summary["optimality_gap_se"] = optimal["difference_se"]
+        summary["simulation"] = comparison
+    if settings["check"]:
+        summary["check"] = check(actor, critic, state["region"], seed).to_dict()
+    if settings["monte_carlo"]:
+        sizes = {key: settings[f"monte_carlo_{key}"] for key in ("points", "paths", "dt")}
+        summary["monte_carlo"] = agreement(actor, critic, seed=seed, **sizes)
+    return summary

@@ -1,0 +1,73 @@
+"""Algorithm 1."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from hjb_ac.training.objective import Objective
+from hjb_ac.training.samplers import Sampler
+from hjb_ac.training.schedules import Schedule
+
+
+class Trainer:
+    """The whole state of training. `update` takes one step and never waits for the device."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        sampler: Sampler,
+        schedule: Schedule,
+        actor_optimizer: Optimizer,
+        critic_optimizer: Optimizer,
+    ):
+        self.objective, self.sampler, self.schedule = objective, sampler, schedule
+        self.actor, self.critic = objective.actor, objective.critic
+        self.actor_optimizer, self.critic_optimizer = actor_optimizer, critic_optimizer
+        self.step, self.seconds = 0, 0.0
+        self.total_steps = schedule.rounds * schedule.steps_per_round
+        # The means of (𝓛Q)² and H on the latest batch, and their sums since the caller last cleared them.
+        self.losses = torch.zeros(2, dtype=torch.float64, device=self.critic.equation.device)
+        self.loss_sums = torch.zeros_like(self.losses)
+
+    def update(self) -> None:
+        batch, critic_rate, actor_rate = self.schedule.update(self.step, self.losses[0])
+        self.critic_optimizer.zero_grad()
+        self.actor_optimizer.zero_grad()
+        points = self.sampler.draw(batch)
+        self.losses = self.objective.backward(points, critic=critic_rate is not None, actor=actor_rate is not None)
+        if critic_rate is not None:
+            _descend(self.critic_optimizer, self.critic.network, critic_rate)
+        if actor_rate is not None:
+            _descend(self.actor_optimizer, self.actor.network, actor_rate)
+        self.loss_sums = self.loss_sums + self.losses
+        self.step += 1
+
+    def _parts(self) -> dict[str, Any]:
+        return {
+            "actor": self.actor,
+            "critic": self.critic,
+            "actor_optimizer": self.actor_optimizer,
+            "critic_optimizer": self.critic_optimizer,
+            "sampler_rng": self.sampler.rng,
+            "boundary_rng": self.objective.rng,
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """References to the live state: copy it to keep it."""
+        state = {name: part.state_dict() for name, part in self._parts().items()}
+        state |= {name: getattr(self, name) for name in ("step", "seconds", "losses", "loss_sums")}
+        return state | {"sampler": self.sampler.memory}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts().items():
+            part.load_state_dict(state[name])
+        self.step, self.seconds, self.sampler.memory = state["step"], state["seconds"], dict(state["sampler"])
+        self.losses, self.loss_sums = (state[name].to(self.losses.device) for name in ("losses", "loss_sums"))
+
+
+def _descend(optimizer: Optimizer, network: nn.Module, rate: float | Tensor) -> None:
+    for group in optimizer.param_groups:
+        group["lr"] = rate * getattr(network, "rate_scale", 1.0)
+    optimizer.step()

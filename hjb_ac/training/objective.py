@@ -1,0 +1,133 @@
+"""The critic's and the actor's gradients on a batch of points."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import torch
+from annotated_types import Le
+from torch import Tensor, nn
+
+from hjb_ac.core.autodiff import autodiff_jet, hessian_generator, psi_generator
+from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.registry import Positive
+from hjb_ac.core.tensors import Rng
+from hjb_ac.networks.pair import ActionMap, Actor, Critic
+from hjb_ac.training import truncation
+
+Derivatives = Literal["closed_form", "autodiff", "psi", "hessian"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The `method` section of the config; conf/method/qpde.yaml explains each setting."""
+
+    gradient: Literal["qpde", "residual"]
+    boundary: Literal["hard", "penalty"]
+    penalty: Positive
+    derivatives: Derivatives
+    truncation: bool
+    floor: Annotated[float, Le(0)] | None
+    clip: Positive | None
+    ansatz: Literal["additive", "multiplicative", "auto"]
+    scaling: Literal["none", "time", "samples"]
+    action_map: ActionMap
+
+
+def residual(
+    critic: Critic, z: Tensor, a: Tensor, derivatives: Derivatives = "closed_form", *, full_graph: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Q and 𝓛ᵃQ = b·∇Q + ½tr(ΦΦᵀ∇²Q) + c − γQ, both (B,). See `Critic.jet` for `full_graph`."""
+    equation = critic.equation
+    drift, diffusion = equation.dynamics(z, a)
+    if derivatives in ("closed_form", "autodiff"):
+        jet = (
+            critic.jet(z, diffusion, full_graph=full_graph)
+            if derivatives == "closed_form"
+            else autodiff_jet(critic, z, diffusion)
+        )
+        q, generator = jet.value, jet.generator(drift)
+    else:
+        q, generator = (psi_generator if derivatives == "psi" else hessian_generator)(critic, z, drift, diffusion)
+    return q, torch.add(generator + equation.cost(z, a), q, alpha=-equation.discount)
+
+
+def floats_per_point(critic: Critic, diffusion: Diffusion, derivatives: Derivatives = "closed_form") -> int:
+    """The size, per point, of the largest temporary in `residual`."""
+    dim, floats = critic.equation.dim, getattr(critic.network, "floats_per_point", 256)
+    if derivatives != "closed_form" or not hasattr(critic.network, "jet"):
+        return max(floats, dim) * max(dim, diffusion.noise_dim if derivatives == "psi" else 1) // 4
+    return floats if diffusion.is_diagonal else max(floats, dim) * diffusion.noise_dim
+
+
+def block_size(critic: Critic, derivatives: Derivatives = "closed_form") -> int:
+    """Points to work on at once: enough to hide Python's overhead, few enough to stay in cache."""
+    equation = critic.equation
+    z = equation.sample(2, equation.rng(0, "block"))
+    _, diffusion = equation.dynamics(z, equation.actions.center.expand(2, -1))
+    budget = 1 << (21 if equation.device.type == "cpu" else 26)
+    return max(8, budget // max(1, floats_per_point(critic, diffusion, derivatives)))
+
+
+def _level(network: nn.Module) -> float:
+    return truncation.level(network.width, network.beta)  # type: ignore[arg-type]
+
+
+def _clipped(rows: Tensor, factor: float) -> Tensor:
+    """Shorten the rows of (B, k) that are longer than `factor` times the mean length."""
+    length = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    return rows * (factor * length.mean() / (length + 1e-30)).clamp_max(1)
+
+
+class Objective:
+    """Writes into `.grad` the Monte Carlo estimates of
+
+    critic   −∫ F(𝓛Q) ∇Q dμ (Q-PDE), or ∫ F(𝓛Q) ∇𝓛Q dμ (the residual's true gradient)
+    actor     ∫ ψ(∂ᵤH) ∇U dμ, leaving out the points where 𝓛Q is below the floor
+    """
+
+    def __init__(self, actor: Actor, critic: Critic, method: Method, unit: float, rng: Rng):
+        self.actor, self.critic, self.method, self.unit, self.rng = actor, critic, method, unit, rng
+        self.weights = [p for p in critic.parameters() if p.requires_grad]
+        self.block = block_size(critic, method.derivatives)
+
+    def backward(self, z: Tensor, *, critic: bool, actor: bool) -> Tensor:
+        """Accumulate the chosen gradients. Returns the float64 means of (𝓛Q)² and of H, (2,)."""
+        losses = [self._block(part, 1 / len(z), critic, actor) for part in z.chunk(-(-len(z) // self.block))]
+        if critic and self.method.boundary == "penalty":
+            edge = self.critic.equation.boundary(len(z), self.rng)
+            for part in edge.split(self.block):
+                gap = self.critic(part) - self.critic.equation.terminal(part)
+                (self.method.penalty / (2 * len(z)) * gap.square().sum()).backward(inputs=self.weights)
+        return sum(losses[1:], losses[0]) / len(z)
+
+    def _block(self, z: Tensor, share: float, critic: bool, actor: bool) -> Tensor:
+        method = self.method
+        with torch.set_grad_enabled(actor):
+            raw = self.actor.raw(z)
+            a = self.actor.act(z, raw)
+        q, operator = residual(
+            self.critic, z, a, method.derivatives, full_graph=critic and method.gradient == "residual"
+        )
+        value, error = q.detach(), operator.detach()
+        # A multiplicative critic is judged by its relative residual.
+        weight = 1 / (self.unit * value.abs() + 1e-30) if self.critic.multiplicative else 1 / self.unit
+
+        if critic:
+            force = error * weight
+            if method.truncation:
+                force = truncation.psi_times_slope(force, _level(self.critic.network))
+            if method.clip is not None:
+                force = _clipped(force[:, None], method.clip)[:, 0]
+            target, sign = (q, -share) if method.gradient == "qpde" else (operator, share)
+            target.backward(force * (weight * sign), retain_graph=actor, inputs=self.weights)
+        if actor:
+            counted = torch.ones_like(error) if method.floor is None else (error > method.floor).to(error.dtype)
+            (slope,) = torch.autograd.grad(operator, raw, counted * weight, materialize_grads=True)
+            if method.truncation:
+                slope = truncation.psi(slope, _level(self.actor.network))
+            if method.clip is not None:
+                slope = _clipped(slope, method.clip)
+            raw.backward(slope * share)
+
+        error = error.double()
+        return torch.stack([error @ error, error.sum() + self.critic.equation.discount * value.sum()])

@@ -1,0 +1,111 @@
+"""Samplers: where the training points come from."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation, Policy
+from hjb_ac.core.registry import Count, Positive, Share, register
+from hjb_ac.core.tensors import Rng
+
+
+@register("sampler", "uniform")
+class Sampler:
+    """Fresh points of the reference measure: uniform on the domain, or Unif[0, T] × `states`.
+
+    A subclass overrides `draw`, and keeps whatever must survive a resume in `memory`.
+    """
+
+    def __init__(self, equation: Equation, policy: Policy, rng: Rng):
+        self.equation, self.policy, self.rng = equation, policy, rng
+        self.memory: dict[str, Any] = {}
+
+    def draw(self, n: int) -> Tensor:
+        """(n, D) points."""
+        return self.equation.sample(n, self.rng)
+
+
+@torch.no_grad()
+def visited(equation: HorizonEquation, policy: Policy, rng: Rng, paths: int, spread: float, steps: int = 24) -> Tensor:
+    """(steps·paths, D) states along Euler paths from t = 0, with their noise multiplied by `spread`.
+
+    Each state is given a fresh time, so that the region reached by T is covered at all times.
+    """
+    z, dt, states = equation.starts(paths, rng), equation.horizon / steps, []
+    for _ in range(steps):
+        drift, diffusion = equation.dynamics(z, policy(z))
+        noise = diffusion.apply(rng.normal(paths, diffusion.noise_dim))
+        ahead = equation.confine(z + dt * drift + spread * math.sqrt(dt) * noise)
+        z = ahead.where(ahead.isfinite(), z)
+        states.append(z)
+    points = torch.cat(states)
+    points[:, 0] = equation.horizon * rng.uniform(len(points))
+    return points
+
+
+@register("sampler", "mixed")
+class Mixed(Sampler):
+    """The reference measure, with a `share` of each batch from where it has little mass.
+
+    On a domain those are interior points. With a horizon they are states that the current actor
+    visits under `spread` times the noise, simulated anew every `refresh` batches.
+    """
+
+    def __init__(self, equation: Equation, policy: Policy, rng: Rng, *, share: Share, spread: Positive, refresh: Count):
+        super().__init__(equation, policy, rng)
+        self.share, self.spread, self.refresh = share, spread, refresh
+
+    def draw(self, n: int) -> Tensor:
+        equation, extra = self.equation, round(self.share * n)
+        if isinstance(equation, ExitEquation):
+            points = equation.domain.interior(extra, self.rng)
+        else:
+            assert isinstance(equation, HorizonEquation)
+            age = self.memory.get("age", 0)
+            if age % self.refresh == 0:
+                self.memory["pool"] = visited(equation, self.policy, self.rng, 512, self.spread)
+            self.memory["age"] = age + 1
+            pool = self.memory["pool"].to(equation.device)
+            points = pool[self.rng.integers(len(pool), extra)]
+        return torch.cat([points, equation.sample(n - extra, self.rng)]) if extra < n else points
+
+
+@register("sampler", "pathwise")
+class Pathwise(Sampler):
+    """Particles that take one Euler step `dt` under the current actor per batch, and restart on exit.
+
+    On a domain they start in its copy shrunk by `start_scale`; with a horizon, from `states` at t = 0.
+    """
+
+    def __init__(self, equation: Equation, policy: Policy, rng: Rng, *, dt: Positive, start_scale: Share):
+        super().__init__(equation, policy, rng)
+        self.dt, self.start_scale = dt, start_scale
+
+    def _starts(self, n: int) -> Tensor:
+        if isinstance(self.equation, HorizonEquation):
+            return self.equation.starts(n, self.rng)
+        domain, x = self.equation.problem.domain, self.equation.sample(n, self.rng)
+        inner = torch.lerp(domain.center, x, self.start_scale)
+        return torch.where(domain.contains(inner)[:, None], inner, x)
+
+    @torch.no_grad()
+    def draw(self, n: int) -> Tensor:
+        equation = self.equation
+        particles = self.memory.get("particles")
+        if particles is None or len(particles) < n:
+            # Spread over [0, T] at first, or all particles would share one time for ever.
+            particles = equation.sample(n, self.rng) if isinstance(equation, HorizonEquation) else self._starts(n)
+        particles = particles.to(equation.device)
+        z = particles[:n]
+        drift, diffusion = equation.dynamics(z, self.policy(z))
+        ahead = z + self.dt * drift + math.sqrt(self.dt) * diffusion.apply(self.rng.normal(n, diffusion.noise_dim))
+        if isinstance(equation, HorizonEquation):
+            ahead = equation.confine(ahead)
+            inside = (equation.eta(ahead) > 0) & ahead.isfinite().all(1)
+        else:
+            inside = equation.problem.domain.contains(ahead)
+        z = torch.where(inside[:, None], ahead, self._starts(n))
+        self.memory["particles"] = torch.cat([z, particles[n:]])
+        return z
