@@ -17,8 +17,6 @@ from hjb_ac.core.errors import HJBError
 from hjb_ac.runs import folder as files
 from hjb_ac.runs.compose import CONF, CONFIG_ERRORS, config_error, to_plain
 
-ERROR_LOG = "error.log"
-
 
 def sweep_job(job: Callable[[], object], folder: Path) -> None:
     """Run one job of a sweep. Hydra would show only the first failure, and log none."""
@@ -30,9 +28,11 @@ def sweep_job(job: Callable[[], object], folder: Path) -> None:
     except Exception as error:
         text = f"{error}\n" if isinstance(error, HJBError) else traceback.format_exc()
         print(f"The job in {folder} failed: {text}", end="", flush=True)
-        with suppress(OSError), (folder / ERROR_LOG).open("a", encoding="utf-8") as log:
+        with suppress(OSError), (folder / files.ERROR_LOG).open("a", encoding="utf-8") as log:
             log.write(text)
-        raise HJBError(f"A job of the sweep failed; the others ran. See {folder / ERROR_LOG} and its like.") from None
+        raise HJBError(
+            f"A job of the sweep failed; the others ran. See {folder / files.ERROR_LOG} and its like."
+        ) from None
 
 
 def _task(composed: DictConfig) -> None:

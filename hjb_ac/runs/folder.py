@@ -24,6 +24,7 @@ CHECKPOINT, CONFIG, METRICS, SUMMARY, REPORT = (
     "summary.json",
     "report.png",
 )
+ERROR_LOG = "error.log"
 KEYS = {"config", "identity", "scales", "market", "region", "trainer", "rows", "status", "run_id"}
 
 
@@ -127,12 +128,12 @@ def write_figure(path: Path, figure: Any) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The scalars of a nested dictionary, under dotted keys."""
+def flatten(data: dict[str, Any], prefix: str = "", *, lists: bool = False) -> dict[str, Any]:
+    """The scalars of a nested dictionary, under dotted keys. With `lists`, its lists too, as text."""
     flat = {}
     for key, value in data.items():
         if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
-        elif not isinstance(value, list):
-            flat[f"{prefix}{key}"] = value
+            flat |= flatten(value, f"{prefix}{key}.", lists=lists)
+        elif lists or not isinstance(value, list):
+            flat[f"{prefix}{key}"] = str(value) if isinstance(value, list) else value
     return flat
