@@ -1,3 +1,3 @@
 name: separable
-rank: 32
+rank: 20
 degree: 7

@@ -2,7 +2,7 @@ defaults:
   - qpde
 
 gradient: residual
-clip: 10.0
+clip: 4.0
 ansatz: auto
 scaling: samples
 action_map: release

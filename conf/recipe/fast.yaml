@@ -2,7 +2,7 @@
 # One set of settings for any problem.
 defaults:
   - override /actor: polynomial
-  - override /critic: quadratic
+  - override /critic: auto
   - override /method: residual
   - override /optimizer: soap
   - override /schedule: warm_decay

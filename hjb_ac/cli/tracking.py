@@ -65,7 +65,7 @@ class Tracker:
         superseded = list(self.folder.glob(f"wandb/offline-run-*-{run_id}"))
         self.run = wandb.init(
             mode=mode,  # type: ignore[arg-type]
-            dir=self.folder,
+            dir=self.folder.resolve(),  # W&B's service has a working directory of its own
             id=None if os.environ.get("WANDB_SWEEP_ID") else run_id,
             resume="allow" if mode == "online" else None,
             project=options["project"],

@@ -40,9 +40,12 @@ def _task(composed: DictConfig) -> None:
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     try:
         if runtime.mode == RunMode.MULTIRUN:
-            sweep_job(lambda: run_job(to_plain(composed), folder, overrides, runtime.job.num), folder)
+            # submitit requeues a pre-empted job into the folder that it has begun.
+            requeued = {"continue_existing": True} if "submitit" in runtime.launcher._target_ else {}
+            sweep_job(lambda: run_job(to_plain(composed) | requeued, folder, overrides, runtime.job.num), folder)
         else:
-            run_job(to_plain(composed), folder, overrides)
+            with command():  # here, or Hydra adds a line of its own
+                run_job(to_plain(composed), folder, overrides)
     finally:
         if not files.holds_run(folder):
             with suppress(OSError):  # Hydra made it before the run was refused, or resumed elsewhere

@@ -31,7 +31,7 @@ class Finding:
 
 @dataclass
 class Verdict:
-    """`ok` if every finding is. `simulation` holds the critic, the simulated cost and its 95% half-width per start."""
+    """`ok` if every finding is. `simulation` holds the critic, the simulated cost and its interval's half-width per start."""
 
     findings: list[Finding]
     simulation: dict[str, list[float]]
@@ -114,9 +114,14 @@ def _simulation_findings(
 ) -> tuple[list[Finding], dict[str, list[float]]]:
     equation, seen = critic.equation, []
     settings: dict[str, Any] = {"dt": default_step(equation, actor, rng), "max_steps": MAX_STEPS, "rng": rng}
-    run = simulate(equation, actor, starts, paths=PATHS, shift=True, critic=critic, **settings)
+    run, coarse = (
+        simulate(equation, actor, starts, paths=PATHS, shift=True, critic=critic, **settings | {"dt": dt})
+        for dt in (settings["dt"], 4 * settings["dt"])
+    )
+    # Euler's bias is of order dt, so it is near a third of the change; allow half.
+    half_width = 3 * run.standard_error + (coarse.mean - run.mean).abs() / 2
     learned = equation.sign * critic(starts).double()
-    beyond = ((learned - run.mean).abs() - 3 * run.standard_error).clamp_min(0)
+    beyond = ((learned - run.mean).abs() - half_width).clamp_min(0)
     gained = learned - equation.sign * equation.terminal(starts)
     size = max(typical(gained), typical(run.mean - learned + gained), 0.1 * float(learned.std()), 1e-300)
     gap = float(beyond.square().mean().sqrt()) / size
@@ -139,7 +144,7 @@ def _simulation_findings(
             "outside_training", share, OUTSIDE_LIMIT, covered, "paths go where training did not; use sampler=mixed"
         ),
     ]
-    table = {"critic": learned, "simulated": run.mean, "half_width": 1.96 * run.standard_error}
+    table = {"critic": learned, "simulated": run.mean, "half_width": half_width}
     return findings, {name: column.tolist() for name, column in table.items()}
 
 

@@ -1,0 +1,1 @@
+"""The wide-network limit of the paper's theorem, on an interval."""

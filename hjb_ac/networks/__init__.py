@@ -1,5 +1,5 @@
 """Networks, and the actor and critic built on them."""
 
-from hjb_ac.networks import mlp, polynomial, separable
+from hjb_ac.networks import auto, mlp, polynomial, quadratic, separable
 
-__all__ = ["mlp", "polynomial", "separable"]
+__all__ = ["auto", "mlp", "polynomial", "quadratic", "separable"]

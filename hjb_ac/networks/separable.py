@@ -1,5 +1,7 @@
 """A sum of products of one-dimensional polynomials, for boxes."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from numpy.polynomial import legendre
@@ -7,7 +9,7 @@ from torch import Tensor, nn
 
 from hjb_ac.core.diffusion import Diffusion
 from hjb_ac.core.errors import InputError
-from hjb_ac.core.jet import Jet, product_jet
+from hjb_ac.core.jet import Jet, leave_one_out, product_jet
 from hjb_ac.core.registry import Count, register
 from hjb_ac.networks.base import Shape
 
@@ -20,6 +22,7 @@ class Separable(nn.Module):
     of many factors has almost no gradient towards anything else.
     """
 
+    usual_batch = 2048  # a product of many factors is large at few points
     monomials: Tensor
     center: Tensor
     half_width: Tensor
@@ -45,24 +48,31 @@ class Separable(nn.Module):
         self.register_buffer("center", (low + high) / 2)
         self.register_buffer("half_width", (high - low) / 2)
 
-    def _factors(self, x: Tensor, orders: int) -> list[Tensor]:
-        """The factors, with cᵣ in the first, and their derivatives below order `orders`: each (d, R, B)."""
-        rank, d = len(self.factors), x.shape[1]
+    def _series(self) -> Tensor:
+        """The factors' coefficients, (d, R, K), with cᵣ in those of the first coordinate."""
+        series = nn.functional.normalize(self.factors.view(len(self.factors), len(self.center), -1), dim=2).transpose(
+            0, 1
+        )
+        return torch.cat([series[:1] * self.outer.T, series[1:]])
+
+    def _basis(self, x: Tensor, orders: int) -> list[Tensor]:
+        """The polynomials at x, and their derivatives below order `orders`: each (d, K, B)."""
         s = ((x - self.center) / self.half_width).T.contiguous()
         powers = [torch.ones_like(s)]
         for _ in range(self.monomials.shape[1] - 1):
             powers.append(powers[-1] * s)
-        basis = torch.stack(powers, 1)
-        series = nn.functional.normalize(self.factors.view(rank, d, -1), dim=2).transpose(0, 1)
-        series = torch.cat([series[:1] * self.outer.T, series[1:]])
-        return [(series @ self.monomials[n] / self.half_width[:, None, None] ** n) @ basis for n in range(orders)]
+        stacked = torch.stack(powers, 1)
+        return [(self.monomials[n] / self.half_width[:, None, None] ** n) @ stacked for n in range(orders)]
 
     def forward(self, x: Tensor) -> Tensor:
-        product, *others = self._factors(x, 1)[0].unbind()
-        for factor in others:
-            product = product * factor
-        return product.sum(0)[:, None]
+        return reduce(torch.mul, (self._series() @ self._basis(x, 1)[0]).unbind()).sum(0)[:, None]
 
     def jet(self, x: Tensor, diffusion: Diffusion) -> Jet:
-        f, first, second = self._factors(x, 3)
-        return product_jet(f, first, second, diffusion)
+        series, (basis, slope, bend) = self._series(), self._basis(x, 3)
+        if not diffusion.is_diagonal:
+            return product_jet(series @ basis, series @ slope, series @ bend, diffusion)
+        # Z is linear in each coordinate's basis, so summing over the rank first leaves K rows in place of R.
+        product, others = leave_one_out(series @ basis)
+        weights = series.mT @ others
+        curvature = ((weights * bend).sum(1).T * diffusion.variance).sum(1)
+        return Jet(product.sum(0), (weights * slope).sum(1).T, curvature, diffusion)

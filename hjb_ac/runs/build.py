@@ -131,6 +131,8 @@ def build_trainer(model: Model) -> Trainer:
     config, equation, seed = model.config, model.equation, model.config["seed"]
     schedule = make(config, "schedule")
     schedule.rounds = max(1, round(schedule.rounds * config["effort"]))
+    if getattr(schedule, "batch", 0) is None:
+        schedule.batch = getattr(model.critic.network, "usual_batch", None)
     method = Method(**config["method"])
     objective = Objective(model.actor, model.critic, method, model.scales.residual, equation.rng(seed, "boundary"))
     sampler = make(config, "sampler", equation, model.actor, equation.rng(seed, "training"))

@@ -64,9 +64,9 @@ def estimated_bytes(config: Config, dim: int) -> float:
         network = config[role]
         width = network.get("width", 0) + network.get("rank", 0) * network.get("degree", 0)
         weights += width * 2 * (dim + 1) + (network.get("depth", 1) - 1) * width**2
-        weights += network.get("skip_degree", 0) * dim * (dim if role == "actor" else 1)
+        weights += 3 * dim**2 if network["name"] == "polynomial" else 0
         widest = max(widest, width)
-    batch = max((value for key, value in config["schedule"].items() if key.endswith("batch")), default=0)
+    batch = max((value or 2048 for key, value in config["schedule"].items() if key.endswith("batch")), default=0)
     floats = 8 * weights + (3 * batch + 30_000) * dim + 3 * 4096 * widest + (12 * dim**2 if config["market"] else 0)
     return floats * (8 if config["dtype"] == "float64" else 4)
 

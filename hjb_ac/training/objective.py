@@ -73,9 +73,12 @@ def _level(network: nn.Module) -> float:
 
 
 def _clipped(rows: Tensor, factor: float) -> Tensor:
-    """Shorten the rows of (B, k) that are longer than `factor` times the mean length."""
+    """Shorten the rows of (B, k) that are longer than `factor` times the typical length, (mean √length)².
+
+    A plain mean would be set by the very outliers to be clipped, and a median is zero if most rows are.
+    """
     length = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
-    return rows * (factor * length.mean() / (length + 1e-30)).clamp_max(1)
+    return rows * (factor * length.sqrt().mean().square() / (length + 1e-30)).clamp_max(1)
 
 
 class Objective:

@@ -37,8 +37,9 @@ def visited(equation: HorizonEquation, policy: Policy, rng: Rng, paths: int, spr
     for _ in range(steps):
         drift, diffusion = equation.dynamics(z, policy(z))
         noise = diffusion.apply(rng.normal(paths, diffusion.noise_dim))
-        ahead = equation.confine(z + dt * drift + spread * math.sqrt(dt) * noise)
-        z = ahead.where(ahead.isfinite(), z)
+        ahead = z + dt * drift + spread * math.sqrt(dt) * noise
+        # A step out of the state space is not taken. Reflecting it would pile points on an edge, where ḡ may be singular.
+        z = ahead.where(equation.confine(ahead) == ahead, z).where(ahead.isfinite(), z)
         states.append(z)
     points = torch.cat(states)
     points[:, 0] = equation.horizon * rng.uniform(len(points))

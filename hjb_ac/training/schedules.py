@@ -80,7 +80,7 @@ class WarmDecay:
     """
 
     rounds: Count
-    batch: Count
+    batch: Count | None  # None is the critic's `usual_batch`, filled in when the trainer is built
     critic_lr: NonNegative
     actor_lr: NonNegative
     critic_warmup: Share
@@ -91,4 +91,4 @@ class WarmDecay:
     def update(self, step: int, critic_loss: Tensor) -> Update:
         fall = min(1.0, (1 - step / self.rounds) / self.decay) ** 2
         critic, actor = (min(1.0, (step + 1) / (w * self.rounds + 1)) for w in (self.critic_warmup, self.actor_warmup))
-        return Update(self.batch, self.critic_lr * critic * fall, self.actor_lr * actor * fall)
+        return Update(self.batch or 512, self.critic_lr * critic * fall, self.actor_lr * actor * fall)

@@ -1,0 +1,1 @@
+_target_: docs/examples/channel.py:Channel

@@ -1,0 +1,33 @@
+import os
+
+os.environ |= {"WANDB_MODE": "disabled", "WANDB_ERROR_REPORTING": "false", "OMP_NUM_THREADS": "1"}
+
+import pytest  # noqa: E402
+import torch  # noqa: E402
+
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs train.py's main in this process. Returns the exit status and all that it printed."""
+    from hydra.core.global_hydra import GlobalHydra
+
+    from hjb_ac.cli.train import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["train.py", *map(str, arguments)])
+        try:
+            main()
+            status, message = 0, ""
+        except SystemExit as stop:
+            status, message = (1, stop.code) if isinstance(stop.code, str) else (stop.code, "")
+        finally:
+            GlobalHydra.instance().clear()
+        captured = capsys.readouterr()
+        return status, captured.out + captured.err + message
+
+    return run
