@@ -1,3 +1,3 @@
 name: separable
 rank: 20
-degree: 7
+degree: 13

@@ -81,4 +81,7 @@ def compare_controls(equation: HorizonEquation, learned: Policy, *, paths: int, 
         figures = (*_mean_and_error(values), *_mean_and_error(values - outcomes[0]), heavy_tailed(values))
         keys = ("mean", "se", "difference", "difference_se", "heavy_tail")
         result["controls"][name] = dict(zip(keys, figures, strict=True))
+        if "optimal" in policies:
+            gap, error = _mean_and_error(values - outcomes[1])
+            result["controls"][name] |= {"difference_from_optimal": gap, "difference_from_optimal_se": error}
     return result

@@ -23,7 +23,8 @@ class Separable(nn.Module):
     """
 
     usual_batch = 2048  # a product of many factors is large at few points
-    monomials: Tensor
+    tables: Tensor
+    pace: Tensor
     center: Tensor
     half_width: Tensor
 
@@ -39,30 +40,31 @@ class Separable(nn.Module):
         start[:, :, 2:] *= 0.01
         self.factors = nn.Parameter(nn.functional.normalize(start, dim=2).flatten(1))
         self.outer = nn.Parameter(0.01 / rank * rng.normal(1, rank))
-        # monomials[n, k, p]: the coefficient of sᵖ in the n-th derivative of the k-th orthonormal polynomial
-        table = np.zeros((3, degree + 1, degree + 1))
+        # tables[n, k, p]: the coefficient of Pₚ in the n-th derivative of the k-th orthonormal polynomial
+        tables = np.zeros((3, degree + 1, degree + 1))
         for n, k in np.ndindex(3, degree + 1):
-            series = legendre.leg2poly(legendre.legder([0] * k + [(2 * k + 1) ** 0.5], n))
-            table[n, k, : len(series)] = series
-        self.register_buffer("monomials", torch.as_tensor(table, dtype=rng.dtype), persistent=False)
+            series = legendre.legder([0] * k + [(2 * k + 1) ** 0.5], n)
+            tables[n, k, : len(series)] = series
+        self.register_buffer("tables", torch.as_tensor(tables, dtype=rng.dtype), persistent=False)
+        # High degrees learn slowly: at full pace their noise hides the shape that the low ones must find first.
+        self.register_buffer("pace", 1 / (1 + (torch.arange(degree + 1, dtype=rng.dtype) / 6) ** 3), persistent=False)
         self.register_buffer("center", (low + high) / 2)
         self.register_buffer("half_width", (high - low) / 2)
 
     def _series(self) -> Tensor:
         """The factors' coefficients, (d, R, K), with cᵣ in those of the first coordinate."""
-        series = nn.functional.normalize(self.factors.view(len(self.factors), len(self.center), -1), dim=2).transpose(
-            0, 1
-        )
+        series = self.factors.view(len(self.factors), len(self.center), -1) * self.pace
+        series = nn.functional.normalize(series, dim=2).transpose(0, 1)
         return torch.cat([series[:1] * self.outer.T, series[1:]])
 
     def _basis(self, x: Tensor, orders: int) -> list[Tensor]:
         """The polynomials at x, and their derivatives below order `orders`: each (d, K, B)."""
         s = ((x - self.center) / self.half_width).T.contiguous()
-        powers = [torch.ones_like(s)]
-        for _ in range(self.monomials.shape[1] - 1):
-            powers.append(powers[-1] * s)
-        stacked = torch.stack(powers, 1)
-        return [(self.monomials[n] / self.half_width[:, None, None] ** n) @ stacked for n in range(orders)]
+        rows = [torch.ones_like(s), s]
+        for k in range(1, self.tables.shape[1] - 1):  # Bonnet's recursion
+            rows.append(torch.addcmul(rows[-2] * (-k / (k + 1)), s, rows[-1], value=(2 * k + 1) / (k + 1)))
+        stacked = torch.stack(rows, 1)
+        return [(self.tables[n] / self.half_width[:, None, None] ** n) @ stacked for n in range(orders)]
 
     def forward(self, x: Tensor) -> Tensor:
         return reduce(torch.mul, (self._series() @ self._basis(x, 1)[0]).unbind()).sum(0)[:, None]

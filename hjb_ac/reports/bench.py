@@ -1,10 +1,10 @@
 """Times one update of the paper's recipe on LQR, three ways, against the floor of its matrix products."""
 
 import json
-import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 import hjb_ac
+from hjb_ac.core.diffusion import Dense
 from hjb_ac.core.tensors import matmul
 from hjb_ac.core.trace import differentiate
 from hjb_ac.runs.build import build_model, build_trainer
@@ -30,7 +31,9 @@ class Bench:
     width: int = 512
     seconds: float = 4.0  # of timing per entry
     slow_limit: int = 200  # beyond this dimension a ψ″(0) or Hessian update takes minutes
-    whole_run: str = "problem=lqr dim=200 max_steps=300"
+    run_dim: int = 200
+    run_points: int = 1_000_000
+    isolated: bool = True  # a process per entry
 
 
 def _medians(jobs: dict[str, Callable[[], object]], seconds: float) -> dict[str, float]:
@@ -69,6 +72,8 @@ def _peak_megabytes() -> float:
     if sys.platform == "linux":
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+    import resource  # absent on Windows
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
@@ -100,7 +105,7 @@ def time_update(derivatives: str, dim: int, batch: int, width: int, seconds: flo
 def time_terminal_cost(dim: int, seconds: float) -> dict[str, float]:
     """The jet of a user's ḡ = exp(−‖x‖²) at 512 points: traced, and written so that it falls to autodiff."""
     x = torch.randn(512, dim) / dim**0.5
-    shapes = {"diagonal": hjb_ac.Diagonal(torch.ones_like(x)), "column": hjb_ac.core.diffusion.Dense(x[:, :, None])}
+    shapes = {"diagonal": hjb_ac.Diagonal(torch.ones_like(x)), "column": Dense(x[:, :, None])}
     forms = {
         "traced": lambda x: (-x.square().sum(1)).exp(),
         "autodiff": lambda x: (-torch.einsum("bi,bi->b", x, x)).exp(),
@@ -114,18 +119,11 @@ def time_terminal_cost(dim: int, seconds: float) -> dict[str, float]:
         return _medians(jobs, seconds / 4)  # type: ignore[arg-type]
 
 
-def whole_run(overrides: str) -> dict[str, float]:
-    """The peak memory of a real run, with its evaluation and its report."""
-    import tempfile
-    from pathlib import Path
-
-    from hjb_ac.runs.compose import compose
-
+def whole_run(dim: int, points: int) -> dict[str, float]:
+    """The peak memory of LQR's first round, followed by the evaluation, the check and the report."""
+    overrides = f"dim={dim}", f"evaluation.points={points}", f"max_steps={min(300, points // 50)}"
     with tempfile.TemporaryDirectory() as folder:
-        solution = hjb_ac.solve(
-            compose(overrides.split())["problem"]["name"], *overrides.split()[1:], recipe="paper", device="cpu"
-        )
-        solution.save(Path(folder))
+        hjb_ac.solve("lqr", *overrides, recipe="paper", device="cpu").save(folder)
     return {"peak_mb": _peak_megabytes()}
 
 
@@ -136,13 +134,14 @@ def _alone(function: Callable[..., Any], *arguments: Any) -> dict[str, float]:
 
 
 def run(bench: Bench) -> dict[str, Any]:
+    call: Any = _alone if bench.isolated else lambda function, *arguments: function(*arguments)
     entries = {}
     for dim in bench.dims:
         ways = ("closed_form", "psi", "hessian") if dim <= bench.slow_limit else ("closed_form",)
-        entry = {way: _alone(time_update, way, dim, bench.batch, bench.width, bench.seconds) for way in ways}
+        entry = {way: call(time_update, way, dim, bench.batch, bench.width, bench.seconds) for way in ways}
         entries[str(dim)] = entry | {"terminal": time_terminal_cost(dim, bench.seconds)}
         print(f"d = {dim}: {entry['closed_form']['update']:.1f} ms an update", flush=True)
-    return {"dims": entries, "whole_run": _alone(whole_run, bench.whole_run)} | environment(CPU)
+    return {"dims": entries, "whole_run": call(whole_run, bench.run_dim, bench.run_points)} | environment(CPU)
 
 
 if __name__ == "__main__":

@@ -7,12 +7,12 @@ SEEDS = (0, 1, 2)
 
 @dataclass(frozen=True)
 class Case:
-    """A problem of the paper. `paper` holds what the paper's recipe adds for it; `fast` says if ours runs too."""
+    """A problem of the paper. `paper` holds what the paper's recipe adds for it."""
 
     label: str
     overrides: str
     paper: str = ""
-    fast: bool = True
+    fast_seeds: int = len(SEEDS)
     monte_carlo: bool = False
 
 
@@ -22,8 +22,8 @@ CASES = {
     "p2a": Case("Problem 2A", "problem=p2a", monte_carlo=True),
     "p2a_star": Case("Problem 2A, ζ*", "problem=p2a_star", "evaluation.every=4", monte_carlo=True),
     "p2b": Case("Problem 2B", "problem=p2b", monte_carlo=True),
-    "p3_standard": Case("Problem 3, standard", "problem=p3", fast=False),
-    "p3_reduced": Case("Problem 3, reduced rates", "problem=p3", "schedule=reduced", fast=False),
+    "p3_standard": Case("Problem 3, standard", "problem=p3", fast_seeds=0),
+    "p3_reduced": Case("Problem 3, reduced rates", "problem=p3", "schedule=reduced", fast_seeds=0),
     "p3": Case("Problem 3, modified loss", "problem=p3", "method.floor=-10", monte_carlo=True),
     "p4": Case("Problem 4", "problem=p4", monte_carlo=True),
     "p5": Case("Problem 5", "problem=p5", monte_carlo=True),
@@ -34,21 +34,72 @@ CASES = {
     "merton_no_short": Case("No shorting", "problem=merton_no_short"),
     "merton_two_rates": Case("Two rates", "problem=merton_two_rates"),
     "liquidation": Case("Liquidation", "problem=liquidation"),
-    "p3_printed": Case("Problem 3 as printed", "problem=p3 problem.as_printed=true", "method.floor=-10"),
-    "p4_printed": Case("Problem 4 as printed", "problem=p4 problem.as_printed=true"),
+    "p3_printed": Case("Problem 3 as printed", "problem=p3 problem.as_printed=true", "method.floor=-10", 1),
+    "p4_printed": Case("Problem 4 as printed", "problem=p4 problem.as_printed=true", fast_seeds=1),
 }
+SGD = "optimizer=sgd schedule.critic_lr=0.05 schedule.actor_lr=0.005"  # the paper states no rates for this
 RELATIVES = {"dgm_pia": "DGM-PIA", "gpi_pinn2": "GPI-PINN 2"}
 RELATIVE_CASES = ("p1_d10", "p2b")
 
 
+# What the fast recipe does without each ingredient
+ABLATIONS = {
+    "adam": ("Adam for SOAP", "optimizer=adam"),
+    "qpde": ("Q-PDE gradient", "method.gradient=qpde"),
+    "uniform": ("no interior or visited points", "sampler=uniform"),
+    "mlp_critic": ("the paper's critic, 32 units", "critic=mlp critic.width=32"),
+    "mlp_actor": ("the paper's actor, 32 units", "actor=mlp actor.width=32"),
+    "unscaled": ("no scaling", "method.scaling=none"),
+    "no_clip": ("no clipping", "method.clip=null"),
+    "no_warmup": ("no slow start for the actor", "schedule.actor_warmup=0.02"),
+    "additive": ("additive critic", "method.ansatz=additive"),
+    "clamp": ("plain clamp of actions", "method.action_map=clamp"),
+}
+ABLATION_CASES = ("lqr_d10", "p2a", "merton_no_short")
+ONLY_FOR = {"additive": "merton_no_short", "clamp": "merton_no_short"}  # elsewhere these change nothing
+EFFORTS, EFFORT_CASES = (0.125, 0.25, 0.5), ("lqr_d10", "p2b", "merton_d10")
+UNTRAINED_CASES = ("lqr_d10", "p5", "merton_d10")
+ERRORS_ONLY = "evaluation.points=1e5 evaluation.check=false evaluation.utility_paths=0"
+
+
 def _all() -> dict[str, str]:
+    """Each run's name, <case>.<variant>, and its command-line overrides."""
     runs = {}
     for name, case in CASES.items():
         simulate = " evaluation.monte_carlo=true" * case.monte_carlo
         runs[f"{name}.paper"] = f"{case.overrides} recipe=paper {case.paper}{simulate}"
+        for seed in SEEDS[: case.fast_seeds]:
+            runs[f"{name}.fast{seed}"] = f"{case.overrides} recipe=fast seed={seed}" + simulate * (seed == 0)
+    paper, fast = (
+        {name: f"{case.overrides} recipe={recipe}" for name, case in CASES.items()} for recipe in ("paper", "fast")
+    )
     for name in RELATIVE_CASES:
-        runs |= {f"{name}.{method}": f"{CASES[name].overrides} recipe=paper method={method}" for method in RELATIVES}
-    return runs
+        runs |= {f"{name}.{method}": f"{paper[name]} method={method}" for method in RELATIVES}
+    runs["p2a_star.sgd"] = f"{paper['p2a_star']} {SGD} evaluation.every=4"
+    for name in ABLATION_CASES:
+        for ablation, (_, overrides) in ABLATIONS.items():
+            if ONLY_FOR.get(ablation, name) == name:
+                runs[f"{name}.{ablation}"] = f"{fast[name]} {overrides} {ERRORS_ONLY}"
+    runs["p5.quadratic"] = f"{fast['p5']} critic=quadratic schedule.batch=2048 {ERRORS_ONLY}"
+    for name in EFFORT_CASES:
+        runs |= {f"{name}.effort{effort}": f"{fast[name]} effort={effort} {ERRORS_ONLY}" for effort in EFFORTS}
+    return runs | {f"{name}.untrained": f"{fast[name]} max_steps=0" for name in UNTRAINED_CASES}
 
 
+# One thread each, so that times compare and a launcher can fill the cores.
 EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in _all().items()}
+
+
+def toy_size(overrides: list[str]) -> list[str]:
+    """The same run, shrunk until the whole list takes a minute or so. Its figures mean nothing."""
+    sizes = [
+        "max_steps=2",
+        "evaluation.every=1",
+        "evaluation.check=false",
+        "evaluation.points=64",
+        "evaluation.curve_points=8",
+    ]
+    sizes += ["evaluation.monte_carlo_points=4", "evaluation.monte_carlo_paths=2", "evaluation.monte_carlo_dt=0.1"]
+    sizes += ["evaluation.utility_paths=8"] * ("evaluation.utility_paths=0" not in overrides)
+    batches = ["batch"] if "recipe=fast" in overrides else ["critic_batch", "actor_batch"]
+    return [*overrides, *sizes, "actor.width=4", "critic.width=4", *(f"schedule.{batch}=8" for batch in batches)]

@@ -1,0 +1,18 @@
+# One experiment of hjb_ac/reports/experiments.py as a Hydra job, so that `make reproduce` can use any launcher.
+defaults:
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+run: ???
+results: ???
+work: ???
+quick: ???
+device: ???
+wandb: ???
+
+hydra:
+  output_subdir: null
+  sweep:
+    dir: ${work}/launcher
+    subdir: ${run}

@@ -1,0 +1,138 @@
+"""scripts/reproduce.py: runs the experiments that tables and figures need, then builds those."""
+
+import argparse
+import shutil
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from hjb_ac.cli.console import command
+from hjb_ac.cli.job import run_job
+from hjb_ac.cli.train import run_hydra, sweep_job
+from hjb_ac.core.errors import DivergedError, InputError
+from hjb_ac.limit import study
+from hjb_ac.reports import bench, gallery
+from hjb_ac.reports.experiments import EXPERIMENTS
+from hjb_ac.reports.records import Results
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
+from hjb_ac.runs.schema import parse, training_settings
+
+STUDY_SECONDS = {"limit": 300, "bench": 300}
+
+
+def run_experiment(results: Results, name: str, work: Path, device: str, wandb: str, job: int = 0) -> None:
+    """Train into work/name, going on from an interrupted run of the same settings, and write the record."""
+    config, folder = results.config(name), work / name
+    config = config | {"device": device, "continue_existing": True}
+    config["wandb"] = config["wandb"] | {"mode": wandb, "tags": ["reproduce", name]}
+    try:
+        stored = parse(files.read_checkpoint(folder)["config"])
+        same = (
+            training_settings(stored) == training_settings(config)
+            and stored["evaluation"]["every"] == config["evaluation"]["every"]
+        )
+    except InputError:
+        same = False
+    if not same:
+        shutil.rmtree(folder, ignore_errors=True)
+    try:
+        run_job(config, folder, job=job)
+    except DivergedError as error:  # a result like any other
+        print(error)
+    results.write_run(name, folder)
+    # With the record safe, the folder goes: a later run of this experiment must train afresh.
+    done = work / "done" / name
+    shutil.rmtree(done, ignore_errors=True)
+    done.parent.mkdir(exist_ok=True)
+    folder.rename(done)
+
+
+def _task(job: DictConfig) -> None:
+    results, work, runtime = Results(Path(job.results), job.quick), Path(job.work), HydraConfig.get()
+    sweep_job(
+        lambda: run_experiment(results, job.run, work, job.device, job.wandb, runtime.job.num),
+        Path(runtime.runtime.output_dir),
+    )
+
+
+def _quoted(value: object) -> str:
+    return "'" + str(value).replace("'", "\\'") + "'"
+
+
+def _expected_seconds(results: Results, name: str) -> float:
+    """From the last record of the run or of a sibling, plus evaluation."""
+    if results.quick or name in STUDY_SECONDS:
+        return 1 if results.quick else STUDY_SECONDS[name]
+    for sibling in (name, name[:-1] + "0", name[:-1] + "1"):
+        if results.path(sibling).exists():
+            try:
+                return float(results[sibling]["summary"]["train_seconds"]) + 10
+            except KeyError:
+                continue
+    return 160 if "recipe=paper" in EXPERIMENTS[name] else 25
+
+
+def _run(results: Results, names: list[str], options: argparse.Namespace) -> None:
+    minutes = sum(_expected_seconds(results, name) for name in names) / 60
+    shown = ", ".join(names[:6]) + (", …" if len(names) > 6 else "")
+    print(f"{len(names)} experiment(s) to run, about {minutes:.1f} minutes on one core: {shown}", flush=True)
+    runs = [name for name in names if name in EXPERIMENTS]
+    if runs and options.launcher:
+        settings = {
+            "results": results.folder.resolve(),
+            "work": options.work.resolve(),
+            "device": options.device,
+            "wandb": options.wandb,
+        }
+        overrides = [f"{key}={_quoted(value)}" for key, value in settings.items()] + [f"quick={results.quick}"]
+        launcher, *tuning = options.launcher.split()
+        sys.argv[1:] = ["-m", f"hydra/launcher={launcher}", *tuning, *overrides, "run=" + ",".join(map(_quoted, runs))]
+        run_hydra(_task, "reproduce")
+    else:
+        for name in runs:
+            run_experiment(results, name, options.work, options.device, options.wandb)
+    for name in (name for name in names if name in results.studies):
+        keep_freed_memory()
+        settings = results.studies[name]
+        with cpu_threads(1 if name == "limit" else None):
+            results.write(name, asdict(settings), study.run(settings) if name == "limit" else bench.run(settings))
+
+
+def _run_all_again(results: Results, names: list[str], options: argparse.Namespace) -> None:
+    """Run everything into a staging folder, so that an interrupted round goes on and the records stay whole."""
+    staged = Results(options.work / "staged", results.quick)
+    if stale := [name for name in names if not staged.is_current(name)]:
+        _run(staged, stale, options)
+    for name in names:
+        files.write_atomically(results.path(name), staged.path(name).read_bytes())
+    shutil.rmtree(staged.folder)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="Build the paper's tables and figures, training what they lack.")
+    parser.add_argument("what", choices=("tables", "figures", "all"))
+    parser.add_argument("--only", nargs="*", default=[], help="names or numbers of tables or figures")
+    parser.add_argument("--again", action="store_true", help="rerun their experiments even if the records are current")
+    parser.add_argument("--quick", action="store_true", help="toy sizes, into another folder")
+    parser.add_argument("--results", type=Path, help="default: results, or outputs/quick with --quick")
+    parser.add_argument("--work", type=Path, help="for the run folders; default: outputs/reproduce")
+    parser.add_argument("--pdf", action="store_true", help="also write the figures as PDF")
+    parser.add_argument("--launcher", help="a Hydra launcher, such as parallel or slurm, then any overrides for it")
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--wandb", default="disabled", choices=("auto", "online", "offline", "disabled"))
+    options = parser.parse_args(arguments)
+    results = Results(options.results or Path("outputs/quick" if options.quick else "results"), options.quick)
+    options.work = options.work or (results.folder / "work" if options.quick else Path("outputs/reproduce"))
+    with command():
+        chosen = gallery.choose(options.what, options.only)
+        needed = list(dict.fromkeys(name for exhibit in chosen for name in exhibit.needs))
+        if options.again:
+            _run_all_again(results, needed, options)
+        elif stale := [name for name in needed if not results.is_current(name)]:
+            _run(results, stale, options)
+        gallery.build(results, chosen, pdf=options.pdf)
+        print(f"Built {len(chosen)} table(s) and figure(s) in {results.folder}.")

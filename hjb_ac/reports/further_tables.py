@@ -1,0 +1,352 @@
+"""Tables beyond the paper."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hjb_ac.reports import experiments as runs
+from hjb_ac.reports.exhibit import FAST_NOTE, METRICS, Exhibit, both_recipes, fast_figure, fast_runs, figure_of
+from hjb_ac.reports.experiments import CASES, EXPERIMENTS
+from hjb_ac.reports.formats import Cell, Number, Table
+from hjb_ac.reports.paper_tables import errors_table
+from hjb_ac.reports.published import errors_of
+from hjb_ac.reports.records import Results
+
+HEADLINE = ["lqr_d200", "p1_d100", "p2a", "p5", "merton_sp100"]
+TARGETED = [name for name, case in CASES.items() if case.fast_seeds == len(runs.SEEDS)]
+BOUNDED = [name for name in CASES if name.startswith(("lqr", "p"))]
+LIMIT_SETTINGS = {
+    "small": "Small residual, truncated",
+    "large": "Large residual, truncated",
+    "large_identity": "Large residual, identity",
+}
+ENDINGS = {"convex": "Convex", "non_convex": "Non-convex, u* far from 0", "non_convex_near": "Non-convex, u* near 0"}
+
+
+def _published_re(results: Results, case: str, role: str) -> float | None:
+    """The published RE; where only an MSE is given, that over the mean square of the exact answer."""
+    known = errors_of("merton_log" if case == "merton_log_gamma1" else case)  # the better of its regimes
+    if f"{role}_re" in known or not known:
+        return known.get(f"{role}_re")
+    summary = results[f"{case}.paper"]["summary"]
+    return known[f"{role}_mse"] * summary[f"{role}_re"] / summary[f"{role}_mse"]
+
+
+def _median(results: Results, case: str, key: str, spec: str = ".1e") -> Number:
+    return replace(fast_figure(results, case, key, spec) or Number(None), span=None)
+
+
+def headline(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    for case in HEADLINE:
+        row: list[Cell] = [CASES[case].label]
+        for role in ("critic", "actor"):
+            row += [
+                Number(_published_re(results, case, role), ".1e"),
+                figure_of(results, f"{case}.paper", f"{role}_re", ".1e"),
+                _median(results, case, f"{role}_re"),
+            ]
+        rows.append(
+            [
+                *row,
+                figure_of(results, f"{case}.paper", "train_seconds", ".0f"),
+                _median(results, case, "train_seconds", ".0f"),
+            ]
+        )
+    header = [
+        "Case",
+        "Critic RE: published",
+        "reproduced",
+        "fast",
+        "Actor RE: published",
+        "reproduced",
+        "fast",
+        "Seconds: reproduced",
+        "fast",
+    ]
+    return Table(
+        title,
+        header,
+        rows,
+        [
+            "RE is a ratio of sums of squares. Fast: median of three seeds. One CPU thread. Problem 2A's published RE is derived from its MSE."
+        ],
+    )
+
+
+def _against(figure: Number, limit: float, *, at_least: bool = False) -> Number:
+    met = figure.value is not None and (figure.value >= limit if at_least else figure.value <= limit)
+    return figure if met else replace(figure, mark="†")
+
+
+def targets(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    for case in TARGETED:
+        row: list[Cell] = [CASES[case].label]
+        worst = []
+        for role in ("critic", "actor"):
+            reference, ours = _published_re(results, case, role), fast_figure(results, case, f"{role}_re")
+            if reference is None or ours is None or not ours.value or ours.span is None:
+                row.append(None)
+                continue
+            row.append(_against(Number(reference / ours.value, ".1e"), 100, at_least=True))
+            worst.append(reference / ours.span[1])
+        row.append(_against(Number(min(worst), ".1e"), 1, at_least=True) if worst else None)
+        seconds = _median(results, case, "train_seconds").value
+        row.append(
+            _against(Number(seconds and seconds / results[f"{case}.paper"]["summary"]["train_seconds"], ".2f"), 0.25)
+        )
+        limits = {"critic_re_interior": 1e-5, "actor_re_interior": 1e-3, "center_error": 1e-3}
+        row += [
+            _against(_median(results, case, key), limit) if case in BOUNDED else None for key, limit in limits.items()
+        ]
+        rows.append([*row, None if errors_of(case) else _against(_median(results, case, "optimality_gap"), 2e-4)])
+    header = [
+        "Case",
+        "Critic gain",
+        "Actor gain",
+        "Worst seed's gain",
+        "Time share",
+        "Interior critic RE",
+        "Interior actor RE",
+        "Error at 0",
+        "Utility gap",
+    ]
+    note = (
+        "Medians of three seeds; † marks a missed target. Gain is the published RE over ours (target 100; 1 for the worst seed), "
+        "against the better published regime for Problem 3 and log utility. Time share is of our paper recipe's (0.25). "
+        "Interior targets: 1e-5 and 1e-3. The error at 0 is relative to the range of V (1e-3). Utility gap: 2e-4."
+    )
+    return Table(title, header, rows, [note])
+
+
+def interior(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    for case in CASES:
+        paper = f"{case}.paper"
+        row: list[Cell] = [
+            CASES[case].label,
+            figure_of(results, paper, "baseline_re"),
+            figure_of(results, paper, "critic_re"),
+        ]
+        for key in ("critic_re_interior", "actor_re_interior", "center_error"):
+            row += (
+                [figure_of(results, paper, key), fast_figure(results, case, key)] if case in BOUNDED else [None, None]
+            )
+        rows.append(row)
+    measures = ("Interior critic RE", "Interior actor RE", "Error at 0")
+    header = [
+        "Case",
+        "RE of untrained Q = ḡ",
+        "Critic RE, reproduced",
+        *(f"{m}, {r}" for m in measures for r in ("reproduced", "fast")),
+    ]
+    return Table(
+        title,
+        header,
+        rows,
+        [
+            "Interior points are uniform points scaled by U(0, 1) towards the centre. The error at 0 is relative to the range of V."
+        ],
+    )
+
+
+def _variants(results: Results, title: str, names: dict[str, str], note: str) -> Table:
+    """One row per run: its label, its errors and its time."""
+    rows: list[list[Cell]] = []
+    for name, label in names.items():
+        case = name.split(".")[0]
+        errors: list[Cell] = [figure_of(results, name, key) for key in ("critic_re", "actor_re")]
+        errors.append(figure_of(results, name, "critic_re_interior") if case in BOUNDED else None)
+        rows.append([CASES[case].label, label, *errors, figure_of(results, name, "train_seconds", ".0f")])
+    return Table(
+        title,
+        ["Case", "Variant", METRICS["critic_re"], METRICS["actor_re"], "Interior critic RE", "Time (s)"],
+        rows,
+        [note],
+    )
+
+
+def _variants_exhibit(name: str, title: str, names: dict[str, str], note: str) -> Exhibit:
+    return Exhibit(name, title, list(names), lambda results, title: _variants(results, title, names, note))
+
+
+RELATIVES = {
+    f"{case}.{method}": label
+    for case in runs.RELATIVE_CASES
+    for method, label in ({"paper": "Q-PDE, hard constraint"} | runs.RELATIVES).items()
+}
+ABLATIONS = {
+    f"{case}.{name}": label
+    for case in runs.ABLATION_CASES
+    for name, (label, _) in ({"fast0": ("the whole recipe", "")} | runs.ABLATIONS).items()
+    if f"{case}.{name}" in EXPERIMENTS
+} | {"p5.fast0": "the whole recipe", "p5.quadratic": "quadratic critic for separable"}
+JUDGED = {f"{case}.paper": "paper" for case in CASES} | {name: "fast" for case in CASES for name in fast_runs(case)[:1]}
+JUDGED = dict(
+    sorted(
+        (JUDGED | {f"{case}.untrained": "untrained" for case in runs.UNTRAINED_CASES}).items(),
+        key=lambda item: list(CASES).index(item[0].split(".")[0]),
+    )
+)
+
+
+def verdicts(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    for name, recipe in JUDGED.items():
+        case, check = name.split(".")[0], results[name]["summary"].get("check")
+        failed = ", ".join(f["name"].replace("_", " ") for f in check["findings"] if not f["ok"]) if check else ""
+        inner = figure_of(results, name, "critic_re_interior", ".1e") if case in BOUNDED else None
+        errors = figure_of(results, name, "critic_re", ".1e"), inner, figure_of(results, name, "actor_re", ".1e")
+        rows.append(
+            [CASES[case].label, recipe, *errors, check and ("accepted" if check["ok"] else "rejected"), failed or None]
+        )
+    header = ["Case", "Recipe", "Critic RE", "Interior critic RE", "Actor RE", "Verdict", "Failed tests"]
+    return Table(title, header, rows, ["Seed 0. The verdict uses no exact answer; the errors do."])
+
+
+def limit_distances(results: Results, setting: str, role: str) -> np.ndarray:
+    """(widths, seeds): the distance at the last training time."""
+    return np.array(results["limit"][setting][role])[:, :, -1]
+
+
+def limit(results: Results, title: str) -> Table:
+    record = results["limit"]
+    study, columns = record["config"], [(setting, role) for setting in LIMIT_SETTINGS for role in ("critic", "actor")]
+    distances = [limit_distances(results, *column) for column in columns]
+    rows: list[list[Cell]] = [
+        [
+            str(width),
+            Number(level, ".2f"),
+            *(Number(d[i].mean(), error=d[i].std(ddof=1) / len(d[i]) ** 0.5) for d in distances),
+        ]
+        for i, (width, level) in enumerate(zip(study["widths"], record["levels"], strict=True))
+    ]
+    rows.append(
+        [
+            "Fitted slope",
+            None,
+            *(Number(np.polyfit(np.log(study["widths"]), np.log(d.mean(1)), 1)[0], ".2f") for d in distances),
+        ]
+    )
+    rows.append(["Slope 1/2 − β", None, *[Number(0.5 - study["beta"], ".2f")] * len(columns)])
+    rows.append(
+        ["The limit's own travel", None, *(Number(record[setting]["travel"][role]) for setting, role in columns)]
+    )
+    header = [
+        "Width N",
+        "Level N^δ",
+        *(f"{LIMIT_SETTINGS[s]}: {'Q in H²' if role == 'critic' else 'U in L²'}" for s, role in columns),
+    ]
+    note = (
+        f"Distance from the limit ODE at training time {study['span']:g}, β = {study['beta']}: mean ± standard error over {study['seeds']} seeds. "
+        f"The first residual peaks at {record['small']['first_residual']:.2f} (small) and {record['large']['first_residual']:.2f} (large)."
+    )
+    return Table(title, header, rows, [note])
+
+
+def limit_endings(results: Results, title: str) -> Table:
+    endings = results["limit"]["endings"]
+    rows: list[list[Cell]] = [
+        [
+            label,
+            *(Number(endings[name][key][-1], ".1e") for key in ("times", "critic", "actor", "residual", "gradient")),
+        ]
+        for name, label in ENDINGS.items()
+    ]
+    return Table(
+        title,
+        ["Problem", "Time reached", "Q − V", "U − u*", "Residual", "Hamiltonian's gradient"],
+        rows,
+        ["Each is a root mean square over the interval."],
+    )
+
+
+def _machine(results: Results) -> str:
+    record = results["bench"]
+    return f"{record['hardware']['processor']}, {record['hardware']['threads']} threads, torch {record['versions']['torch']}."
+
+
+def bench(results: Results, title: str) -> Table:
+    record, rows = results["bench"], []
+    for dim, entry in record["dims"].items():
+        ours = entry["closed_form"]
+        row: list[Cell] = [
+            dim,
+            *(Number(ours[key], ".1f") for key in ("update", "floor")),
+            Number(ours["update"] / ours["floor"], ".2f"),
+        ]
+        row += [Number(ours["floor_onednn"], ".1f"), Number(ours["peak_mb"], ".0f")]
+        rows.append(
+            row
+            + [
+                Number(entry[way][key], ".0f") if way in entry else None
+                for way in ("psi", "hessian")
+                for key in ("update", "peak_mb")
+            ]
+        )
+    header = [
+        "d",
+        "Update (ms)",
+        "Floor (ms)",
+        "Ratio",
+        "oneDNN floor (ms)",
+        "Peak (MB)",
+        "ψ″(0) (ms)",
+        "ψ″(0) (MB)",
+        "Hessian (ms)",
+        "Hessian (MB)",
+    ]
+    size = record["config"]
+    note = (
+        f"LQR, batch {size['batch']:,}, width {size['width']}. {_machine(results)} A d = {size['run_dim']} run with its "
+        f"{size['run_points']:,}-point evaluation peaks at {record['whole_run']['peak_mb']:.0f} MB."
+    )
+    return Table(title, header, rows, [note])
+
+
+def bench_terminal(results: Results, title: str) -> Table:
+    entries = results["bench"]["dims"]
+    keys = list(next(iter(entries.values()))["terminal"])
+    rows: list[list[Cell]] = [
+        [dim, *(Number(entry["terminal"][key], ".2f") for key in keys)] for dim, entry in entries.items()
+    ]
+    note = f"Milliseconds for ḡ = exp(−x·x) at 512 points, with a diagonal diffusion or one column. {_machine(results)}"
+    return Table(title, ["d", *(key.replace("_", ", ") for key in keys)], rows, [note])
+
+
+PRINTED = ["p3_printed", "p4_printed"]
+TABLES = [
+    Exhibit("headline", "Published, reproduced and fast", both_recipes(HEADLINE), headline),
+    Exhibit("fast_targets", "The fast recipe against its targets", both_recipes(TARGETED), targets),
+    Exhibit("interior", "Interior errors and the untrained baseline", both_recipes(CASES), interior),
+    Exhibit(
+        "as_printed",
+        "Problems 3 and 4 as printed",
+        both_recipes(PRINTED),
+        lambda results, title: errors_table(results, title, PRINTED),
+    ),
+    _variants_exhibit(
+        "sgd",
+        "Problem 2A with ζ* under Adam and SGD",
+        {"p2a_star.paper": "Adam", "p2a_star.sgd": "SGD"},
+        f"SGD: {runs.SGD}.",
+    ),
+    _variants_exhibit(
+        "relatives",
+        "The paper's method and its two relatives",
+        RELATIVES,
+        "Equal networks, rates and updates; the relatives' boundary penalty has weight 1.",
+    ),
+    _variants_exhibit(
+        "ablation",
+        "The fast recipe without each ingredient",
+        ABLATIONS,
+        "Seed 0, with the other settings unchanged. " + FAST_NOTE.split(". ", 1)[1],
+    ),
+    Exhibit("verdicts", "The verdict against the true error", list(JUDGED), verdicts),
+    Exhibit("limit", "Distance from the wide-network limit", ["limit"], limit),
+    Exhibit("limit_endings", "Where the limit flow ends", ["limit"], limit_endings),
+    Exhibit("bench", "Time and memory of one update", ["bench"], bench),
+    Exhibit("bench_terminal", "The cost of a user's terminal cost", ["bench"], bench_terminal),
+]

@@ -1,0 +1,98 @@
+"""The small record that each run leaves under results/records, and whether it is still current."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from hjb_ac.core.errors import InputError
+from hjb_ac.limit.study import Study
+from hjb_ac.reports.bench import Bench
+from hjb_ac.reports.experiments import EXPERIMENTS, toy_size
+from hjb_ac.runs import folder as files
+from hjb_ac.runs.compose import compose
+from hjb_ac.runs.schema import Config, parse, training_settings
+
+FORMAT_VERSION = 1
+CURVE_ROWS, DENSE_ROUNDS = 100, 300  # a curve is thinned to the first, beyond the rounds of the paper's Figure 2
+TOY_STUDY = Study(widths=(8, 16), seeds=2, steps=8, looks=2, nodes=8, long_span=1.0)
+TOY_BENCH = Bench(dims=(2, 3), batch=8, width=4, seconds=0.01, slow_limit=2, isolated=False, run_dim=2, run_points=100)
+Record = dict[str, Any]
+
+
+def _essentials(config: Config) -> Config:
+    """The settings that decide a record's figures."""
+    return training_settings(config) | {key: config[key] for key in ("max_steps", "evaluation")}
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_rounded(item) for item in value]
+    return float(f"{value:.7g}") if isinstance(value, float) else value
+
+
+@cache
+def _composed(overrides: tuple[str, ...]) -> Config:
+    return parse(compose(overrides))
+
+
+@dataclass
+class Results:
+    """A results folder. Reading a record that is missing raises KeyError with its name."""
+
+    folder: Path
+    quick: bool = False
+
+    @cached_property
+    def studies(self) -> dict[str, Any]:
+        """The two experiments that are not training runs, with their settings."""
+        return {"limit": TOY_STUDY, "bench": TOY_BENCH} if self.quick else {"limit": Study(), "bench": Bench()}
+
+    def path(self, name: str) -> Path:
+        return self.folder / "records" / f"{name}.json"
+
+    def config(self, name: str) -> Config:
+        overrides = toy_size(EXPERIMENTS[name]) if self.quick else EXPERIMENTS[name]
+        # Composing is slow, so the seeds of a case share one composition.
+        seeds = {"seed": int(o.removeprefix("seed=")) for o in overrides if o.startswith("seed=")}
+        return _composed(tuple(o for o in overrides if not o.startswith("seed="))) | seeds
+
+    def __getitem__(self, name: str) -> Record:
+        try:
+            record = json.loads(self.path(name).read_bytes())
+            version = record["format_version"]
+        except (OSError, ValueError, KeyError, TypeError):
+            raise KeyError(name) from None
+        if version > FORMAT_VERSION:
+            raise InputError(f"{self.path(name)} has the newer format {version}. Upgrade hjb_ac.")
+        return record
+
+    def is_current(self, name: str) -> bool:
+        """Whether the record exists and was made with the settings that the experiment has now."""
+        try:
+            stored = self[name]["config"]
+        except KeyError:
+            return False
+        if name in self.studies:
+            return bool(stored == json.loads(json.dumps(asdict(self.studies[name]))))
+        try:
+            stored = parse(stored)
+        except InputError:  # it has a setting that no longer exists
+            return False
+        return _essentials(stored) == _essentials(self.config(name))
+
+    def write(self, name: str, config: Config, content: dict[str, Any]) -> None:
+        record = {"format_version": FORMAT_VERSION, "config": config} | _rounded(content)
+        lines = (f"{json.dumps(key)}: {files.to_json(value, None).strip()}" for key, value in record.items())
+        files.write_atomically(self.path(name), "{\n" + ",\n".join(lines) + "\n}\n")
+
+    def write_run(self, name: str, run_folder: Path) -> None:
+        state, summary = files.read_checkpoint(run_folder), json.loads((run_folder / files.SUMMARY).read_bytes())
+        rows = state["rows"]
+        stride = max(1, len(rows) // CURVE_ROWS)
+        kept = [row for i, row in enumerate(rows) if i % stride == 0 or row["round"] <= DENSE_ROUNDS or row is rows[-1]]
+        curves = {key: [row.get(key) for row in kept] for key in kept[-1]}
+        self.write(name, state["config"], {"summary": summary, "curves": curves})
