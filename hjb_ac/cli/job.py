@@ -4,7 +4,6 @@ import signal
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +26,20 @@ from hjb_ac.runs.summary import outline, size_of, summarise
 FREE_ON_RESUME = ("resume", "max_steps", "device", "threads", "checkpoint_seconds", "wandb", "evaluation")
 
 
+def _setting(config: Any, path: list[str]) -> Any:
+    """The value under a dotted key; for a whole group, the name of its option."""
+    for key in path:
+        config = config.get(key) if isinstance(config, dict) else None
+    return config.get("name", config) if isinstance(config, dict) else config
+
+
 def _resumed_config(state: dict[str, Any], raw: Config, overrides: Sequence[str]) -> Config:
     """The stored config, with those command-line settings that leave the training as it was."""
     config = state["config"]
     if not is_known(config["problem"]["name"]):
         raise InputError(
-            f"This run solves {state['identity']['name']}, which is not built in, and a run folder may not import code. "
+            f"This run solves {state['identity']['name']}, which is not built in, and a run folder may not import "
+            "code. "
             "Repeat the --config-dir and problem=… of the first command beside resume=…."
         )
     config = parse(config)
@@ -40,14 +47,10 @@ def _resumed_config(state: dict[str, Any], raw: Config, overrides: Sequence[str]
         config["max_steps"] = None  # it got that far, so resuming means going on
     for override in overrides:
         path = override.lstrip("+~").split("=")[0].split(".")
-        given, stored = (
-            reduce(lambda s, key: s.get(key) if isinstance(s, dict) else s, path, c) for c in (raw, config)
-        )
+        given, stored = _setting(raw, path), _setting(config, path)
         if path[0] in FREE_ON_RESUME and path[1:] != ["every"]:
             (config[path[0]] if len(path) > 1 else config)[path[-1]] = given
-        elif given != stored and not (
-            isinstance(given, dict) and "name" in given and given["name"] == (stored or {}).get("name")
-        ):
+        elif given != stored:
             raise InputError(f"{override} differs from the run being resumed. Leave it out, or start a new run.")
     return parse(config)
 

@@ -22,7 +22,7 @@ def logged_in() -> bool:
     settings = wandb.setup().settings
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE") or settings.api_key:
         return True
-    for path in filter(None, (os.environ.get("NETRC"), Path.home() / ".netrc", Path.home() / "_netrc")):
+    for path in (os.environ.get("NETRC") or str(Path.home() / ".netrc"), str(Path.home() / "_netrc")):
         with suppress(OSError, netrc.NetrcParseError):
             if urlparse(settings.base_url).netloc in netrc.netrc(path).hosts:
                 return True

@@ -89,7 +89,7 @@ def _suits_onednn(a: Tensor, b: Tensor) -> bool:
         and a.dtype == torch.float32
         and not torch.compiler.is_exporting()
         and a.numel() * max(b.shape[1], 4) >= _LARGE
-        and torch.backends.mkldnn.enabled
+        and bool(torch.backends.mkldnn.enabled)
     )
 
 

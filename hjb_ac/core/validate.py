@@ -40,6 +40,7 @@ def _call(equation: Equation, name: str, z: Tensor, a: Tensor) -> Tensor:
             "Write it with torch operations, and keep constant tensors as attributes."
         ) from error
 
+    shapes: list[tuple[int, ...]]
     if name != "diffusion":
         shape, text = {"drift": ((n, d), "(B, d)"), "constrain": ((n, k), "(B, k)")}.get(name, ((n,), "(B,)"))
         shapes, wanted = [shape], f"{text} = {shape}"

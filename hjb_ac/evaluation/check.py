@@ -31,7 +31,7 @@ class Finding:
 
 @dataclass
 class Verdict:
-    """`ok` if every finding is. `simulation` holds the critic, the simulated cost and its interval's half-width per start."""
+    """`ok` if every finding is. `simulation` has the critic, the simulated cost and its half-width at each start."""
 
     findings: list[Finding]
     simulation: dict[str, list[float]]
@@ -112,7 +112,7 @@ def _search_gain(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> Tensor:
 def _simulation_findings(
     actor: Actor, critic: Critic, starts: Tensor, region: Tensor, rng: Rng
 ) -> tuple[list[Finding], dict[str, list[float]]]:
-    equation, seen = critic.equation, []
+    equation = critic.equation
     settings: dict[str, Any] = {"dt": default_step(equation, actor, rng), "max_steps": MAX_STEPS, "rng": rng}
     run, coarse = (
         simulate(equation, actor, starts, paths=PATHS, shift=True, critic=critic, **settings | {"dt": dt})
@@ -127,7 +127,8 @@ def _simulation_findings(
     gap = float(beyond.square().mean().sqrt()) / size
 
     typical_starts = equation.starts(256, rng) if isinstance(equation, HorizonEquation) else equation.sample(256, rng)
-    simulate(equation, actor, typical_starts, paths=2, observe=seen.append, **settings | {"max_steps": 200})
+    seen: list[Tensor] = []
+    simulate(equation, actor, typical_starts, paths=2, observe=seen.append, dt=settings["dt"], max_steps=200, rng=rng)
     visits = torch.cat(seen)
     visits = visits[rng.integers(len(visits), POINTS)]
     marks = torch.cat([visits, equation.eta(visits)[:, None]], 1)

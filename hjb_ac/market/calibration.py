@@ -50,7 +50,8 @@ def calibrate(prices: Prices, assets: int | None = None) -> Market:
         counts = table.count()
         raise InputError(
             f"The history in {prices.source} is too short: {len(closes)} dates have a price for every asset, and "
-            f"{n} asset(s) need {needed + 1}. The shortest is {counts.idxmin()}, with {counts.min()}. Add dates, or leave assets out."
+            f"{n} asset(s) need {needed + 1}. The shortest is {counts.idxmin()}, with {counts.min()}. Add dates, "
+            "or leave assets out."
         )
     # Each asset's own spacing, as files dated on different weekdays would together look daily
     spacing, periods = max((_spacing(table[t].dropna().index, prices.source) for t in table), key=lambda s: s[1])

@@ -39,7 +39,8 @@ def download(tickers: list[str], start: date, end: date) -> Prices:
         days = closes[ticker].dropna().index
         if len(days) < 0.9 * len(closes) or (days[-1] - days[0]).days < (min(end, date.today()) - start).days - 14:
             warnings.warn(
-                f"{ticker} has only {len(days)} prices, {days[0].date()} to {days[-1].date()}, which shortens the window.",
+                f"{ticker} has only {len(days)} prices, {days[0].date()} to {days[-1].date()}, which shortens the "
+                "window.",
                 stacklevel=2,
             )
     return Prices(closes, "Yahoo Finance, through yfinance", "adjusted close")

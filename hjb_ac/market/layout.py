@@ -9,9 +9,9 @@ from hjb_ac.market.table import DATE_NAMES, Table, key
 
 # In order of preference
 CLOSE_NAMES = (
-    "adjclose adjustedclose closeadj closeadjusted adjcloseprice adjustedcloseprice adjusted adjprice "
-    "close closelast closeprice closingprice last lastprice pxlast schlusskurs schluss zuletzt cloture dernier "
-    "cierre ultimo chiusura fechamento slotkoers zamkniecie закрытие 收盘 收盘价 終値 price prices kurs cours precio цена"
+    "adjclose adjustedclose closeadj closeadjusted adjcloseprice adjustedcloseprice adjusted adjprice close "
+    "closelast closeprice closingprice last lastprice pxlast schlusskurs schluss zuletzt cloture dernier cierre "
+    "ultimo chiusura fechamento slotkoers zamkniecie закрытие 收盘 收盘价 終値 price prices kurs cours precio цена"
 ).split()
 OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "erster", "eroffnung", "hoch", "tief", "volumen"}
 TICKER_NAMES = (
@@ -102,11 +102,9 @@ def find_layout(table: Table, name: str) -> Layout:
     if close := _best_close({column: field for column, (field, _) in halves.items()}):
         return Layout({c: halves[c][1] for c in close}, halves[close[0]][0], width)
     for other in head.keys() - {number}:  # fields above, and tickers in the row that says Date
-        if close := _best_close(
-            {c: key(cell) for c, cell in enumerate(head[other]) if c in named and len(head[other]) >= width}
-        ):
-            if len(close) > 1:
-                return Layout({c: named[c] for c in close}, head[other][close[0]], width)
+        close = _best_close({c: key(cell) for c, cell in enumerate(head[other]) if c in named})
+        if len(close) > 1:
+            return Layout({c: named[c] for c in close}, head[other][close[0]], width)
     # LOW and OPEN are tickers too, but not beside a volume or a high.
     fields = {key(cell) for cell in named.values()}
     if fields & (OTHER_FIELDS - {"low", "open"}) or fields & set(TICKER_NAMES[:4]) or fields <= OTHER_FIELDS:

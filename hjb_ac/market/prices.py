@@ -83,7 +83,8 @@ def _read_file(path: Path, found: dict[str, Series], date_order: str | None, mar
             price = cells.number(text, mark)
             if price is None or not math.isfinite(price):
                 raise InputError(
-                    f"{place}: the price {text!r} of {ticker} is not a number with the decimal mark {mark!r}. Correct it, or empty the cell."
+                    f"{place}: the price {text!r} of {ticker} is not a number with the decimal mark {mark!r}. "
+                    "Correct it, or empty the cell."
                 )
             if price <= 0:
                 raise InputError(

@@ -70,13 +70,16 @@ class Table:
     rows: list[list[Cell]]
     notes: list[str] = field(default_factory=list)
 
+    def _lines(self) -> list[list[Cell]]:
+        return [[*self.header], *self.rows]
+
     def markdown(self) -> str:
-        lines = ["| " + " | ".join(map(_markdown, row)) + " |" for row in [self.header, *self.rows]]
+        lines = ["| " + " | ".join(map(_markdown, row)) + " |" for row in self._lines()]
         lines.insert(1, "|" + "---|" * len(self.header))
         return "\n\n".join([f"**{_markdown(self.title)}**", "\n".join(lines), *map(_markdown, self.notes)]) + "\n"
 
     def latex(self) -> str:
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in [self.header, *self.rows])
+        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in self._lines())
         lines = [
             r"% Needs \usepackage{booktabs,graphicx}",
             r"\begin{table}",
@@ -92,7 +95,7 @@ class Table:
     def csv(self) -> str:
         """Numbers stay numbers: a standard error or a range gets columns of its own."""
         columns: list[list[Any]] = []
-        for name, *cells in zip(self.header, *self.rows, strict=True):
+        for name, *cells in zip(*self._lines(), strict=True):
             figures = [c if isinstance(c, Number) else Number(None) for c in cells]
             columns.append([name, *(c.value if isinstance(c, Number) else c for c in cells)])
             extras = {

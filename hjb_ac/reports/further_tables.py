@@ -69,7 +69,8 @@ def headline(results: Results, title: str) -> Table:
         header,
         rows,
         [
-            "RE is a ratio of sums of squares. Fast: median of three seeds. One CPU thread. Problem 2A's published RE is derived from its MSE."
+            "RE is a ratio of sums of squares. Fast: median of three seeds. One CPU thread. Problem 2A's published "
+            "RE is derived from its MSE."
         ],
     )
 
@@ -113,8 +114,10 @@ def targets(results: Results, title: str) -> Table:
         "Utility gap",
     ]
     note = (
-        "Medians of three seeds; † marks a missed target. Gain is the published RE over ours (target 100; 1 for the worst seed), "
-        "against the better published regime for Problem 3 and log utility. Time share is of our paper recipe's (0.25). "
+        "Medians of three seeds; † marks a missed target. Gain is the published RE over ours (target 100; 1 for "
+        "the worst seed), "
+        "against the better published regime for Problem 3 and log utility. Time share is of our paper recipe's "
+        "(0.25). "
         "Interior targets: 1e-5 and 1e-3. The error at 0 is relative to the range of V (1e-3). Utility gap: 2e-4."
     )
     return Table(title, header, rows, [note])
@@ -146,7 +149,8 @@ def interior(results: Results, title: str) -> Table:
         header,
         rows,
         [
-            "Interior points are uniform points scaled by U(0, 1) towards the centre. The error at 0 is relative to the range of V."
+            "Interior points are uniform points scaled by U(0, 1) towards the centre. The error at 0 is relative "
+            "to the range of V."
         ],
     )
 
@@ -239,8 +243,10 @@ def limit(results: Results, title: str) -> Table:
         *(f"{LIMIT_SETTINGS[s]}: {'Q in H²' if role == 'critic' else 'U in L²'}" for s, role in columns),
     ]
     note = (
-        f"Distance from the limit ODE at training time {study['span']:g}, β = {study['beta']}: mean ± standard error over {study['seeds']} seeds. "
-        f"The first residual peaks at {record['small']['first_residual']:.2f} (small) and {record['large']['first_residual']:.2f} (large)."
+        f"Distance from the limit ODE at training time {study['span']:g}, β = {study['beta']}: mean ± standard "
+        f"error over {study['seeds']} seeds. "
+        f"The first residual peaks at {record['small']['first_residual']:.2f} (small) and "
+        f"{record['large']['first_residual']:.2f} (large)."
     )
     return Table(title, header, rows, [note])
 
@@ -264,7 +270,8 @@ def limit_endings(results: Results, title: str) -> Table:
 
 def _machine(results: Results) -> str:
     record = results["bench"]
-    return f"{record['hardware']['processor']}, {record['hardware']['threads']} threads, torch {record['versions']['torch']}."
+    hardware = record["hardware"]
+    return f"{hardware['processor']}, {hardware['threads']} threads, torch {record['versions']['torch']}."
 
 
 def bench(results: Results, title: str) -> Table:
@@ -299,7 +306,8 @@ def bench(results: Results, title: str) -> Table:
     ]
     size = record["config"]
     note = (
-        f"LQR, batch {size['batch']:,}, width {size['width']}. {_machine(results)} A d = {size['run_dim']} run with its "
+        f"LQR, batch {size['batch']:,}, width {size['width']}. {_machine(results)} A d = {size['run_dim']} run "
+        "with its "
         f"{size['run_points']:,}-point evaluation peaks at {record['whole_run']['peak_mb']:.0f} MB."
     )
     return Table(title, header, rows, [note])

@@ -1,6 +1,7 @@
 """Writes the chosen tables and figures, and the page that shows them all."""
 
 import re
+from pathlib import Path
 
 from hjb_ac.core.errors import InputError
 from hjb_ac.reports import further_tables, paper_tables, plots
@@ -31,6 +32,11 @@ def choose(what: str, only: list[str]) -> list[Exhibit]:
     return chosen or offered
 
 
+def quoting_pages(results: Results) -> list[Path]:
+    """The pages beside the results folder that may quote its tables."""
+    return [*results.folder.parent.glob("README.md"), *results.folder.parent.glob("docs/*.md")]
+
+
 def with_tables(text: str, results: Results) -> str:
     """A page with the content between each <!-- table NAME --> and <!-- end --> replaced by that table."""
 
@@ -59,7 +65,8 @@ def build(results: Results, chosen: list[Exhibit], *, pdf: bool = False) -> None
             page += [f"## {exhibit.title}\n", path.read_text(encoding="utf-8").split("\n\n", 1)[1]]
     page += ["## Figures\n"] + [f"![{exhibit.title}](figures/{exhibit.name}.png)\n" for exhibit in FIGURES]
     write_atomically(results.folder / "README.md", "\n".join(page))
-    if not results.quick and (readme := results.folder.parent / "README.md").exists():
-        text = readme.read_text(encoding="utf-8")
-        if (updated := with_tables(text, results)) != text:
-            write_atomically(readme, updated)
+    if not results.quick:
+        for path in quoting_pages(results):
+            text = path.read_text(encoding="utf-8")
+            if (updated := with_tables(text, results)) != text:
+                write_atomically(path, updated)

@@ -121,7 +121,8 @@ def utility_table(results: Results, title: str, cases: list[str]) -> Table:
         rows.append([label, "Exact optimum, not simulated", None, Number(simulation["optimum"], ".5f"), None, None])
         halving = Number(simulation["halving_change"], ".1e", simulation["halving_change_se"])
         notes.append(
-            f"{label}: {simulation['paths']:,} paths of {simulation['steps']} steps; halving the step moves the learned mean by {halving}."
+            f"{label}: {simulation['paths']:,} paths of {simulation['steps']} steps; halving the step moves the "
+            f"learned mean by {halving}."
         )
         if any(control["heavy_tail"] for control in simulation["controls"].values()):
             notes.append(
@@ -158,7 +159,8 @@ def agreement_table(results: Results, title: str) -> Table:
         "standard error over the starting points. Corrected: with the boundary shift and the control variate. "
         f"Fast: seed 0. At most {capped:.3%} of paths met the cap on their length.",
         "The published row values come from a script that pays 1 in place of sin 1 on exit in Problem 2 and, on the "
-        "cube, tests exit over all paths at once and starts in the unit ball. A correct simulation cannot match those rows.",
+        "cube, tests exit over all paths at once and starts in the unit ball. A correct simulation cannot match "
+        "those rows.",
     ]
     return Table(title, header, rows, [*notes, *mark.notes.values()])
 

@@ -24,7 +24,7 @@ def errors_of(case: str) -> dict[str, float]:
 
 def _shipped(group: str, name: str) -> Config:
     path = CONF / group / f"{name}.yaml"
-    content = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}
+    content: Any = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}
     return content.get(group, content)
 
 

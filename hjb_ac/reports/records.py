@@ -57,7 +57,7 @@ class Results:
     def config(self, name: str) -> Config:
         overrides = toy_size(EXPERIMENTS[name]) if self.quick else EXPERIMENTS[name]
         # Composing is slow, so the seeds of a case share one composition.
-        seeds = {"seed": int(o.removeprefix("seed=")) for o in overrides if o.startswith("seed=")}
+        seeds = {key: int(value) for key, _, value in (o.partition("=") for o in overrides) if key == "seed"}
         return _composed(tuple(o for o in overrides if not o.startswith("seed="))) | seeds
 
     def __getitem__(self, name: str) -> Record:

@@ -150,7 +150,8 @@ def warn_if_truncated(model: Model) -> None:
     error = residual(model.critic, z, model.actor(z))[1] / model.scales.residual
     if truncation.psi_times_slope(error, level).abs().mean() < 0.05 * error.abs().mean():
         warnings.warn(
-            f"The residual starts near {float(error.abs().mean()):.3g}, far beyond the truncation level {level:.3g}, so "
+            f"The residual starts near {float(error.abs().mean()):.3g}, far beyond the truncation level "
+            f"{level:.3g}, so "
             "the critic gets almost no gradient. Use method.truncation=false or method.scaling=samples.",
             stacklevel=2,
         )

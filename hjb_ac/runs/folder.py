@@ -130,7 +130,7 @@ def write_figure(path: Path, figure: Any) -> None:
 
 def flatten(data: dict[str, Any], prefix: str = "", *, lists: bool = False) -> dict[str, Any]:
     """The scalars of a nested dictionary, under dotted keys. With `lists`, its lists too, as text."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in data.items():
         if isinstance(value, dict):
             flat |= flatten(value, f"{prefix}{key}.", lists=lists)

@@ -27,7 +27,7 @@ class Progress:
             self.bar.close()
 
     def _show(self, row: Row) -> None:
-        names = [name for name in ("critic_re", "actor_re") if name in row] or ["critic_loss"]
+        names: list[str] = [name for name in ("critic_re", "actor_re") if name in row] or ["critic_loss"]
         figures = "  ".join(f"{name} {row[name]:.2e}" for name in names)
         done = (row["step"] - self.first) / (self.last - self.first)
         if self.bar is not None:

@@ -7,6 +7,7 @@ import uuid
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -100,6 +101,9 @@ class Session:
             self.trainer.loss_sums = torch.zeros_like(self.trainer.loss_sums)
         on_row(row)
 
+    def _should_pause(self, due: float, since: int) -> bool:
+        return self.stop_requested or (time.monotonic() > due and self.trainer.step > since)
+
     def train(self, on_row: Callable[[Row], None] = lambda row: None) -> None:
         """Run to the last step, a divergence or a stop request; `status` says which. Saves in each case."""
         trainer, longest = self.trainer, self.model.config["checkpoint_seconds"]
@@ -109,10 +113,7 @@ class Session:
         try:
             while trainer.step < self.last_step and not self.stop_requested:
                 until = min(self.last_step, (trainer.step // self.every + 1) * self.every)
-                first = trainer.step
-                advance(
-                    trainer, until, lambda: self.stop_requested or (time.monotonic() > due and trainer.step > first)
-                )  # noqa: B023
+                advance(trainer, until, partial(self._should_pause, due, trainer.step))
                 if trainer.step == until:
                     self._record(on_row)
                 if time.monotonic() > due:

@@ -64,7 +64,8 @@ class Solution:
         return summarise(self._model, self._state)
 
     def __repr__(self) -> str:
-        return f"<Solution of {type(self.problem).__name__}: {self._state['status']} at step {self._state['trainer']['step']}>"
+        status, step = self._state["status"], self._state["trainer"]["step"]
+        return f"<Solution of {type(self.problem).__name__}: {status} at step {step}>"
 
     def _points(self, arguments: tuple[Any, ...]) -> tuple[Tensor, torch.Size]:
         """The arguments as (B, D) points, and their batch shape."""

@@ -38,7 +38,7 @@ def visited(equation: HorizonEquation, policy: Policy, rng: Rng, paths: int, spr
         drift, diffusion = equation.dynamics(z, policy(z))
         noise = diffusion.apply(rng.normal(paths, diffusion.noise_dim))
         ahead = z + dt * drift + spread * math.sqrt(dt) * noise
-        # A step out of the state space is not taken. Reflecting it would pile points on an edge, where ḡ may be singular.
+        # No step leaves the state space. Reflection would pile points on an edge, where ḡ may be singular.
         z = ahead.where(equation.confine(ahead) == ahead, z).where(ahead.isfinite(), z)
         states.append(z)
     points = torch.cat(states)

@@ -1,0 +1,92 @@
+import csv
+import io
+import json
+import re
+import shutil
+
+import pytest
+from helpers import ROOT
+
+from hjb_ac.cli import reproduce
+from hjb_ac.reports import gallery
+from hjb_ac.reports.experiments import EXPERIMENTS
+from hjb_ac.reports.formats import Number, Table
+from hjb_ac.reports.paper_tables import Marks
+from hjb_ac.reports.records import Results
+
+COMMITTED = Results(ROOT / "results")
+
+
+def test_the_committed_records_are_current_and_give_the_committed_tables(tmp_path):
+    needed = {name for exhibit in gallery.TABLES + gallery.FIGURES for name in exhibit.needs}
+    assert needed == {*EXPERIMENTS, "limit", "bench"} == {path.stem for path in COMMITTED.folder.glob("records/*")}
+    assert [name for name in sorted(needed) if not COMMITTED.is_current(name)] == []
+    shutil.copytree(COMMITTED.folder / "records", tmp_path / "records")
+    gallery.build(Results(tmp_path), gallery.TABLES)
+    for path in [*COMMITTED.folder.glob("tables/*"), COMMITTED.folder / "README.md"]:
+        assert (tmp_path / path.relative_to(COMMITTED.folder)).read_bytes() == path.read_bytes(), path.name
+    assert "<!-- table headline -->" in (ROOT / "README.md").read_text()
+    for page in gallery.quoting_pages(COMMITTED):
+        assert gallery.with_tables(page.read_text(), COMMITTED) == page.read_text(), page.name
+    assert "The cause is not known" not in (COMMITTED.folder / "README.md").read_text()
+
+
+def test_the_committed_verdicts_separate_failures_from_accurate_answers():
+    def accepted(name):
+        return COMMITTED[name]["summary"]["check"]["ok"]
+
+    failures = [
+        "p2a.paper",
+        "p3_standard.paper",
+        "merton_log_gamma1.paper",
+        *(n for n in EXPERIMENTS if "untrained" in n),
+    ]
+    assert not any(map(accepted, failures))
+    fast = {name: COMMITTED[name]["summary"]["actor_re"] for name in EXPERIMENTS if ".fast" in name}
+    assert [name for name, error in fast.items() if error < 1e-3 and not accepted(name)] == []
+    assert [name for name, error in fast.items() if error > 0.1 and accepted(name)] == []
+
+
+def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp_path, capsys, monkeypatch):
+    def run(*arguments):
+        reproduce.main([*arguments, "--quick", "--results", str(tmp_path)])
+        return re.findall(r"^(\d+) experiment", capsys.readouterr().out, re.M)
+
+    assert run("all") == [str(len(EXPERIMENTS) + 2)]
+    assert len(list(tmp_path.glob("tables/*"))) == 3 * len(gallery.TABLES)
+    assert len(list(tmp_path.glob("figures/*.png"))) == len(gallery.FIGURES)
+    assert run("figures", "--only", "3", "--pdf") == [] and (tmp_path / "figures" / "figure03.pdf").exists()
+
+    record = tmp_path / "records" / "lqr_d20.fast1.json"
+    before = json.loads(record.read_text())
+    record.unlink()
+    assert run("tables") == ["1"] and json.loads(record.read_text())["curves"] == before["curves"]
+    monkeypatch.setitem(EXPERIMENTS, "p2b.paper", [*EXPERIMENTS["p2b.paper"], "schedule.actor_lr=0.1"])
+    assert run("tables") == ["1"]
+
+    # Interrupted after its first run, a reproduction goes on with the other three.
+    whole = reproduce.run_experiment
+
+    def interrupted(*arguments):
+        whole(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(reproduce, "run_experiment", interrupted)
+    with pytest.raises(SystemExit):
+        run("tables", "--only", "10", "--again")
+    monkeypatch.setattr(reproduce, "run_experiment", whole)
+    monkeypatch.setattr("sys.argv", ["reproduce.py"])
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    assert run("tables", "--only", "10", "--again", "--launcher", "basic") == ["4", "3"]
+
+
+def test_only_errors_beyond_three_times_the_published_are_marked():
+    mark = Marks()
+    assert [mark(Number(value), 1.0, "errors", "p5").mark for value in (0.01, 3.0, 3.1, None)] == ["", "", "†", "†"]
+
+
+def test_text_stays_text_in_every_format():
+    table = Table("50% & more", ["a|b", "x"], [["=cmd_1 \\input{x}", Number(-1.5e-3, error=2e-4)]])
+    assert r"a\|b" in table.markdown() and "-1.50e-3 ± 2e-4" in table.markdown()
+    assert r"50\% \& more" in table.latex() and r"=cmd\_1 \textbackslash{}input\{x\}" in table.latex()
+    assert list(csv.reader(io.StringIO(table.csv())))[1] == ["'=cmd_1 \\input{x}", "-0.0015", "0.0002"]
