@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from helpers import SMALL_PAPER, Brownian, model_of, oracle, variant
@@ -84,6 +85,7 @@ def test_all_ways_to_the_operator_agree_with_their_gradients(network, structure)
 
 
 TRACED = [
+    lambda x: np.sqrt(2) * (x[:, 1:2] ** 3).squeeze(-1),
     lambda x: torch.exp(-(x**2).sum(dim=1)),
     lambda x: 3 - torch.sin(x).prod(1) / (2 + x[:, 0] ** 2),
     lambda x: ((x @ MATRIX) * x).sum(-1),

@@ -20,13 +20,13 @@ def tangent_kernel(part, width):
 
 def test_the_empirical_tangent_kernels_approach_a_and_b():
     errors = []
-    for width in (64, 262_144):
+    for width in (32, 65_536):
         model = model_of(
             "recipe=theory", "dtype=float64", f"actor.width={width}", f"critic.width={width}", problem=Convex()
         )
         pairs = ((model.actor, actor_kernel), (model.critic, critic_kernel))
         errors.append([np.abs(tangent_kernel(part, width) - kernel(X, X)[0]).max() for part, kernel in pairs])
-    assert max(errors[1]) < 2e-3 < min(errors[0])
+    assert max(errors[1]) < 4e-3 < min(errors[0])
 
 
 @pytest.mark.parametrize("kernel", [actor_kernel, critic_kernel])

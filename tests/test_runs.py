@@ -29,10 +29,9 @@ def summary(folder):
 
 
 def launch(*arguments, **environment):
+    environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"} | environment
     command = [sys.executable, ROOT / "train.py", *arguments]
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | environment
-    )
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment)
 
 
 def wandb_records(folder):
@@ -77,6 +76,8 @@ def test_an_own_problem_runs_and_resumes_from_its_own_config_folder(cli):
     shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
     own = ["--config-dir", "docs/examples/conf", "problem=channel"]
     assert cli(*own, "max_steps=4", *LIGHT, "hydra.run.dir=run")[0] == 0 and summary("run")["recipe"] == "fast"
+    shutil.copy("docs/examples/conf/problem/channel.yaml", "docs/examples/conf/problem/p1.yaml")
+    assert "rename your file" in cli(*own[:2], "problem=p1")[1]
     assert cli(*own, "resume=run", "max_steps=8")[0] == 0 and summary("run")["steps"] == 8
 
 

@@ -189,7 +189,7 @@ STEP_KINDS = [
     "problem=p4 method=gpi_pinn2 method.derivatives=psi",
     "problem=p3 recipe=theory critic.depth=2",
     "problem=merton_no_short dim=3 method.action_map=smooth sampler=pathwise",
-    "problem=p5 recipe=fast optimizer=adam",
+    "problem=p5 recipe=fast",
     "problem=liquidation dim=2 recipe=fast optimizer=adam",
 ]
 
@@ -205,8 +205,9 @@ def test_no_tensor_stays_on_the_cpu_when_another_device_is_asked_for(settings):
     with FakeTensorMode(allow_non_fake_inputs=True):
         trainer = build_trainer(model)
         for _ in range(2):
-            trainer.objective.backward(trainer.sampler.draw(16), critic=True, actor=True)
-    tensors = [p.grad for part in (model.actor, model.critic) for p in part.parameters()]
+            trainer.update()
+        trainer.objective.backward(trainer.sampler.draw(16), critic=True, actor=True)
+    tensors = [trainer.loss_sums, *(p.grad for part in (model.actor, model.critic) for p in part.parameters())]
     assert {tensor.device.type for tensor in [*tensors, *model.actor.buffers(), *model.critic.buffers()]} == {"meta"}
 
 

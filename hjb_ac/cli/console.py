@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from hjb_ac.core.errors import HJBError
-from hjb_ac.runs.folder import unwritable
 
 
 class Interrupted(HJBError):
@@ -38,4 +37,5 @@ def command() -> Iterator[None]:
     except OSError as error:
         if not error.filename:
             raise
-        sys.exit(f"Error: {unwritable(error.filename, error)}")
+        advice = "Check the path, its permissions and the free space."
+        sys.exit(f"Error: Cannot write or open {error.filename}: {error.strerror}. {advice}")

@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from hjb_ac.runs.build import build_model
 from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads, keep_freed_memory
 from hjb_ac.runs.schema import Config, parse, training_settings
-from hjb_ac.runs.session import Row, Session
+from hjb_ac.runs.session import Session
 from hjb_ac.runs.summary import outline, size_of, summarise
 
 FREE_ON_RESUME = ("resume", "max_steps", "device", "threads", "checkpoint_seconds", "wandb", "evaluation")
@@ -88,7 +88,7 @@ def _stop_on_signals(session: Session) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _train(session: Session, folder: Path) -> dict[str, Any]:
+def _train(session: Session, folder: Path, report: bool) -> dict[str, Any]:
     model = session.model
     name = f"{model.config['problem']['name']}-d{size_of(model)}-{model.config['recipe']}".rsplit(":")[-1]
     print(f"{name}, seed {model.config['seed']}, on {model.equation.device}: {folder}", flush=True)
@@ -96,26 +96,31 @@ def _train(session: Session, folder: Path) -> dict[str, Any]:
     def write_summary(summary: dict[str, Any]) -> None:
         files.write_atomically(folder / files.SUMMARY, files.to_json(summary))
 
-    session.save()
-    write_summary(outline(model, session.state()))  # true if the process is killed
-    with Tracker(session, name, folder) as tracker:
-        with _stop_on_signals(session), Progress(session) as show:
+    def write_outline() -> None:
+        """What stays true if the process is killed from here on."""
+        write_summary(outline(model, session.state()) | {"status": "interrupted"})
 
-            def on_row(row: Row) -> None:
-                show(row)
-                tracker.log(row)
-
-            session.train(on_row)
+    with ExitStack() as tracking:
+        with _stop_on_signals(session):
+            session.save()
+            write_outline()
+            tracker = tracking.enter_context(Tracker(session, name, folder))
+            with Progress(session) as show:
+                session.train(show, tracker.log)
         if session.status == "finished":
+            write_outline()
             print("Evaluating…", flush=True)
         summary = summarise(model, session.state())
         write_summary(summary)
-        files.write_figure(folder / files.REPORT, draw_report(model.actor, model.critic, session.rows))
+        if report:
+            files.write_figure(folder / files.REPORT, draw_report(model.actor, model.critic, session.rows))
         tracker.conclude(summary)
     return summary
 
 
-def run_job(raw: Config, folder: Path, overrides: Sequence[str] = (), job: int = 0) -> dict[str, Any]:
+def run_job(
+    raw: Config, folder: Path, overrides: Sequence[str] = (), job: int = 0, *, report: bool = True
+) -> dict[str, Any]:
     """Train the composed config `raw` into `folder`, or continue the run that it names. Returns the summary."""
     keep_freed_memory()
     resuming = raw.get("resume") is not None
@@ -131,7 +136,7 @@ def run_job(raw: Config, folder: Path, overrides: Sequence[str] = (), job: int =
         config |= {"resume": None, "threads": torch.get_num_threads()}
         model = build_model(config, device) if state is None else restore(state, config, device)
         session = Session(model, folder, state)
-        summary = _train(session, folder)
+        summary = _train(session, folder, report)
     if session.status == "diverged":
         raise DivergedError(f"{session.message} The last good state is in {folder}.")
     if session.status == "interrupted":

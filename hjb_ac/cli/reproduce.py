@@ -40,7 +40,7 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
     if not same:
         shutil.rmtree(folder, ignore_errors=True)
     try:
-        run_job(config, folder, job=job)
+        run_job(config, folder, job=job, report=not results.quick)
     except DivergedError as error:  # a result like any other
         print(error)
     results.write_run(name, folder)

@@ -1,15 +1,13 @@
 """Weights & Biases. Whatever goes wrong here costs a warning, never the run."""
 
-import netrc
 import os
 import shlex
 import shutil
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 from hjb_ac.runs import folder as files
 from hjb_ac.runs.session import Row, Session
@@ -18,15 +16,11 @@ from hjb_ac.runs.session import Row, Session
 def logged_in() -> bool:
     """Whether W&B has credentials, found without contacting it: its own look-up may prompt."""
     import wandb
+    from wandb.sdk.lib.wbauth import read_netrc_auth
 
     settings = wandb.setup().settings
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE") or settings.api_key:
-        return True
-    for path in (os.environ.get("NETRC") or str(Path.home() / ".netrc"), str(Path.home() / "_netrc")):
-        with suppress(OSError, netrc.NetrcParseError):
-            if urlparse(settings.base_url).netloc in netrc.netrc(path).hosts:
-                return True
-    return False
+    given = os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE") or settings.api_key
+    return bool(given or read_netrc_auth(host=settings.base_url))
 
 
 def choose_mode(asked: str) -> str:
@@ -114,7 +108,8 @@ class Tracker:
             import wandb
 
             with self._harmless():
-                self.run.log({"report": wandb.Image(str(self.folder / files.REPORT))})
+                if (report := self.folder / files.REPORT).exists():
+                    self.run.log({"report": wandb.Image(str(report))})
                 self.run.summary.update(files.flatten(summary))
 
     def __exit__(self, kind: object, *details: object) -> None:

@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -13,7 +14,7 @@ from omegaconf import DictConfig
 
 from hjb_ac.cli.console import Interrupted, command, plain_warnings
 from hjb_ac.cli.job import run_job
-from hjb_ac.core.errors import HJBError
+from hjb_ac.core.errors import HJBError, InputError
 from hjb_ac.runs import folder as files
 from hjb_ac.runs.compose import CONF, CONFIG_ERRORS, config_error, to_plain
 
@@ -35,10 +36,20 @@ def sweep_job(job: Callable[[], object], folder: Path) -> None:
         ) from None
 
 
+def _require_unshadowed(runtime: Any) -> None:
+    """Hydra prefers a built-in option to the user's file of the same name, without a word."""
+    for source in runtime.config_sources:
+        for group, option in runtime.choices.items():
+            own = Path(source.path, group, f"{option}.yaml")
+            if source.provider == "command-line" and own.is_file() and (CONF / group / own.name).is_file():
+                raise InputError(f"{own} is hidden by the built-in {group}={option}: rename your file.")
+
+
 def _task(composed: DictConfig) -> None:
     runtime = HydraConfig.get()
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     try:
+        _require_unshadowed(runtime.runtime)
         if runtime.mode == RunMode.MULTIRUN:
             # submitit requeues a pre-empted job into the folder that it has begun.
             requeued = {"continue_existing": True} if "submitit" in runtime.launcher._target_ else {}

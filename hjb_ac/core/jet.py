@@ -84,6 +84,7 @@ class Traced(ABC):
     """Stands in for a tensor in a torch function. An operation without a rule raises."""
 
     value: Tensor
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to us
 
     @abstractmethod
     def chain(self, f: Tensor, first: Any, second: Any) -> Self:

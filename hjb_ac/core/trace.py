@@ -125,6 +125,10 @@ class Ridges(Traced):
             curvature = variance.sum(1) * self.second if self.second else value.new_zeros(1)
         return Jet(value, grad, curvature.expand_as(value), self.diffusion)
 
+    def squeeze(self, dim: int) -> Any:
+        _last_axis(dim)
+        return self.sum(dim) if self.shape[1] == 1 else self
+
     def mean(self, dim: int) -> Jet:
         return self.sum(dim) / self.shape[1]
 

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.autodiff import value_and_gradient
+from hjb_ac.core.diffusion import Diagonal
 from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation, Policy
-from hjb_ac.core.tensors import Rng, in_blocks
+from hjb_ac.core.tensors import Rng
+from hjb_ac.networks.pair import Critic
 
+POOL = 6144
 BOUNDARY_SHIFT = 0.5826  # −ζ(1/2)/√(2π): the mean overshoot of a Gaussian walk (Gobet and Menozzi)
 
 
@@ -56,38 +59,10 @@ def _end_points(equation: Equation, z: Tensor, margin: float) -> Tensor:
     return z.where(equation.terminal(z).isfinite()[:, None], inside) if margin else inside
 
 
-def _path_costs(
-    equation: Equation,
-    policy: Policy,
-    z: Tensor,
-    dt: float,
-    max_steps: int,
-    rng: Rng,
-    margin: float,
-    critic: Callable[[Tensor], Tensor] | None,
-    observe: Callable[[Tensor], None] | None,
-) -> tuple[Tensor, int]:
-    """One path from each row of z: float64 costs (B,), and how many paths were capped."""
-    costs = torch.zeros(len(z), dtype=torch.float64, device=z.device)
-    alive, discount = torch.arange(len(z), device=z.device), torch.ones_like(z[:, 0])
-    for _ in range(max_steps):
-        if observe is not None:
-            observe(z)
-        a = in_blocks(policy, z)
-        ahead, step, noise, done = _euler(equation, z, a, dt, rng, margin)
-        cost = equation.cost(z, a) * step
-        if critic is not None:
-            cost -= (in_blocks(lambda part: value_and_gradient(critic, part)[1], z) * noise).sum(1)
-        costs.index_add_(0, alive, (discount * cost).double())
-        z, discount = ahead, discount * (-equation.discount * step).exp()
-        if done.any():
-            end = _end_points(equation, z[done], margin)
-            costs.index_add_(0, alive[done], (discount[done] * equation.terminal(end)).double())
-            kept = (~done).nonzero()[:, 0]
-            z, alive, discount = z[kept], alive[kept], discount[kept]
-            if not len(z):
-                return costs, 0
-    return costs.index_add_(0, alive, (discount * in_blocks(critic or equation.terminal, z)).double()), len(z)
+def _gradient(critic: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    if isinstance(critic, Critic) and hasattr(critic.network, "value_jet"):  # cheaper than autograd
+        return critic.jet(z, Diagonal(torch.zeros_like(z[0])), full_graph=False).grad
+    return value_and_gradient(critic, z)[1]
 
 
 @torch.no_grad()
@@ -110,13 +85,40 @@ def simulate(
     order 1. `critic` subtracts the martingale ∫e^(−γs)∇QᵀΦ dW, which has mean zero whatever Q is.
     """
     total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * shift
-    block = max(256, min(1 << 16, (1 << 21) // equation.dim))
-    sums, capped = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device), 0
-    for first in range(0, total, block):
-        owner = torch.arange(first, min(first + block, total), device=starts.device) // paths
-        costs, unfinished = _path_costs(equation, policy, starts[owner], dt, max_steps, rng, margin, critic, observe)
-        sums.index_add_(1, owner, torch.stack([costs, costs * costs]))
-        capped += unfinished
+    room, begun, capped = max(256, min(POOL, (1 << 21) // equation.dim)), 0, 0
+    sums = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device)
+    # A pool of running paths, refilled as they end: the point, and its start's index, cost, discount and steps.
+    z, ledger = starts[:0], sums.new_zeros(0, 4)
+    while begun < total or len(z):
+        if fresh := min(room - len(z), total - begun):
+            owner = torch.arange(begun, begun + fresh, device=starts.device) // paths
+            entries = sums.new_tensor([0, 0, 1, 0]).repeat(fresh, 1)
+            entries[:, 0] = owner
+            z, ledger, begun = torch.cat([z, starts[owner]]), torch.cat([ledger, entries]), begun + fresh
+        if observe is not None:
+            observe(z)
+        a = policy(z)
+        ahead, step, noise, ended = _euler(equation, z, a, dt, rng, margin)
+        gain = equation.cost(z, a) * step
+        if critic is not None:
+            gain -= (_gradient(critic, z) * noise).sum(1)
+        _, cost, discount, steps = ledger.unbind(1)
+        cost += discount * gain
+        discount *= (-equation.discount * step).exp()
+        steps += 1
+
+        leaving = ended | (steps >= max_steps)
+        if not leaving.any():
+            z = ahead
+            continue
+        gone, kept = leaving.nonzero()[:, 0], (~leaving).nonzero()[:, 0]
+        payoff, cut = equation.terminal(_end_points(equation, ahead[gone], margin)), ~ended[gone]
+        capped += int(cut.sum())
+        if critic is not None and cut.any():
+            payoff = critic(ahead[gone]).where(cut, payoff)
+        totals = cost[gone] + discount[gone] * payoff
+        sums.index_add_(1, ledger[gone, 0].long(), torch.stack([totals, totals * totals]))
+        z, ledger = ahead.index_select(0, kept), ledger.index_select(0, kept)
     mean = sums[0] / paths
     variance = (sums[1] - paths * mean * mean).clamp_min(0) / (paths - 1)
     return Simulation(equation.sign * mean, (variance / paths).sqrt(), capped / total)

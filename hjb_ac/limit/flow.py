@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.integrate import BDF
 
 from hjb_ac.core.problem import Problem
 from hjb_ac.limit.kernel import actor_kernel, critic_kernel
@@ -52,3 +53,30 @@ class Flow:
             k3 = self.velocity(state + h / 2 * k2)
             state = state + h / 6 * (k1 + 2 * k2 + 2 * k3 + self.velocity(state + h * k3))
         return state
+
+    def jacobian(self, state: np.ndarray) -> np.ndarray:
+        """Of `velocity`, (4n, 4n). The forces are pointwise, so one difference serves a whole row of the state."""
+        blocks = []
+        for nudge in 1e-5 * np.eye(4)[:, :, None]:
+            residual, gradient = (np.array(self.forces(state + nudge)) - self.forces(state - nudge)) / 2e-5
+            blocks.append(np.vstack([*(self.critic * residual), -self.actor * gradient]))
+        return np.hstack(blocks)
+
+    def follow(self, times: np.ndarray, most_steps: int = 5000) -> list[np.ndarray]:
+        """The states at as many of `times` as an implicit method reaches. Over long times the flow is stiff."""
+        solver = BDF(
+            lambda t, y: self.velocity(y.reshape(4, -1)).ravel(),
+            0,
+            self.start().ravel(),
+            times[-1],
+            rtol=1e-6,
+            atol=1e-8,
+            jac=lambda t, y: self.jacobian(y.reshape(4, -1)),
+        )
+        states: list[np.ndarray] = []
+        for _ in range(most_steps):
+            if solver.step() is None:
+                states += [solver.dense_output()(t).reshape(4, -1) for t in times[len(states) :] if t <= solver.t]
+            if solver.status != "running":
+                break
+        return states

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from hjb_ac.core.diffusion import Diagonal
@@ -22,13 +21,13 @@ from hjb_ac.training.truncation import level
 @dataclass(frozen=True)
 class Study:
     widths: tuple[int, ...] = (64, 256, 1024, 4096, 16384)
-    seeds: int = 8
+    seeds: int = 12
     beta: float = 0.9
     span: float = 8.0  # of training time
     steps: int = 400
     looks: int = 8
     nodes: int = 32
-    long_span: float = 1e5  # for the flow alone
+    long_span: float = 1e6  # for the flow alone
 
 
 # name: the problem, and whether the truncation is on. The first residual of the small one is below N^δ.
@@ -84,19 +83,10 @@ def distances(networks: np.ndarray, limit: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def ending(problem: Problem, study: Study) -> dict[str, list[float]]:
-    """The flow's errors and forces at times up to `long_span`. It turns stiff, so an implicit method follows it."""
+    """The flow's errors and forces at times up to `long_span`."""
     flow = Flow(problem, study.nodes)
-    times = np.geomspace(0.1, study.long_span, 31)
-    solved = solve_ivp(
-        lambda t, y: flow.velocity(y.reshape(4, -1)).ravel(),
-        (0, times[-1]),
-        flow.start().ravel(),
-        "BDF",
-        times,
-        rtol=1e-6,
-        atol=1e-9,
-    )
-    states = solved.y.T.reshape(len(solved.t), 4, -1)
+    times = np.geomspace(0.1, study.long_span, 36)
+    states = np.stack(flow.follow(times))
     exact = problem.exact_value(flow.x).numpy(), problem.exact_policy(flow.x)[:, 0].numpy()
     forces = np.array([flow.forces(state.copy()) for state in states])
     gaps = {
@@ -105,7 +95,9 @@ def ending(problem: Problem, study: Study) -> dict[str, list[float]]:
         "residual": forces[:, 0],
         "gradient": forces[:, 1],
     }
-    return {"times": solved.t.tolist()} | {name: np.sqrt((gap**2).mean(1)).tolist() for name, gap in gaps.items()}
+    return {"times": times[: len(states)].tolist()} | {
+        name: np.sqrt((gap**2).mean(1)).tolist() for name, gap in gaps.items()
+    }
 
 
 def run(study: Study) -> dict[str, Any]:

@@ -6,13 +6,15 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
+from omegaconf import OmegaConf
+
 from hjb_ac.core.errors import InputError
 from hjb_ac.limit.study import Study
 from hjb_ac.reports.bench import Bench
 from hjb_ac.reports.experiments import EXPERIMENTS, toy_size
 from hjb_ac.runs import folder as files
-from hjb_ac.runs.compose import compose
-from hjb_ac.runs.schema import Config, parse, training_settings
+from hjb_ac.runs.compose import compose, to_plain
+from hjb_ac.runs.schema import GROUPS, Config, parse, training_settings
 
 FORMAT_VERSION = 1
 CURVE_ROWS, DENSE_ROUNDS = 100, 300  # a curve is thinned to the first, beyond the rounds of the paper's Figure 2
@@ -36,7 +38,7 @@ def _rounded(value: Any) -> Any:
 
 @cache
 def _composed(overrides: tuple[str, ...]) -> Config:
-    return parse(compose(overrides))
+    return compose(overrides)
 
 
 @dataclass
@@ -56,9 +58,10 @@ class Results:
 
     def config(self, name: str) -> Config:
         overrides = toy_size(EXPERIMENTS[name]) if self.quick else EXPERIMENTS[name]
-        # Composing is slow, so the seeds of a case share one composition.
-        seeds = {key: int(value) for key, _, value in (o.partition("=") for o in overrides) if key == "seed"}
-        return _composed(tuple(o for o in overrides if not o.startswith("seed="))) | seeds
+        # Composing is slow, so runs that pick the same options share one composition.
+        choices = tuple(o for o in overrides if o.partition("=")[0] in (*GROUPS, "recipe", "method"))
+        values = OmegaConf.from_dotlist([o for o in overrides if o not in choices])
+        return parse(to_plain(OmegaConf.merge(_composed(choices), values)))
 
     def __getitem__(self, name: str) -> Record:
         try:

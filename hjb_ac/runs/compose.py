@@ -16,7 +16,7 @@ from hydra.core.singleton import Singleton
 from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException
 from hydra.version import VersionBase
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
@@ -71,7 +71,7 @@ def _import(target: str) -> Any:
         raise InputError(f"Cannot import `_target_: {target}` ({error}). Write module.Name or file.py:Name.") from None
 
 
-def to_plain(composed: DictConfig) -> Config:
+def to_plain(composed: DictConfig | ListConfig) -> Config:
     """The resolved config, with each `_target_` imported and registered under its own text as `name`.
 
     Only a config that the user has just composed comes through here. A stored one never does, so

@@ -41,10 +41,10 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     except OSError as error:
         with suppress(OSError):
             partial.unlink()
-        raise unwritable(path, error) from None
+        raise _unwritable(path, error) from None
 
 
-def unwritable(path: Path | str, error: OSError) -> InputError:
+def _unwritable(path: Path | str, error: OSError) -> InputError:
     return InputError(
         f"Cannot write {path}: {error.strerror}. Free some space, or choose a folder that you can write to."
     )
@@ -81,7 +81,7 @@ def locked(folder: Path) -> Iterator[None]:
     except Timeout:
         raise InputError(f"Another process is training in {folder}. Stop it, or choose another folder.") from None
     except OSError as error:
-        raise unwritable(folder, error) from None
+        raise _unwritable(folder, error) from None
     with held:
         yield
 

@@ -84,7 +84,7 @@ class Session:
         if self.folder is not None:
             files.write_checkpoint(self.folder, self.state())
 
-    def _record(self, on_row: Callable[[Row], None]) -> None:
+    def _record(self) -> Row:
         row = self._row()
         if (
             row["critic_loss"]
@@ -99,23 +99,24 @@ class Session:
         self.rows.append(row)
         if self._is_due(self.trainer.step):
             self.trainer.loss_sums = torch.zeros_like(self.trainer.loss_sums)
-        on_row(row)
+        return row
 
     def _should_pause(self, due: float, since: int) -> bool:
         return self.stop_requested or (time.monotonic() > due and self.trainer.step > since)
 
-    def train(self, on_row: Callable[[Row], None] = lambda row: None) -> None:
+    def train(self, *listeners: Callable[[Row], None]) -> None:
         """Run to the last step, a divergence or a stop request; `status` says which. Saves in each case."""
         trainer, longest = self.trainer, self.model.config["checkpoint_seconds"]
         interval = min(1.0, longest)  # doubles, so that a short run is covered and a long one is not slowed
         due = time.monotonic() + interval if self.folder else math.inf
-        self.save()
         try:
             while trainer.step < self.last_step and not self.stop_requested:
                 until = min(self.last_step, (trainer.step // self.every + 1) * self.every)
                 advance(trainer, until, partial(self._should_pause, due, trainer.step))
                 if trainer.step == until:
-                    self._record(on_row)
+                    row = self._record()
+                    for listener in listeners:
+                        listener(row)
                 if time.monotonic() > due:
                     self.save()
                     interval = min(2 * interval, longest)

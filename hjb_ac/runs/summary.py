@@ -3,6 +3,7 @@
 from typing import Any
 
 from hjb_ac.core.equation import HorizonEquation
+from hjb_ac.core.registry import REGISTRY
 from hjb_ac.evaluation.agreement import agreement
 from hjb_ac.evaluation.check import check
 from hjb_ac.evaluation.errors import final_errors
@@ -10,12 +11,16 @@ from hjb_ac.evaluation.utility import compare_controls
 from hjb_ac.runs.build import Model
 from hjb_ac.runs.folder import FORMAT_VERSION
 from hjb_ac.runs.resources import environment
+from hjb_ac.runs.schema import parameters
 
 
 def size_of(model: Model) -> int:
     """The run's `dim`: the number of assets, or the state dimension."""
-    assets = model.market is not None or model.config["problem"]["name"] == "liquidation"
-    return model.equation.actions.dim if assets else model.equation.state_dim
+    if model.market is not None:
+        return len(model.market.tickers)
+    factory = REGISTRY["problem"].get(model.config["problem"]["name"])
+    usual = factory and getattr(parameters(factory, "problem").get("dim"), "default", None)
+    return model.config["dim"] or (usual if isinstance(usual, int) else model.equation.state_dim)
 
 
 def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
