@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import LIGHT, ROOT, SMALL_FAST, Brownian, example, variant
+from helpers import LIGHT, ROOT, SMALL_FAST, Brownian, example, trainer_of, variant
 from hydra import compose, initialize_config_dir
 from scipy.integrate import solve_bvp
 
@@ -219,6 +219,37 @@ def test_a_kink_beyond_a_narrow_start_is_found_and_a_smoothed_one_is_accepted():
         hjb.solve(variant(Heater, states=narrow, terminal_cost=lambda self, x: (x[:, 0] - 16).relu()))
     smooth = variant(Heater, terminal_cost=lambda self, x: torch.nn.functional.softplus(x[:, 0] - 16, beta=100))
     assert hjb.solve(smooth, *BRIEF).summary["status"] == "finished"
+
+
+class Consumption(hjb.HorizonProblem):
+    """With log utility, the best consumption is x/(1 + T − t)."""
+
+    horizon, maximize, actions, state_space = 1.0, True, hjb.Orthant(1), hjb.Orthant(1)
+    states = torch.distributions.LogNormal(torch.tensor([4.6]), 0.1)
+
+    def drift(self, t, x, a):
+        return 0.05 * x - a
+
+    def diffusion(self, t, x, a):
+        return hjb.Diagonal(0.2 * x)
+
+    def running_cost(self, t, x, a):
+        return a[:, 0].log()
+
+    def terminal_cost(self, x):
+        return x[:, 0].log()
+
+
+def test_a_cost_that_is_singular_on_the_bound_of_the_actions(tmp_path):
+    solution = hjb.solve(Consumption(), *LIGHT, effort=0.5)
+    assert solution.policy(0.5, [90.0]) == pytest.approx(60, rel=0.01)
+    solution.save(tmp_path)
+    assert hjb.load(tmp_path, Consumption()).policy(0.5, [90.0]) == solution.policy(0.5, [90.0])
+
+
+def test_stiff_paths_stay_where_the_process_does():
+    stiff = variant(Heater, horizon=50.0, drift=lambda self, t, x, a: a - 8 * (x - 15))
+    assert (trainer_of(problem=stiff).sampler.draw(2000)[:, 1] - 15).abs().max() < 5
 
 
 def failures(solution):

@@ -168,6 +168,11 @@ def test_a_gap_is_reported_and_keeps_the_mean_return(tmp_path, capsys):
     np.testing.assert_allclose(market.mu - np.diag(market.covariance) / 2, 252 * np.log(CLOSES).diff().mean())
 
 
+def test_a_column_of_remarks_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="'Remarks' holds no numbers"):
+        assert_reads_right(write(tmp_path / "p.csv", [WIDE[0] + ",Remarks", *(row + ",checked" for row in WIDE[1:])]))
+
+
 def test_a_split_draws_a_warning(tmp_path):
     rows = ["Date,AAA", *lines(lambda d, a, b: f"{d:%F},{a / (2 if d >= DATES[9] else 1)}")]
     with pytest.warns(UserWarning, match=r"AAA moves by a factor of 0\.\d+ on 2023-01-13 \(.*row 11\).*split"):

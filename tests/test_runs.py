@@ -17,6 +17,7 @@ from helpers import LIGHT, ROOT, SMALL_FAST, SMALL_PAPER, Brownian, variant, wei
 import hjb_ac as hjb
 from hjb_ac.cli import gather, tracking
 from hjb_ac.runs import folder as files
+from hjb_ac.runs.resources import choose_device
 
 FIXTURE = Path(__file__).parent / "fixtures" / "run_v1"
 PAPER = ["problem=p2b", "dim=2", "sampler=pathwise", *SMALL_PAPER, *LIGHT, "schedule.rounds=350", "evaluation.every=50"]
@@ -188,6 +189,12 @@ def test_bad_input_gets_one_message(cli, monkeypatch, arguments, message):
     status, output = cli(*arguments.split())
     assert status == 1 and message in output and len(output.splitlines()) == 1
     assert not list(Path().rglob("*.pt"))
+
+
+def test_jobs_are_spread_over_the_gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert [choose_device("auto", job).index for job in range(3)] == [0, 1, 0] and choose_device("cuda:1").index == 1
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(cli, monkeypatch):

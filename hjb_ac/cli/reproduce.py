@@ -109,7 +109,8 @@ def _run_all_again(results: Results, names: list[str], options: argparse.Namespa
         _run(staged, stale, options)
     for name in names:
         files.write_atomically(results.path(name), staged.path(name).read_bytes())
-    shutil.rmtree(staged.folder)
+    for name in names:
+        staged.path(name).unlink()
 
 
 def main(arguments: list[str] | None = None) -> None:

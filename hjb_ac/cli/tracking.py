@@ -11,6 +11,7 @@ from typing import Any
 
 from hjb_ac.runs import folder as files
 from hjb_ac.runs.session import Row, Session
+from hjb_ac.runs.summary import size_of
 
 
 def logged_in() -> bool:
@@ -67,7 +68,7 @@ class Tracker:
             name=f"{self.name}-s{config['seed']}",
             group=options["group"] or self.name,
             tags=[self.name.split("-")[0][-64:], config["recipe"], *options["tags"]],
-            config=config,
+            config=config | {"dim": size_of(self.session.model)},
             reinit="create_new",
             settings=wandb.Settings(silent=True, console="off", init_timeout=30),
         )

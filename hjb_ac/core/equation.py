@@ -33,12 +33,25 @@ class Equation(ABC):
         self.actions: Domain = self.problem.actions
         self.discount = float(problem.discount)
         self.sign = -1.0 if problem.maximize else 1.0
+        self.off_bounds = False
         self.constant_diagonal = False  # found by `validate`: Φ is a constant matrix with a diagonal ΦΦᵀ
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "Equation":
         equation = type(self)(self.source, dtype or self.dtype, device)
         equation.constant_diagonal = self.constant_diagonal
+        if self.off_bounds:
+            equation.keep_off_bounds()
         return equation
+
+    def keep_off_bounds(self) -> None:
+        """Shrink a box of actions by a millionth, for coefficients such as √a or log a that are singular on it."""
+        actions, self.off_bounds = self.actions, True
+        low, high = (
+            1e-6 * (bound.abs() + actions.half_width.clamp_max(1)).nan_to_num(posinf=0)
+            for bound in (actions.low, actions.high)
+        )
+        actions.low, actions.high = actions.low + low, actions.high - high
+        actions.center = actions.project(actions.center)
 
     def rng(self, seed: int, stream: str) -> Rng:
         return Rng(seed, stream, self.dtype, self.device)

@@ -10,6 +10,7 @@ from hjb_ac.core.autodiff import derivative
 from hjb_ac.core.diffusion import Diagonal
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.errors import InputError
+from hjb_ac.core.sets import Box
 from hjb_ac.core.smoothness import find_kink
 
 
@@ -106,15 +107,18 @@ def _in_double(equation: Equation, check: Callable[[Equation], Tensor | None]) -
         return check(equation)
 
 
-def validate(equation: Equation, *, smooth: bool = True) -> None:
-    """Raise InputError for a problem that would fail, or train to a wrong answer in silence."""
+def _check_coefficients(equation: Equation) -> None:
     rng = equation.rng(0, "validate")
     # A batch size unlike any other dimension, so that no transposed or broadcast shape passes by chance.
     n = next(n for n in (251, 257, 263) if n not in (equation.state_dim, equation.actions.dim))
     z, actions = equation.sample(n, rng), equation.actions
-    inside = [actions.center + actions.half_width.clamp_max(1) * rng.normal(n, actions.dim) / 3 for _ in range(2)]
+    near = [actions.center + actions.half_width.clamp_max(1) * rng.normal(n, actions.dim) / 3 for _ in range(2)]
+    # A tenth of the actions lie on the bounds, unless those are too far for training to meet.
+    corner = torch.where(rng.uniform(n // 10, actions.dim) < 0.5, actions.low, actions.high)
+    for raw in near:
+        raw[: n // 10] = corner.where(actions.half_width <= 10, raw[: n // 10])
     with torch.no_grad():
-        a, other = (_call(equation, "constrain", z, actions.project(raw)) for raw in inside)
+        a, other = (_call(equation, "constrain", z, actions.project(raw)) for raw in near)
         _call(equation, "terminal_cost", z, a)
         _call(equation, "terminal_cost", equation.boundary(n, rng), a)
     with torch.enable_grad():
@@ -129,6 +133,17 @@ def validate(equation: Equation, *, smooth: bool = True) -> None:
     phi = equation.problem.diffusion(*equation.arguments(z), a)
     if isinstance(phi, Tensor) and phi.shape == (equation.state_dim,) * 2:
         equation.constant_diagonal = torch.equal(phi, phi.diagonal().diag())
+
+
+def validate(equation: Equation, *, smooth: bool = True) -> None:
+    """Raise InputError for a problem that would fail, or train to a wrong answer in silence."""
+    try:
+        _check_coefficients(equation)
+    except InputError:
+        if equation.actions.free or not isinstance(equation.actions, Box):
+            raise
+        equation.keep_off_bounds()
+        _check_coefficients(equation)
     if smooth and (kink := _in_double(equation, find_kink)) is not None:
         raise InputError(
             f"{type(equation.problem).__name__}.terminal_cost has a kink or a jump near "

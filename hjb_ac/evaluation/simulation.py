@@ -24,6 +24,7 @@ class Simulation:
     mean: Tensor
     standard_error: Tensor
     capped_share: float
+    capped_weight: float  # that share, with each path weighted by its discount factor at the cap
 
 
 @dataclass
@@ -85,7 +86,7 @@ def simulate(
     order 1. `critic` subtracts the martingale ∫e^(−γs)∇QᵀΦ dW, which has mean zero whatever Q is.
     """
     total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * shift
-    room, begun, capped = max(256, min(POOL, (1 << 21) // equation.dim)), 0, 0
+    room, begun, capped = max(256, min(POOL, (1 << 21) // equation.dim)), 0, starts.new_zeros(2, dtype=torch.float64)
     sums = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device)
     # A pool of running paths, refilled as they end: the point, and its start's index, cost, discount and steps.
     z, ledger = starts[:0], sums.new_zeros(0, 4)
@@ -113,7 +114,7 @@ def simulate(
             continue
         gone, kept = leaving.nonzero()[:, 0], (~leaving).nonzero()[:, 0]
         payoff, cut = equation.terminal(_end_points(equation, ahead[gone], margin)), ~ended[gone]
-        capped += int(cut.sum())
+        capped += torch.stack([cut.sum(), (discount[gone] * cut).sum()])
         if critic is not None and cut.any():
             payoff = critic(ahead[gone]).where(cut, payoff)
         totals = cost[gone] + discount[gone] * payoff
@@ -121,7 +122,7 @@ def simulate(
         z, ledger = ahead.index_select(0, kept), ledger.index_select(0, kept)
     mean = sums[0] / paths
     variance = (sums[1] - paths * mean * mean).clamp_min(0) / (paths - 1)
-    return Simulation(equation.sign * mean, (variance / paths).sqrt(), capped / total)
+    return Simulation(equation.sign * mean, (variance / paths).sqrt(), *(capped / total).tolist())
 
 
 @torch.no_grad()

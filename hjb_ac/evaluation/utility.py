@@ -57,7 +57,9 @@ def _steps_by_halving(equation: HorizonEquation, policy: Policy, paths: int, see
         rng = equation.rng(seed, "halving")
         coarse, fine = _outcomes(equation, [(policy, 2), (policy, 1)], max(2, paths // 5), 2 * steps, rng)
         change, error = _mean_and_error(fine - coarse)
-        settled = not abs(change) > max(float(fine.std()) / math.sqrt(paths) / 2, 2 * error)
+        spread = float(fine.std())
+        stable = float((fine - coarse).std()) <= spread / 2  # else an unstable scheme hides in its own noise
+        settled = stable and abs(change) <= max(spread / math.sqrt(paths) / 2, 2 * error)
         if settled or steps >= MOST_STEPS:
             return {"steps": steps, "halving_change": change, "halving_change_se": error, "step_settled": settled}
         steps *= 2

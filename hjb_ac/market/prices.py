@@ -1,6 +1,7 @@
 """Reads a price file, or a folder of them, into one table of closing prices."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
@@ -48,6 +49,15 @@ def _data_rows(table: Table, layout: Layout) -> Rows:
     return rows
 
 
+def _drop_text_columns(table: Table, layout: Layout, rows: Rows) -> None:
+    """A column of remarks beside the assets is not an asset."""
+    for column, name in list(layout.prices.items()):
+        texts = {row[column].lower() for row in rows.values()} - cells.MISSING
+        if texts and len(layout.prices) > 1 and not any(character.isdigit() for text in texts for character in text):
+            del layout.prices[column]
+            warnings.warn(f"{table.source}: the column {name!r} holds no numbers, and is left out.", stacklevel=2)
+
+
 def _decimal_mark(table: Table, layout: Layout, rows: Rows) -> str:
     prices = [(number, row[c]) for number, row in rows.items() for c in layout.prices]
     others = (cell for row in rows.values() for c, cell in enumerate(row) if c != table.date_column)
@@ -68,6 +78,8 @@ def _read_file(path: Path, found: dict[str, Series], date_order: str | None, mar
     table = read_table(path)
     layout = find_layout(table, path.stem)
     rows = _data_rows(table, layout)
+    if len(layout.prices) > 1:
+        _drop_text_columns(table, layout, rows)
     dates = cells.read_dates({n: row[table.date_column] for n, row in rows.items()}, table.source, date_order)
     mark = mark or _decimal_mark(table, layout, rows)
     for number, row in rows.items():

@@ -7,7 +7,7 @@ from hjb_ac.core.registry import Count, register
 from hjb_ac.core.tensors import matmul
 from hjb_ac.networks.base import Activation, Shape, activate, with_one
 
-FEATURES = 200  # the skip path's degree falls towards 3 to stay near this many features
+FEATURES = 250  # the skip path's degree falls towards 3 to stay near this many features
 
 
 @register("network", "polynomial")

@@ -32,6 +32,9 @@ CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 def config_error(error: Exception) -> InputError:
     """Hydra's complaint, without its search path and without its advice to add a mistyped key with `+`."""
     text = str(error).split("Config search path")[0].strip()
+    if missing := re.search(r"Could not (?:load|find) 'hydra/launcher/(joblib|submitit)", text):
+        extra = "joblib" if missing[1] == "joblib" else "slurm"
+        return InputError(f'This launcher is not installed: run pip install ".[{extra}]" in the checkout.')
     if unknown := re.match(r"Could not override '([^']+)'", text):
         return InputError(f"Unknown setting {unknown[1]}. Add `--cfg job` to the command to list those in force.")
     return InputError(" ".join(text.replace("\n\t", " ").split("\n    full_key")[0].split()) or str(error.__cause__))

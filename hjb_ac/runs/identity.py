@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.core.equation import Equation, equation_of
 from hjb_ac.core.errors import InputError
 
 
@@ -34,7 +34,7 @@ def _outputs(equation: Equation, z: Tensor, raw: Tensor) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def identify(equation: Equation) -> dict[str, Any]:
-    equation = equation.to(torch.device("cpu"))
+    equation = equation_of(equation.source, equation.dtype)  # as declared, which is what `load` compares
     rng, actions = equation.rng(0, "identity"), equation.actions
     z = equation.sample(64, rng)
     raw = actions.center + actions.half_width.clamp_max(1) * rng.normal(64, actions.dim)

@@ -67,7 +67,12 @@ def estimated_bytes(config: Config, dim: int) -> float:
         weights += 3 * dim**2 if network["name"] == "polynomial" else 0
         widest = max(widest, width)
     batch = max((value or 2048 for key, value in config["schedule"].items() if key.endswith("batch")), default=0)
-    floats = 8 * weights + (3 * batch + 30_000) * dim + 3 * 4096 * widest + (12 * dim**2 if config["market"] else 0)
+    evaluation = config["evaluation"]
+    points = 3 * batch + 30_000 + 4 * evaluation["monte_carlo_points"] * evaluation["monte_carlo"]
+    square = config["market"] or "sigma" in config["problem"] or config["method"]["derivatives"] in ("psi", "hessian")
+    floats = (
+        8 * weights + points * dim + 3 * 4096 * widest + 32 * dim**2 * bool(square) + 40 * evaluation["utility_paths"]
+    )
     return floats * (8 if config["dtype"] == "float64" else 4)
 
 
@@ -77,7 +82,7 @@ def require_memory(config: Config, dim: int, device: torch.device) -> None:
     if needed > total:
         raise InputError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, and the {device.type} has {total / 1e9:.1f} GB. "
-            "Lower dim, the networks' width or the batch size."
+            "Lower dim, the networks' width, or the number of points or paths."
         )
 
 

@@ -37,7 +37,12 @@ def visited(equation: HorizonEquation, policy: Policy, rng: Rng, paths: int, spr
     for _ in range(steps):
         drift, diffusion = equation.dynamics(z, policy(z))
         noise = diffusion.apply(rng.normal(paths, diffusion.noise_dim))
-        ahead = z + dt * drift + spread * math.sqrt(dt) * noise
+        # Where the drift is stiff, an Euler step would overshoot and explode: shorten it by the drift's own change.
+        probe = equation.confine(torch.cat([z[:, :1], (z + dt * drift)[:, 1:]], 1))
+        change = equation.dynamics(probe, policy(probe))[0] - drift
+        stiffness = (change.norm(dim=1) / drift[:, 1:].norm(dim=1)).nan_to_num(1).clamp_min(1)[:, None]
+        ahead = z + dt * drift / stiffness + spread * math.sqrt(dt) * noise / stiffness.sqrt()
+        ahead[:, 0] = z[:, 0] + dt
         # No step leaves the state space. Reflection would pile points on an edge, where ḡ may be singular.
         z = ahead.where(equation.confine(ahead) == ahead, z).where(ahead.isfinite(), z)
         states.append(z)
