@@ -38,7 +38,8 @@ CASES = {
     "p4_printed": Case("Problem 4 as printed", "problem=p4 problem.as_printed=true", fast_seeds=1),
 }
 SGD = "optimizer=sgd schedule.critic_lr=0.05 schedule.actor_lr=0.005"  # the paper states no rates for this
-RELATIVES = {"dgm_pia": "DGM-PIA", "gpi_pinn2": "GPI-PINN 2"}
+RELATIVES = {"qpde": "Q-PDE, hard constraint", "dgm_pia": "DGM-PIA", "gpi_pinn2": "GPI-PINN 2"}
+RELATIVE_BATCH = "schedule.critic_batch=3000 schedule.actor_batch=3000"
 RELATIVE_CASES = ("p1_d10", "p2b")
 
 
@@ -74,7 +75,7 @@ def _all() -> dict[str, str]:
         {name: f"{case.overrides} recipe={recipe}" for name, case in CASES.items()} for recipe in ("paper", "fast")
     )
     for name in RELATIVE_CASES:
-        runs |= {f"{name}.{method}": f"{paper[name]} method={method}" for method in RELATIVES}
+        runs |= {f"{name}.{method}": f"{paper[name]} method={method} {RELATIVE_BATCH}" for method in RELATIVES}
     runs["p2a_star.sgd"] = f"{paper['p2a_star']} {SGD} evaluation.every=4"
     for name in ABLATION_CASES:
         for ablation, (_, overrides) in ABLATIONS.items():

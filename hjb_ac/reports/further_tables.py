@@ -167,11 +167,7 @@ def _variants_exhibit(name: str, title: str, names: dict[str, str], note: str) -
     return Exhibit(name, title, list(names), lambda results, title: _variants(results, title, names, note))
 
 
-RELATIVES = {
-    f"{case}.{method}": label
-    for case in runs.RELATIVE_CASES
-    for method, label in ({"paper": "Q-PDE, hard constraint"} | runs.RELATIVES).items()
-}
+RELATIVES = {f"{case}.{method}": label for case in runs.RELATIVE_CASES for method, label in runs.RELATIVES.items()}
 ABLATIONS = {
     f"{case}.{name}": label
     for case in runs.ABLATION_CASES
@@ -222,7 +218,7 @@ TABLES = [
         "relatives",
         "The paper's method and its two relatives",
         RELATIVES,
-        "Equal networks, rates and updates; the relatives' boundary penalty has weight 1.",
+        "The paper's networks, rates and updates for all three, at batch 3,000; the relatives' boundary penalty has weight 1.",
     ),
     _variants_exhibit(
         "ablation",
