@@ -218,7 +218,8 @@ TABLES = [
         "relatives",
         "The paper's method and its two relatives",
         RELATIVES,
-        "The paper's networks, rates and updates for all three, at batch 3,000; the relatives' boundary penalty has weight 1.",
+        "The paper's networks, rates and updates for all three, at batch 3,000; the relatives' boundary penalty "
+        "has weight 1.",
     ),
     _variants_exhibit(
         "ablation",
