@@ -219,7 +219,7 @@ TABLES = [
         "The paper's method and its two relatives",
         RELATIVES,
         "The paper's networks, rates and updates for all three, at batch 3,000; the relatives' boundary penalty "
-        "has weight 1.",
+        "has weight 1, untuned.",
     ),
     _variants_exhibit(
         "ablation",
