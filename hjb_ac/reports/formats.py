@@ -98,7 +98,7 @@ class Table:
         for name, *cells in zip(*self._lines(), strict=True):
             figures = [c if isinstance(c, Number) else Number(None) for c in cells]
             columns.append([name, *(c.value if isinstance(c, Number) else c for c in cells)])
-            extras = {
+            extras: dict[str, list[Any]] = {
                 "standard error": [f.error for f in figures],
                 "min": [f.span and f.span[0] for f in figures],
                 "max": [f.span and f.span[1] for f in figures],
