@@ -266,6 +266,10 @@ def test_a_tiny_loss_with_a_wrong_actor_is_rejected():
     assert failures(hjb.solve(Channel(), "schedule.actor_lr=0", *LIGHT, effort=0.2)) == {"hamiltonian_gain"}
 
 
+def test_an_untrained_actor_is_rejected_even_where_it_barely_moves_the_residual():
+    assert failures(hjb.solve("lqr", "dim=30", "schedule.actor_lr=0", *LIGHT, effort=0.1)) == {"hamiltonian_gain"}
+
+
 def test_training_only_where_the_process_starts_is_rejected():
     narrow = variant(Heater, states=torch.distributions.Normal(torch.tensor([15.0]), 0.05))
     assert {"simulation_gap", "outside_training"} <= failures(hjb.solve(narrow, "sampler=uniform", *LIGHT, effort=0.25))

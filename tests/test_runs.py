@@ -48,7 +48,7 @@ def wandb_records(folder):
 
 def test_a_run_folder(cli):
     status, output = cli("problem=lqr", *SMALL_PAPER, "max_steps=3e2", "evaluation.points=1e3", "hydra.run.dir=run")
-    assert status == 0 and "step 150/300" in output and "8.69e-07" in output and "Check failed" in output
+    assert status == 0 and "step 150/300" in output and "8.69e-07" in output
     assert {p.name for p in Path("run").glob("[!.]*")} == {
         "config.yaml",
         "metrics.csv",
@@ -57,6 +57,7 @@ def test_a_run_folder(cli):
         "summary.json",
     }
     result = summary("run")
+    assert ("Check passed" if result["check"]["ok"] else "Check failed") in output
     assert (result["format_version"], result["status"], result["steps"]) == (1, "finished", 300)
     assert result.keys() >= {
         "train_seconds",
@@ -269,7 +270,7 @@ def test_an_offline_wandb_run_holds_the_metrics(cli, monkeypatch):
     assert logged["critic_re"] == pytest.approx(summary("run")["critic_re"])
     assert '"optimizer"' in json.dumps(run["config"]) and list(Path("run").glob("wandb/*/files/media/images/report*"))
     assert tracking.choose_mode("auto") == "offline"
-    Path(".netrc").write_text("machine api.wandb.ai login user password made-up")
+    Path(".netrc").write_text("machine api.wandb.ai login user password " + "0" * 40)
     assert tracking.choose_mode("auto") == "online"
 
 

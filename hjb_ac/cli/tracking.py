@@ -86,13 +86,12 @@ class Tracker:
 
     def __enter__(self) -> "Tracker":
         with self._harmless():
-            mode = choose_mode(self.session.model.config["wandb"]["mode"])
-            if mode == "online":
-                try:
+            try:
+                if (mode := choose_mode(self.session.model.config["wandb"]["mode"])) == "online":
                     self._start(mode)
-                except Exception as error:
-                    warnings.warn(f"W&B could not go online ({error}), so this run is logged offline.", stacklevel=2)
-                    mode = "offline"
+            except Exception as error:
+                warnings.warn(f"W&B could not go online ({error}), so this run is logged offline.", stacklevel=2)
+                mode = "offline"
             if mode == "offline":
                 self._start(mode)
         for row in self.session.rows:

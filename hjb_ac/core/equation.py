@@ -51,7 +51,8 @@ class Equation(ABC):
             for bound in (actions.low, actions.high)
         )
         actions.low, actions.high = actions.low + low, actions.high - high
-        actions.center = actions.project(actions.center)
+        inset = actions.half_width.clamp_max(1)  # training starts at the centre, which must be well clear too
+        actions.center = actions.center.clamp(actions.low + inset, actions.high - inset)
 
     def rng(self, seed: int, stream: str) -> Rng:
         return Rng(seed, stream, self.dtype, self.device)

@@ -83,7 +83,8 @@ def _relative_residual(actor: Actor, critic: Critic, z: Tensor) -> float:
 
 
 def _search_gain(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> Tensor:
-    """How far H falls at each point by gradient and random steps within a radius of the actor's action. (B,)."""
+    """How far H falls by gradient and random steps near the actor's action, and how far that lies below H at the
+    centre of the action set. (B, 2)."""
     equation = actor.equation
 
     def hamiltonian(proposal: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +107,7 @@ def _search_gain(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> Tensor:
         better = (value < lowest)[:, None]
         best, slope, lowest = trial.where(better, best), trial_slope.where(better, slope), torch.fmin(value, lowest)
         length = length if explore else length * torch.where(better, 2.0, 0.25)
-    return start - lowest
+    return torch.stack([start, hamiltonian(equation.actions.center.expand_as(origin))[0]], 1) - lowest[:, None]
 
 
 def _simulation_findings(
@@ -166,9 +167,10 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     findings = [_at_most(n, _relative_residual(actor, critic, z), RESIDUAL_LIMIT, unsolved) for n, z in groups.items()]
 
     z = torch.cat([points[: SEARCH_POINTS // len(groups)] for points in groups.values()])
-    gain = typical(in_blocks(lambda part: _search_gain(actor, critic, part, rng), z, block_size(critic))) / _unit(
-        actor, z
-    )
+    gains, stakes = in_blocks(lambda part: _search_gain(actor, critic, part, rng), z, block_size(critic)).unbind(1)
+    # Where the action is a small part of the equation, as in high dimension, judge it by what is at stake.
+    unit = _unit(actor, z)
+    gain = typical(gains) / min(unit, max(10 * typical(stakes), 0.01 * unit))
     findings.append(_at_most("hamiltonian_gain", gain, GAIN_LIMIT, "nearby actions do better than the actor's"))
 
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups.values()])

@@ -17,7 +17,7 @@ def _spacing(dates: pd.DatetimeIndex, source: str) -> tuple[str, int]:
     """The name of the spacing, and its periods a year."""
     gap = float(np.median(np.diff(dates) / np.timedelta64(1, "D")))
     if gap <= 3:
-        return ("daily", 252) if np.mean(dates.dayofweek >= 5) < 0.22 else ("daily, with weekends", 365)
+        return ("daily", 252) if np.mean(dates.day_of_week >= 5) < 0.22 else ("daily, with weekends", 365)
     if 6 <= gap <= 8:
         return "weekly", 52
     if 27 <= gap <= 33:

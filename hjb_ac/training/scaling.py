@@ -54,6 +54,16 @@ def _action_scale(equation: Equation, z: Tensor, noise: Tensor, multiplicative: 
     def parts(size: float) -> tuple[Tensor, Tensor]:
         return _parts(equation, z, _random_actions(equation, z, half_width.clamp_max(size), noise), multiplicative)
 
+    if equation.off_bounds:
+        # Any move towards a singular bound has a large effect, so take the size that does best against Q = ḡ instead.
+        away = torch.where(equation.actions.low.isfinite(), 1.0, -1.0).to(z).expand_as(noise)
+        sizes = [half_width.clamp_max(2.0**power) for power in range(21)]
+        means = [
+            _parts(equation, z, _random_actions(equation, z, s, away), multiplicative)[0].nanmedian() for s in sizes
+        ]
+        best = int(torch.stack(means).nan_to_num(torch.inf).argmin())
+        return sizes[best if best < 20 else 0] / 4
+
     free, linear = parts(0.0)
     base, slope = typical(free), typical(linear)
     low, high = -20.0, 20.0  # in log₂
