@@ -21,6 +21,7 @@ from hjb_ac.runs import folder as files
 from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
 from hjb_ac.runs.schema import parse, training_settings
 
+RECORDED = ".recorded"  # marks a run folder whose record was written, so that the next run trains afresh
 STUDY_SECONDS = {"limit": 300, "bench": 300}
 
 
@@ -37,18 +38,14 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
         )
     except InputError:
         same = False
-    if not same:
+    if not same or (folder / RECORDED).exists():
         shutil.rmtree(folder, ignore_errors=True)
     try:
         run_job(config, folder, job=job, report=not results.quick)
     except DivergedError as error:  # a result like any other
         print(error)
     results.write_run(name, folder)
-    # With the record safe, the folder goes: a later run of this experiment must train afresh.
-    done = work / "done" / name
-    shutil.rmtree(done, ignore_errors=True)
-    done.parent.mkdir(exist_ok=True)
-    folder.rename(done)
+    (folder / RECORDED).touch()
 
 
 def _task(job: DictConfig) -> None:

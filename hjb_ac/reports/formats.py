@@ -79,12 +79,13 @@ class Table:
         return "\n\n".join([f"**{_markdown(self.title)}**", "\n".join(lines), *map(_markdown, self.notes)]) + "\n"
 
     def latex(self) -> str:
+        caption = re.sub(r"^Table \d+\. ", "", self.title)  # LaTeX numbers it
         header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in self._lines())
         lines = [
             r"% Needs \usepackage{booktabs,graphicx}",
             r"\begin{table}",
             r"\centering",
-            rf"\caption{{{_latex(self.title)}}}",
+            rf"\caption{{{_latex(caption)}}}",
         ]
         lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
         lines += [rf"\begin{{tabular}}{{{'l' * len(self.header)}}}", r"\toprule", header, r"\midrule", *rows]
