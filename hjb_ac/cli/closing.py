@@ -6,6 +6,8 @@ from hjb_ac.reports.published import published_errors
 from hjb_ac.runs.schema import Config
 
 LABELS = {
+    "critic_rms_visited": "value error along paths",
+    "actor_rms_visited": "policy error along paths",
     "critic_mse": "critic MSE",
     "critic_re": "critic RE",
     "actor_mse": "actor MSE",

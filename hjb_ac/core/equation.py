@@ -72,6 +72,14 @@ class Equation(ABC):
     def boundary(self, n: int, rng: Rng) -> Tensor:
         """(n, D) points where η = 0."""
 
+    def starts(self, n: int, rng: Rng) -> Tensor:
+        """(n, D) points where paths begin."""
+        return self.sample(n, rng)
+
+    def nearly_over(self, z: Tensor) -> Tensor:
+        """Whether z lies in the last 5% of a horizon, (B,)."""
+        return torch.zeros_like(z[:, 0], dtype=torch.bool)
+
     def dynamics(self, z: Tensor, a: Tensor) -> tuple[Tensor, Diffusion]:
         arguments = self.arguments(z)
         phi = self.problem.diffusion(*arguments, a)
@@ -141,8 +149,10 @@ class HorizonEquation(Equation):
         drift, diffusion = super().dynamics(z, a)
         return pad(drift, (1, 0), value=1.0), diffusion.with_time()
 
+    def nearly_over(self, z: Tensor) -> Tensor:
+        return z[:, 0] >= 0.95 * self.horizon
+
     def starts(self, n: int, rng: Rng) -> Tensor:
-        """(n, D) points with t = 0."""
         return self.confine(pad(rng.draw(self.problem.states, n), (1, 0)))
 
     def sample(self, n: int, rng: Rng) -> Tensor:

@@ -128,7 +128,7 @@ def _simulation_findings(
     # A capped path is paid the critic, which hides that share of the critic's error.
     gap = float(beyond.square().mean().sqrt()) / size / (1 - min(run.capped_weight, CAPPED_LIMIT))
 
-    typical_starts = equation.starts(256, rng) if isinstance(equation, HorizonEquation) else equation.sample(256, rng)
+    typical_starts = equation.starts(256, rng)
     seen: list[Tensor] = []
     simulate(equation, actor, typical_starts, paths=2, observe=seen.append, dt=settings["dt"], max_steps=200, rng=rng)
     visits = torch.cat(seen)

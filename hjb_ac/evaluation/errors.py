@@ -1,4 +1,8 @@
-"""Errors against the exact answer, as the paper defines them. RE = Σ‖error‖²/Σ‖exact‖², with no root."""
+"""Errors against the exact answer.
+
+The paper's RE is Σ‖error‖²/Σ‖exact‖² over the reference measure, with no root. The keys that end in `rms_visited`
+are the root of that ratio, over the points that the controlled process visits.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -6,9 +10,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import ExitEquation
+from hjb_ac.core.equation import Equation, ExitEquation
 from hjb_ac.core.tensors import Rng
+from hjb_ac.evaluation.simulation import default_step, visits
 from hjb_ac.networks.pair import Actor, Critic
+
+VISITED_POINTS = 16384
 
 
 def _measure(actor: Actor, critic: Critic, draw: Callable[[int, Rng], Tensor], n: int, rng: Rng) -> dict[str, float]:
@@ -37,19 +44,56 @@ def _measure(actor: Actor, critic: Critic, draw: Callable[[int, Rng], Tensor], n
 
 
 @torch.no_grad()
-def curve_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, float]:
-    """The four errors on the same n points at every call."""
+def visited_points(equation: Equation, n: int, seed: int, actor: Actor | None = None) -> Tensor | None:
+    """About n points (n, D) of paths under the exact policy, or under `actor` if only the value is known."""
+    rng = equation.rng(seed, "visited")
+    probe = equation.sample(2, rng)
+
+    def optimal(z: Tensor) -> Tensor:
+        return equation.problem.exact_policy(*equation.arguments(z))
+
+    policy = optimal if equation.exact("policy", probe) is not None else actor
+    if policy is None or (policy is actor and equation.exact("value", probe) is None):
+        return None
+    steps = min(400, max(4, n // 8))
+    return visits(equation, policy, n, dt=default_step(equation, policy, rng) * 200 / steps, steps=steps, rng=rng)
+
+
+def _visited_errors(actor: Actor, critic: Critic, z: Tensor | None) -> dict[str, float]:
+    if z is None or not len(z):
+        return {}
+    taken = 0
+
+    def draw(n: int, rng: Rng) -> Tensor:
+        nonlocal taken
+        taken += n
+        return z[taken - n : taken]
+
+    errors = _measure(actor, critic, draw, len(z), critic.equation.rng(0, "unused"))
+    return {
+        f"{role}_rms_visited": errors[f"{role}_re"] ** 0.5 for role in ("critic", "actor") if f"{role}_re" in errors
+    }
+
+
+@torch.no_grad()
+def curve_errors(actor: Actor, critic: Critic, n: int, seed: int, visited: Tensor | None = None) -> dict[str, float]:
+    """The paper's four errors on the same n points at every call, and the two on the `visited` points."""
     errors = _measure(actor, critic, critic.equation.sample, n, critic.equation.rng(seed, "curves"))
+    errors |= _visited_errors(actor, critic, visited)
     return {name: value for name, value in errors.items() if name.startswith(("critic", "actor"))}
 
 
 @torch.no_grad()
 def final_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, float]:
-    """Errors on n points of μ. On a domain, also on n/10 interior points, and at the centre relative to V's range."""
+    """Errors on n points of μ, and on visited points.
+
+    On a domain, also on n/10 interior points, and at the centre relative to V's range.
+    """
     equation = critic.equation
     rng = equation.rng(seed, "evaluation")
     errors = _measure(actor, critic, equation.sample, n, rng)
     span = errors.pop("range", 0.0)
+    errors |= _visited_errors(actor, critic, visited_points(equation, min(n, VISITED_POINTS), seed, actor))
     if isinstance(equation, ExitEquation):
         inner = _measure(actor, critic, equation.domain.interior, max(1, n // 10), rng)
         errors |= {f"{name}_interior": value for name, value in inner.items() if name.endswith("_re")}

@@ -139,6 +139,21 @@ def sample_paths(equation: Equation, policy: Policy, starts: Tensor, *, dt: floa
 
 
 @torch.no_grad()
+def visits(equation: Equation, policy: Policy, n: int, *, dt: float, steps: int, rng: Rng) -> Tensor:
+    """At most n points (n, D), spread evenly in time over paths from the start law, without the last 5% of a horizon."""
+    paths = max(2, n // 8)
+    z, seen = equation.starts(paths, rng), []
+    for _ in range(steps):
+        seen.append(z[rng.uniform(len(z)) < 64 / steps])
+        z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0)
+        z = z[~(done | equation.nearly_over(z))]
+        if not len(z):
+            break
+    points = torch.cat(seen)
+    return points[rng.uniform(len(points)).argsort()[:n]]
+
+
+@torch.no_grad()
 def default_step(equation: Equation, policy: Policy, rng: Rng) -> float:
     """A 200th of the horizon, or of the time in which drift, noise or discount act across the domain."""
     if isinstance(equation, HorizonEquation):

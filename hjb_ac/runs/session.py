@@ -15,7 +15,7 @@ import torch
 
 from hjb_ac.core.errors import DivergedError
 from hjb_ac.evaluation.check import region_of
-from hjb_ac.evaluation.errors import curve_errors
+from hjb_ac.evaluation.errors import curve_errors, visited_points
 from hjb_ac.runs import folder as files
 from hjb_ac.runs.build import Model, build_trainer, warn_if_truncated
 from hjb_ac.runs.identity import identify
@@ -35,6 +35,7 @@ class Session:
         total, limit = self.trainer.total_steps, model.config["max_steps"]
         self.last_step = total if limit is None else min(total, limit)
         self.every: int = model.config["evaluation"]["every"] or max(1, total // 100)
+        self.visited = visited_points(model.equation, model.config["evaluation"]["curve_points"], model.config["seed"])
         self.run_id: str = uuid.uuid4().hex[:12] if state is None else state["run_id"]
         if state is None:
             warn_if_truncated(model)
@@ -56,7 +57,7 @@ class Session:
                 trainer.loss_sums / (trainer.step - self.rows[-1]["step"])
             ).tolist()
         return row | curve_errors(
-            self.model.actor, self.model.critic, config["evaluation"]["curve_points"], config["seed"]
+            self.model.actor, self.model.critic, config["evaluation"]["curve_points"], config["seed"], self.visited
         )
 
     def _region(self) -> torch.Tensor:
