@@ -1,0 +1,3 @@
+name: consumption
+instance: 0  # any other number draws other parameters and units
+spending: rate  # rate: money a year; share: of wealth

@@ -1,0 +1,2 @@
+name: mountain_car
+instance: 0  # any other number draws other parameters and units

@@ -1,0 +1,2 @@
+name: uncertain_volatility
+instance: 0  # any other number draws other parameters and units
