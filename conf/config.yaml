@@ -23,6 +23,10 @@ resume: null  # a run folder to continue in place
 continue_existing: false  # continue the output folder's run, if it has these settings
 checkpoint_seconds: 60
 
+iteration:  # policy iteration, which recipe=fast turns on
+  enabled: false
+  without: null  # an ingredient to leave out, for the ablation
+
 evaluation:
   every: null  # updates between rows of metrics.csv; null gives about 100 rows
   curve_points: 4096  # points for the errors in those rows

@@ -9,3 +9,8 @@ defaults:
   - override /sampler: mixed
 
 recipe: fast
+iteration:
+  enabled: true
+evaluation:  # a greedy action costs more than a network's
+  points: 100000
+  utility_paths: 10000

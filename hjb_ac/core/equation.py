@@ -54,6 +54,11 @@ class Equation(ABC):
         inset = actions.half_width.clamp_max(1)  # training starts at the centre, which must be well clear too
         actions.center = actions.center.clamp(actions.low + inset, actions.high - inset)
 
+    @property
+    def timed(self) -> bool:
+        """Whether z begins with the time."""
+        return self.dim > self.state_dim
+
     def rng(self, seed: int, stream: str) -> Rng:
         return Rng(seed, stream, self.dtype, self.device)
 
@@ -80,11 +85,14 @@ class Equation(ABC):
         """Whether z lies in the last 5% of a horizon, (B,)."""
         return torch.zeros_like(z[:, 0], dtype=torch.bool)
 
+    def diffusion(self, z: Tensor, a: Tensor) -> Diffusion:
+        """Φ of the states alone, without time."""
+        phi = self.problem.diffusion(*self.arguments(z), a)
+        return Diagonal(phi.diagonal()) if self.constant_diagonal else as_diffusion(phi)
+
     def dynamics(self, z: Tensor, a: Tensor) -> tuple[Tensor, Diffusion]:
-        arguments = self.arguments(z)
-        phi = self.problem.diffusion(*arguments, a)
-        diffusion = Diagonal(phi.diagonal()) if self.constant_diagonal else as_diffusion(phi)
-        return self.problem.drift(*arguments, a), diffusion
+        diffusion = self.diffusion(z, a)
+        return self.problem.drift(*self.arguments(z), a), diffusion
 
     def cost(self, z: Tensor, a: Tensor) -> Tensor:
         cost = self.problem.running_cost(*self.arguments(z), a)

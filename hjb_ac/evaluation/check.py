@@ -11,8 +11,8 @@ from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation
 from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.core.trace import as_jet, differentiate
 from hjb_ac.evaluation.simulation import default_step, simulate
+from hjb_ac.networks.operator import block_size, residual
 from hjb_ac.networks.pair import Actor, Critic
-from hjb_ac.training.objective import block_size, residual
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
 POINTS, SEARCH_POINTS, SEARCH_STEPS, STARTS, PATHS, MAX_STEPS = 2048, 512, 30, 16, 64, 3000
@@ -93,8 +93,8 @@ def _search_gain(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> Tensor:
             value = residual(critic, z, equation.admissible(z, leaf))[1]
             return value.detach(), torch.autograd.grad(value.sum(), leaf, materialize_grads=True)[0]
 
-    best = origin = equation.actions.project(actor.proposal(actor.raw(z)))
-    natural = 1.0 if actor.scale is None else float(actor.scale.mean())
+    origin, natural = actor.unconstrained(z)
+    best = origin
     radius = max(typical((origin - equation.actions.center).norm(dim=1)), natural) / 2
     start, slope = hamiltonian(origin)
     lowest, length = start, torch.full_like(origin[:, :1], radius / 8)
@@ -156,10 +156,9 @@ def _at_most(name: str, value: float, limit: float, meaning: str) -> Finding:
 
 
 @torch.no_grad()
-def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
-    """`region` is `region_of` the points that training drew."""
+def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Finding], list[Tensor]]:
+    """The findings that need no simulation, and the groups of points that they rest on."""
     equation = critic.equation
-    rng = equation.rng(seed, "check")
     groups = {"residual": equation.sample(POINTS, rng)}
     if isinstance(equation, ExitEquation):
         groups["interior_residual"] = equation.domain.interior(POINTS, rng)
@@ -172,7 +171,15 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     unit = _unit(actor, z)
     gain = typical(gains) / min(unit, max(10 * typical(stakes), 0.01 * unit))
     findings.append(_at_most("hamiltonian_gain", gain, GAIN_LIMIT, "nearby actions do better than the actor's"))
+    return findings, list(groups.values())
 
-    starts = torch.cat([points[: STARTS // len(groups)] for points in groups.values()])
+
+@torch.no_grad()
+def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
+    """`region` is `region_of` the points that training drew."""
+    equation = critic.equation
+    rng = equation.rng(seed, "check")
+    findings, groups = equation_findings(actor, critic, rng)
+    starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     simulated, table = _simulation_findings(actor, critic, starts, region.to(equation.device), rng)
     return Verdict(findings + simulated, table)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.diffusion import Diagonal
 from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation, Policy
 from hjb_ac.core.tensors import Rng
 from hjb_ac.networks.pair import Critic
@@ -61,9 +60,7 @@ def _end_points(equation: Equation, z: Tensor, margin: float) -> Tensor:
 
 
 def _gradient(critic: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
-    if isinstance(critic, Critic) and hasattr(critic.network, "value_jet"):  # cheaper than autograd
-        return critic.jet(z, Diagonal(torch.zeros_like(z[0])), full_graph=False).grad
-    return value_and_gradient(critic, z)[1]
+    return critic.gradient(z) if isinstance(critic, Critic) else value_and_gradient(critic, z)[1]
 
 
 @torch.no_grad()

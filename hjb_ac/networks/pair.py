@@ -6,8 +6,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from hjb_ac.core.autodiff import autodiff_jet
-from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.autodiff import autodiff_jet, value_and_gradient
+from hjb_ac.core.diffusion import Diagonal, Diffusion
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.jet import Jet
 from hjb_ac.core.trace import differentiate
@@ -79,6 +79,15 @@ class Critic(_Scaled):
         eta, terminal = (differentiate(f, z, diffusion) for f in (self.equation.eta, self.equation.terminal))
         return self._combine(free, eta, terminal)
 
+    def gradient(self, z: Tensor) -> Tensor:
+        """∇Q, (B, D)."""
+        if hasattr(self.network, "value_jet"):  # cheaper than autograd
+            return self.jet(z, Diagonal(torch.zeros_like(z[0])), full_graph=False).grad
+        return self._autograd(z)
+
+    def _autograd(self, z: Tensor) -> Tensor:
+        return value_and_gradient(self, z)[1]
+
 
 class _Release(torch.autograd.Function):
     """The map onto admissible actions, with a gradient that can bring a clamped action back inside."""
@@ -132,3 +141,12 @@ class Actor(_Scaled):
 
     def forward(self, z: Tensor) -> Tensor:
         return self.act(z, self.raw(z))
+
+    def unconstrained(self, z: Tensor) -> tuple[Tensor, float]:
+        """The actions (B, k) before the problem's own `constrain`, and their usual size."""
+        size = 1.0 if self.scale is None else float(self.scale.mean())
+        return self.equation.actions.project(self.proposal(self.raw(z))), size
+
+    def standalone(self, example: Tensor) -> nn.Module:
+        """The policy as a module that `torch.export` can follow, given some points (B, D)."""
+        return self

@@ -15,14 +15,19 @@ from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import lookup
 from hjb_ac.core.sets import Box
 from hjb_ac.core.validate import validate
+from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
+from hjb_ac.iteration import settings as iteration
+from hjb_ac.iteration.staged import Staged
 from hjb_ac.market import Market
 from hjb_ac.networks.base import Shape
+from hjb_ac.networks.operator import residual
 from hjb_ac.networks.pair import Actor, Critic, Scales
 from hjb_ac.runs.resources import require_memory
 from hjb_ac.runs.schema import GIVEN, GROUPS, Config, parameters
 from hjb_ac.training import truncation
+from hjb_ac.training.learner import Learner
 from hjb_ac.training.loop import Trainer
-from hjb_ac.training.objective import Method, Objective, residual
+from hjb_ac.training.objective import Method, Objective
 from hjb_ac.training.scaling import estimate_scales
 
 
@@ -122,9 +127,18 @@ def build_model(
 def place(model: Model, device: torch.device) -> Model:
     """The model on `device`. Its networks are moved, not copied."""
     equation, method, scales = model.equation.to(device), Method(**model.config["method"]), model.scales
-    actor = Actor(model.actor.network, equation, scales, action_map=method.action_map).to(device)
-    critic = Critic(model.critic.network, equation, scales, hard=method.boundary == "hard").to(device)
-    return Model(model.config, equation, model.market, scales, actor, critic)
+    actor: Actor
+    critic: Critic
+    if iteration.applies(model.config, equation):
+        critic = IteratedCritic(model.critic.network, equation, scales)
+        actor = IteratedActor(model.actor.network, critic, scales, action_map=method.action_map)
+        if isinstance(model.critic, IteratedCritic):
+            critic.load_state_dict(model.critic.state_dict())
+            actor.load_state_dict(model.actor.state_dict())
+    else:
+        actor = Actor(model.actor.network, equation, scales, action_map=method.action_map)
+        critic = Critic(model.critic.network, equation, scales, hard=method.boundary == "hard")
+    return Model(model.config, equation, model.market, scales, actor.to(device), critic.to(device))
 
 
 def build_trainer(model: Model) -> Trainer:
@@ -138,6 +152,12 @@ def build_trainer(model: Model) -> Trainer:
     sampler = make(config, "sampler", equation, model.actor, equation.rng(seed, "training"))
     optimizers = (make(config, "optimizer", part.network) for part in (model.actor, model.critic))
     return Trainer(objective, sampler, schedule, *optimizers)
+
+
+def build_learner(model: Model) -> Learner:
+    if isinstance(model.critic, IteratedCritic):
+        return Staged(build_trainer(model), iteration.settings_of(model.config), model.config["seed"])
+    return build_trainer(model)
 
 
 @torch.no_grad()

@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from hjb_ac.core.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, CHECKPOINT_VERSION = 1, 2  # the first is the summary's
 CHECKPOINT, CONFIG, METRICS, SUMMARY, REPORT = (
     "checkpoint.pt",
     "config.yaml",
@@ -98,7 +98,7 @@ def write_metrics(folder: Path, rows: list[dict[str, float]]) -> None:
 
 def write_checkpoint(folder: Path, state: dict[str, Any]) -> None:
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION} | state, buffer)
+    torch.save(state | {"format_version": CHECKPOINT_VERSION}, buffer)
     write_atomically(folder / CHECKPOINT, buffer.getvalue())
     write_atomically(folder / CONFIG, yaml.safe_dump(state["config"], sort_keys=False, allow_unicode=True))
     write_metrics(folder, state["rows"])
@@ -112,9 +112,9 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
         state = torch.load(path, map_location="cpu", weights_only=True)
         version = int(state["format_version"])
     except Exception:  # a damaged archive fails in many ways
-        state, version = {}, FORMAT_VERSION
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has the newer format {version}; this release reads {FORMAT_VERSION}. Upgrade hjb_ac.")
+        state, version = {}, CHECKPOINT_VERSION
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"{path} has the newer format {version}; this release reads {CHECKPOINT_VERSION}. Upgrade hjb_ac.")
     if not state.keys() >= KEYS:
         raise InputError(
             f"{path} is truncated, damaged, or holds more than tensors and plain data. Copy it again, or retrain."

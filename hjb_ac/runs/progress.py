@@ -15,7 +15,8 @@ class Progress:
     """A context that gives the callback for `Session.train`."""
 
     def __init__(self, session: Session, *, shown: bool = True):
-        self.first, self.last, self.shown = session.trainer.step, session.last_step, shown
+        self.session, self.shown = session, shown
+        self.first, self.last = session.trainer.step, session.last_step
         self.started, self.lines = time.monotonic(), 0
         self.bar = tqdm(total=self.last, initial=self.first, unit="step") if shown and sys.stderr.isatty() else None
 
@@ -29,8 +30,10 @@ class Progress:
     def _show(self, row: Row) -> None:
         names: list[str] = [name for name in ("critic_re", "actor_re") if name in row] or ["critic_loss"]
         figures = "  ".join(f"{name} {row[name]:.2e}" for name in names)
+        self.last = self.session.last_step
         done = (row["step"] - self.first) / (self.last - self.first)
         if self.bar is not None:
+            self.bar.total = self.last
             self.bar.set_postfix_str(figures, refresh=False)
             self.bar.update(row["step"] - self.bar.n)
         elif self.shown and int(done * LINES) > self.lines:

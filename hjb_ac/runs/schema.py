@@ -15,6 +15,7 @@ from pydantic import PydanticUserError, StringConstraints, TypeAdapter, Validati
 from hjb_ac import market, networks, problems, training  # noqa: F401  (fills the registries)
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.registry import Count, Natural, Positive, lookup
+from hjb_ac.iteration.settings import Iteration
 from hjb_ac.training.objective import Method
 
 Config = dict[str, Any]
@@ -69,7 +70,12 @@ class Wandb:
     tags: list[str]
 
 
-SECTIONS: dict[str, Callable[..., Any]] = {"method": Method, "evaluation": Evaluation, "wandb": Wandb}
+SECTIONS: dict[str, Callable[..., Any]] = {
+    "method": Method,
+    "iteration": Iteration,
+    "evaluation": Evaluation,
+    "wandb": Wandb,
+}
 
 
 @cache
@@ -165,11 +171,11 @@ def parse(raw: Config, *, skip: tuple[str, ...] = ()) -> Config:
                 known = {key: parameter for key, parameter in known.items() if key not in INJECTED}
             config[group] = {"name": given["name"]} | _section(f"{group}.", given, known, ("name",))
     for name, schema in SECTIONS.items():
-        config[name] = _section(f"{name}.", raw.get(name), parameters(schema))
+        config[name] = _section(f"{name}.", raw.get(name, {}), parameters(schema))
     _require_compatible(config)
     return config
 
 
 def training_settings(config: Config) -> Config:
     """The settings that decide the weights."""
-    return {key: config[key] for key in ("dim", "seed", "dtype", "effort", "method", *GROUPS)}
+    return {key: config[key] for key in ("dim", "seed", "dtype", "effort", "method", "iteration", *GROUPS)}

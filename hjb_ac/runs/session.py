@@ -1,6 +1,5 @@
 """A training run from start to end: metric rows, checkpoints, interruption and divergence."""
 
-import copy
 import math
 import time
 import uuid
@@ -17,24 +16,23 @@ from hjb_ac.core.errors import DivergedError
 from hjb_ac.evaluation.check import region_of
 from hjb_ac.evaluation.errors import curve_errors, visited_points
 from hjb_ac.runs import folder as files
-from hjb_ac.runs.build import Model, build_trainer, warn_if_truncated
+from hjb_ac.runs.build import Model, build_learner, warn_if_truncated
 from hjb_ac.runs.identity import identify
 from hjb_ac.training.guard import advance
+from hjb_ac.training.loop import HUGE_LOSS
+
+__all__ = ["HUGE_LOSS", "Row", "Session"]
 
 Row = dict[str, float]
-HUGE_LOSS = 1e12
 
 
 class Session:
     """Trains a model, from the start or from a stored `state`, and keeps `folder` up to date if there is one."""
 
     def __init__(self, model: Model, folder: Path | None = None, state: dict[str, Any] | None = None):
-        self.model, self.folder, self.trainer = model, folder, build_trainer(model)
+        self.model, self.folder, self.trainer = model, folder, build_learner(model)
         self.status, self.message, self.stop_requested = "interrupted", "", False
         self.identity = identify(model.equation)
-        total, limit = self.trainer.total_steps, model.config["max_steps"]
-        self.last_step = total if limit is None else min(total, limit)
-        self.every: int = model.config["evaluation"]["every"] or max(1, total // 100)
         self.visited = visited_points(model.equation, model.config["evaluation"]["curve_points"], model.config["seed"])
         self.run_id: str = uuid.uuid4().hex[:12] if state is None else state["run_id"]
         if state is None:
@@ -45,13 +43,25 @@ class Session:
             # The last row of a run stopped by max_steps is not one that the whole run would have.
             self.rows = [row for row in state["rows"] if self._is_due(row["step"])]
 
+    @property
+    def last_step(self) -> int:
+        total, limit = self.trainer.total_steps, self.model.config["max_steps"]
+        return total if limit is None else min(total, limit)
+
+    @property
+    def every(self) -> int:
+        return self._interval(self.trainer.step)
+
+    def _interval(self, step: int) -> int:
+        return self.model.config["evaluation"]["every"] or self.trainer.row_interval(step)
+
     def _is_due(self, step: int) -> bool:
-        return step % self.every == 0 or step == self.trainer.total_steps
+        return step % self._interval(step) == 0 or step == self.trainer.total_steps
 
     def _row(self) -> Row:
         """Errors now, and losses averaged over the updates since the last row."""
         trainer, config = self.trainer, self.model.config
-        row: Row = {"step": trainer.step, "round": trainer.step // trainer.schedule.steps_per_round}
+        row: Row = {"step": trainer.step, "round": trainer.step // trainer.steps_per_round}
         if trainer.step:
             row["critic_loss"], row["actor_loss"] = (
                 trainer.loss_sums / (trainer.step - self.rows[-1]["step"])
@@ -59,11 +69,6 @@ class Session:
         return row | curve_errors(
             self.model.actor, self.model.critic, config["evaluation"]["curve_points"], config["seed"], self.visited
         )
-
-    def _region(self) -> torch.Tensor:
-        sampler = copy.copy(self.trainer.sampler)  # drawing from the real one would change the run
-        sampler.memory, sampler.rng = copy.deepcopy(sampler.memory), self.model.equation.rng(0, "region")
-        return region_of(self.model.equation, torch.cat([sampler.draw(512) for _ in range(16)]))
 
     def state(self) -> dict[str, Any]:
         """The checkpoint: tensors and plain data only."""
@@ -73,7 +78,7 @@ class Session:
             "identity": self.identity,
             "scales": asdict(model.scales),
             "market": model.market and model.market.to_dict(),
-            "region": self._region(),
+            "region": region_of(model.equation, self.trainer.training_points()),
             "trainer": self.trainer.state_dict(),
             "rows": self.rows,
             "status": self.status,
@@ -87,11 +92,8 @@ class Session:
 
     def _record(self) -> Row:
         row = self._row()
-        if (
-            row["critic_loss"]
-            > HUGE_LOSS * self.model.scales.residual**2
-            > max(r.get("critic_loss", 0) for r in self.rows)
-        ):
+        before = max(r.get("critic_loss", 0) for r in self.rows)
+        if self.trainer.blown_up(row["critic_loss"]) and not self.trainer.blown_up(before):
             warnings.warn(
                 f"The squared residual is {row['critic_loss']:.1e} at step {row['step']}. Training goes on, but has "
                 "probably blown up: try method.floor=-10 or a lower schedule.actor_lr.",
@@ -114,7 +116,7 @@ class Session:
             while trainer.step < self.last_step and not self.stop_requested:
                 until = min(self.last_step, (trainer.step // self.every + 1) * self.every)
                 advance(trainer, until, partial(self._should_pause, due, trainer.step))
-                if trainer.step == until:
+                if trainer.step in (until, self.last_step):
                     row = self._record()
                     for listener in listeners:
                         listener(row)

@@ -166,10 +166,9 @@ class Solution:
     def export(self, path: str | Path) -> None:
         """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works."""
         model = place(copy.deepcopy(self._model), torch.device("cpu"))
-        example = tuple(
-            part.clone() for part in model.equation.arguments(model.equation.sample(5, model.equation.rng(0, "")))
-        )
-        module = (_TimedPolicy(model.actor) if len(example) == 2 else model.actor).requires_grad_(False)
+        z = model.equation.sample(5, model.equation.rng(0, ""))
+        example, policy = tuple(part.clone() for part in model.equation.arguments(z)), model.actor.standalone(z)
+        module = (_TimedPolicy(policy) if model.equation.timed else policy).requires_grad_(False)
         batch = torch.export.Dim("batch")
         torch.export.save(torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example]), path)
 

@@ -1,5 +1,6 @@
 """Algorithm 1."""
 
+import copy
 from typing import Any
 
 import torch
@@ -10,9 +11,17 @@ from hjb_ac.training.objective import Objective
 from hjb_ac.training.samplers import Sampler
 from hjb_ac.training.schedules import Schedule
 
+HUGE_LOSS = 1e12
+ADVICE = (
+    "Lower schedule.actor_lr and schedule.critic_lr, floor the actor's loss (method.floor=-10), "
+    "bound the action set, or try dtype=float64."
+)
+
 
 class Trainer:
-    """The whole state of training. `update` takes one step and never waits for the device."""
+    """The `Learner` of stochastic descent. `update` never waits for the device."""
+
+    advice = ADVICE
 
     def __init__(
         self,
@@ -26,7 +35,7 @@ class Trainer:
         self.actor, self.critic = objective.actor, objective.critic
         self.actor_optimizer, self.critic_optimizer = actor_optimizer, critic_optimizer
         self.step, self.seconds = 0, 0.0
-        self.total_steps = schedule.rounds * schedule.steps_per_round
+        self.total_steps, self.steps_per_round = schedule.rounds * schedule.steps_per_round, schedule.steps_per_round
         # The means of (𝓛Q)² and H on the latest batch, and their sums since the caller last cleared them.
         self.losses = torch.zeros(2, dtype=torch.float64, device=self.critic.equation.device)
         self.loss_sums = torch.zeros_like(self.losses)
@@ -43,6 +52,27 @@ class Trainer:
             _descend(self.actor_optimizer, self.actor.network, actor_rate)
         self.loss_sums = self.loss_sums + self.losses
         self.step += 1
+
+    def row_interval(self, step: int) -> int:
+        return max(1, self.total_steps // 100)
+
+    def non_finite(self) -> str | None:
+        if not self.loss_sums.isfinite().all():
+            return "residual"
+        for kind in ("gradient", "weight"):
+            for name, network in (("critic", self.critic), ("actor", self.actor)):
+                tensors = (p.grad if kind == "gradient" else p for p in network.parameters())
+                if not all(t is None or t.isfinite().all() for t in tensors):
+                    return f"{name} {kind}"
+        return None
+
+    def blown_up(self, loss: float) -> bool:
+        return loss > HUGE_LOSS * self.objective.unit**2
+
+    def training_points(self) -> Tensor:
+        sampler = copy.copy(self.sampler)
+        sampler.memory, sampler.rng = copy.deepcopy(sampler.memory), self.critic.equation.rng(0, "region")
+        return torch.cat([sampler.draw(512) for _ in range(16)])
 
     def _parts(self) -> dict[str, Any]:
         return {

@@ -15,14 +15,14 @@ from hjb_ac.training.samplers import visited
 POINTS = 1024
 
 
-def _keeps_sign(equation: Equation, z: Tensor, a: Tensor) -> bool:
+def keeps_sign(equation: Equation, z: Tensor, a: Tensor) -> bool:
     """Whether V must have the strict sign of ḡ: ḡ has one, and the running cost never has the other."""
     terminal = equation.terminal(z)
     sign = terminal[0].sign()
     return bool((sign * terminal > 0).all() and (sign * equation.cost(z, a) >= 0).all())
 
 
-def _has_no_zero(equation: Equation, z: Tensor) -> bool:
+def has_no_zero(equation: Equation, z: Tensor) -> bool:
     """Samples miss the zero of a ḡ like ‖x‖². Newton's method finds it: ‖∇ log ḡ‖ then doubles at each step."""
     slopes = []
     for _ in range(6):
@@ -101,7 +101,7 @@ def estimate_scales(equation: Equation, method: Method, rng: Rng) -> Scales:
     noise = rng.normal(len(z), equation.actions.dim)
     a = _random_actions(equation, z, unit, noise)
     if method.ansatz != "additive" and method.boundary == "hard":
-        one_sign = _keeps_sign(equation, z, a)
+        one_sign = keeps_sign(equation, z, a)
         if method.ansatz == "multiplicative" and not one_sign:
             raise InputError(
                 "method.ansatz=multiplicative needs a terminal cost of one strict sign and a running cost that "
@@ -109,7 +109,7 @@ def estimate_scales(equation: Equation, method: Method, rng: Rng) -> Scales:
             )
         # With a running cost, V/ḡ can be as large as it likes where ḡ is small.
         scales.multiplicative = method.ansatz == "multiplicative" or (
-            one_sign and not equation.cost(z, a).any() and _has_no_zero(equation, z)
+            one_sign and not equation.cost(z, a).any() and has_no_zero(equation, z)
         )
     if method.scaling != "samples":
         return scales

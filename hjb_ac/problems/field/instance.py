@@ -16,7 +16,7 @@ class Draws:
 
     def between(self, usual: float, low: float, high: float) -> float:
         drawn = float(self.generator.uniform(low, high))
-        return usual if self.usual else drawn
+        return float(usual) if self.usual else drawn
 
     def near(self, usual: float, factor: float) -> float:
         """Log-uniform within `factor` of the usual value."""

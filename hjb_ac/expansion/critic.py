@@ -1,0 +1,228 @@
+"""The critic of policy iteration, its residual, and the residual's derivative in its weights."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import value_and_gradient
+from hjb_ac.core.diffusion import Diagonal, Diffusion
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.jet import Jet
+from hjb_ac.core.trace import as_jet, differentiate
+from hjb_ac.expansion.basis import Features, Hidden, Motion, Quadratic
+from hjb_ac.expansion.chart import Chart, chebyshev
+from hjb_ac.iteration.knobs import K
+
+LEADING_FORMS = 4  # of the quadratic part, which serve as coordinates too
+EXPONENT_LIMIT = 200.0
+
+
+class Frame(NamedTuple):
+    """All that the residual needs at B points under fixed actions, and that no weight changes.
+
+    Each jet is taken along the noises: its `grad` is Φᵀ∇f, (B, r), and its `curvature` twice the generator of f.
+    """
+
+    motion: Motion
+    terminal: Jet
+    known: Jet  # ḡ plus the quadratic part
+    factor: Jet
+    cost: Tensor
+
+
+class Rows(NamedTuple):
+    """The residual's derivatives, a row for each point. In the weight of Tₖ(s)·φ_f it is Tₖ·steady + Tₖ′·moving."""
+
+    steady: Tensor
+    moving: Tensor
+    hidden: Tensor
+
+
+class Residual(NamedTuple):
+    """Q, 𝓛Q, the size of the equation's terms, and the time that a point stands for, each (B,).
+
+    The middle two are over |Q| if Q is multiplicative. The time is that in which the clock, or log(η + layer), moves by 1.
+    """
+
+    value: Tensor
+    error: Tensor
+    size: Tensor
+    stay: Tensor
+    rows: Rows | None
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Q = ḡ + quadratic + scale·mN, or ḡ·exp(mN) if `multiplicative`, with N = Σ linear[k, f]·Tₖ(s)φ_f(u) + hidden(u).
+
+    The factor m is the clock s with a horizon, and η/(η + layer) on a domain, where there is one term in k. The
+    coordinates u are the chart's y, then the `derived` ones after standardising: ḡ, the leading quadratic forms,
+    and on a domain log(η + layer). The hidden layers also see s.
+    """
+
+    chart: Chart
+    multiplicative: bool
+    derived_shift: Tensor
+    derived_spread: Tensor
+    features: Features
+    linear: Tensor
+    quadratic: Quadratic | None = None
+    hidden: Hidden | None = None
+    scale: float = 1.0
+    duration: float = 1.0  # the horizon, or the time that a path usually lasts
+
+    @property
+    def size(self) -> int:
+        return self.linear.numel() + (self.hidden.size if self.hidden else 0)
+
+    @property
+    def timed(self) -> bool:
+        return self.chart.horizon > 0
+
+    def moved(self, step: Tensor) -> "Expansion":
+        """After adding `step` to the weights: those of `linear`, then those of `hidden`."""
+        count = self.linear.numel()
+        hidden = self.hidden and self.hidden.moved(step[count:])
+        return replace(self, linear=self.linear + step[:count].view_as(self.linear), hidden=hidden)
+
+    def _lift(self, equation: Equation, *arguments: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """ḡ, ḡ plus the quadratic part, m, and the coordinates (B, m), with s last if there is a horizon."""
+        *time, x = arguments
+        y, terminal = self.chart.states(x), equation.sign * equation.problem.terminal_cost(x)
+        known, derived = terminal, [(terminal.abs().log() if self.multiplicative else terminal)[:, None]]
+        if time:
+            factor = self.chart.clock(time[0])
+        else:
+            eta = equation.eta(x).clamp_min(-self.chart.layer / 2)
+            factor = eta / (eta + self.chart.layer)
+            derived.append((eta + self.chart.layer).log()[:, None])
+        if self.quadratic is not None:
+            forms = self.quadratic.halves(y)[0]
+            known = known + (self.quadratic.weights(factor)[0] * forms).sum(1)
+            derived.append(forms[:, :LEADING_FORMS])
+        u = [y, (torch.cat(derived, 1) - self.derived_shift) / self.derived_spread]
+        return terminal, known, factor, torch.cat(u + [factor[:, None]] * self.timed, 1)
+
+    def coordinates(self, equation: Equation, z: Tensor) -> Tensor:
+        return self._lift(equation, *equation.arguments(z))[3]
+
+    def _free(self, u: Tensor, factor: Tensor) -> Tensor:
+        """N, (B,)."""
+        if self.timed:
+            free = ((chebyshev(factor, len(self.linear))[0] @ self.linear) * self.features(u[:, :-1])).sum(1)
+        else:
+            free = self.features(u) @ self.linear[0]
+        return free if self.hidden is None else free + self.hidden(u)
+
+    def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
+        """Q at x, or at t and x: (B,)."""
+        terminal, known, factor, u = self._lift(equation, *arguments)
+        free = factor * self._free(u, factor)
+        return terminal * free.clamp_max(EXPONENT_LIMIT).exp() if self.multiplicative else known + self.scale * free
+
+    def frame(self, equation: Equation, z: Tensor, drift: Tensor, diffusion: Diffusion, cost: Tensor) -> Frame:
+        x, first = equation.arguments(z)[-1], int(self.timed)
+        columns = diffusion.variance.sqrt().diag_embed() if diffusion.is_diagonal else diffusion.columns
+        columns = columns[:, columns.abs().amax((0, 2)) > 0] if columns.any() else columns[:, :1]
+        unit = Diagonal(z.new_ones(columns.shape[1]))
+
+        def along_noises(function: object) -> Jet:
+            jet = as_jet(differentiate(function, z, diffusion), z, diffusion)  # type: ignore[arg-type]
+            loads = jet.grad @ columns[0].T if len(columns) == 1 else (columns * jet.grad[:, None]).sum(2)
+            return Jet(jet.value, loads, 2 * jet.generator(drift), unit)
+
+        slope, bend = self.chart.derivatives(x)
+        y, loads = self.chart.states(x), columns[:, :, first:] * slope[:, None]
+        flow = slope * drift[:, first:] + bend * diffusion.variance[:, first:] / 2
+        known = terminal = along_noises(equation.terminal)
+        derived = [(terminal * terminal.value.sign()).log() if self.multiplicative else terminal]
+        if self.timed:
+            rate = self.chart.clock_rate(z[:, 0]) * drift[:, 0]
+            factor = Jet(self.chart.clock(z[:, 0]), torch.zeros_like(terminal.grad), 2 * rate, unit)
+        else:
+            eta = along_noises(equation.eta)
+            factor = eta / (eta + self.chart.layer)
+            derived.append((eta + self.chart.layer).log())
+        if self.quadratic is not None:
+            (forms, halves), (weights, rates) = self.quadratic.halves(y), self.quadratic.weights(factor.value)
+            traces = (loads.mT @ loads).flatten(1) @ self.quadratic.forms[:, :-1, :-1].flatten(1).T
+            doubled = 4 * (halves * flow[:, None]).sum(2) + 2 * traces
+            halves = torch.cat([(weights[:, :, None] * halves).sum(1, keepdim=True), halves[:, :LEADING_FORMS]], 1)
+            whole, *leading = (2 * halves @ (loads[0].T if len(loads) == 1 else loads.mT)).unbind(1)
+            curvature = (weights * doubled).sum(1) + (rates * forms).sum(1) * factor.curvature
+            known = known + Jet((weights * forms).sum(1), whole, curvature, unit)
+            derived += [Jet(forms[:, r], grad, doubled[:, r], unit) for r, grad in enumerate(leading)]
+        scaled = zip(derived, self.derived_shift, self.derived_spread, strict=True)
+        jets = [(jet - shift) / spread for jet, shift, spread in scaled] + [factor] * self.timed
+        motion = Motion(
+            torch.cat([y, *(jet.value[:, None] for jet in jets)], 1),
+            torch.cat([flow, *(jet.curvature[:, None] / 2 for jet in jets)], 1),
+            torch.cat([loads.expand(len(z), -1, -1), torch.stack([jet.grad for jet in jets], 2)], 2),
+        )
+        return Frame(motion, terminal, known, factor, cost)
+
+    def _stay(self, motion: Motion) -> Tensor:
+        flow, spread = motion.flow[:, -1].abs(), self.derived_spread[-1]
+        if self.timed:
+            return 1 / flow
+        return 1 / (1 / self.duration + K.stay * (flow * spread + (motion.loads[:, :, -1] * spread).square().sum(1)))
+
+    def residual(self, frame: Frame, discount: float, *, rows: bool = False, inertia: float = 0.0) -> Residual:
+        """With w = ∂Q/∂N, the residual changes by w·𝓖δN + (Φᵀ∇w)·(Φᵀ∇δN) + (𝓖w − γw)δN, for the generator 𝓖.
+
+        The middle term only adds Φᵀ∇w/w to the drift of the noises, so one pass under that drift gives it all.
+        """
+        (u, flow, loads), factor = frame.motion, frame.factor
+        stay = self._stay(frame.motion)
+        noise, tilt = torch.zeros_like(factor.grad), None
+        if self.multiplicative or not self.timed:
+            free, grad = value_and_gradient(lambda u: self._free(u, factor.value), u)
+            noise = (loads * grad[:, None]).sum(2)
+            tilt = factor.grad / factor.value.clamp_min(1e-12)[:, None]
+            if self.multiplicative:
+                tilt = tilt + frame.terminal.grad / frame.terminal.value[:, None]
+                tilt = tilt + factor.grad * free[:, None] + noise * factor.value[:, None]
+            if rows:
+                flow = flow + (loads * tilt[:, :, None]).sum(1)
+
+        last = -1 if self.timed else None
+        features, generators = self.features.with_generator(Motion(u[:, :last], flow[:, :last], loads[:, :, :last]))
+        if self.timed:
+            weights, rates = (terms @ self.linear for terms in chebyshev(factor.value, len(self.linear)))
+            generator = (weights * generators).sum(1) + (rates * features).sum(1) * flow[:, -1]
+        else:
+            weights, generator = self.linear, generators @ self.linear[0]
+        free = (weights * features).sum(1)
+        if self.hidden is not None:
+            carried = self.hidden.carry(Motion(u, flow, loads))
+            free, generator = free + carried.units @ carried.outer, generator + carried.flow @ carried.outer
+        if rows and tilt is not None:
+            generator = generator - (tilt * noise).sum(1)
+
+        product = factor * Jet(free, noise, 2 * generator, factor.diffusion)
+        if self.multiplicative:
+            product.value = product.value.clamp_max(EXPONENT_LIMIT)
+        q = frame.terminal * product.exp() if self.multiplicative else frame.known + product * self.scale
+        unit = 1 / q.value.abs() if self.multiplicative else 1.0
+        error = (q.curvature / 2 + frame.cost - discount * q.value) * unit
+        size = (frame.cost.abs() + discount * q.value.abs() + frame.terminal.curvature.abs() / 2) * unit
+        if not rows:
+            return Residual(q.value, error, size, stay, None)
+
+        w = factor * q if self.multiplicative else factor * self.scale
+        of_generator, of_value = w.value * unit, (w.curvature / 2 - (discount + inertia) * w.value) * unit
+        if self.multiplicative:  # the divisor |Q| moves too
+            of_value = of_value - error * factor.value
+        steady = torch.addcmul(of_value[:, None] * features, of_generator[:, None], generators)
+        moving = features * (of_generator * flow[:, -1])[:, None] if self.timed else features[:, :0]
+        hidden = features[:, :0] if self.hidden is None else carried.jacobian(of_value, of_generator)
+        return Residual(q.value, error, size, stay, Rows(steady.float(), moving.float(), hidden.float()))
+
+    def jet(self, equation: Equation, z: Tensor, diffusion: Diffusion) -> Jet:
+        """Q, ∇Q and tr(ΦΦᵀ∇²Q)."""
+        value, grad = value_and_gradient(lambda z: self.value(equation, *equation.arguments(z)), z)
+        frame = self.frame(equation, z, torch.zeros_like(z), diffusion, torch.zeros_like(value))
+        half = self.residual(frame, 0.0).error
+        return Jet(value, grad, 2 * half * (value.abs() if self.multiplicative else 1), diffusion)

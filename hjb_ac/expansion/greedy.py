@@ -1,0 +1,171 @@
+"""The action that minimises the Hamiltonian, by projected Newton steps on the problem's own coefficients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import derivative
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.sets import Box
+
+LADDER = (4.0, 16.0, 1 / 3, 1 / 10, 1 / 50, 1 / 1000)  # lengths to try where the Newton step did not do as predicted
+CORNERS = 8  # up to this many bounded actions, each bound is tried too
+CG_STEPS, TOLERANCE, REACH = 12, 1e-6, 4.0
+
+
+class Hamiltonian(NamedTuple):
+    """H(a) = b·∇Q + ½tr(ΦΦᵀ∇²Q) + c at the points z (B, D), given ∇Q over the states (B, d).
+
+    `hessian` is ∇²Q over the n coordinates in `steered`, (B, n, n); it is None if no action changes the noise.
+    """
+
+    equation: Equation
+    z: Tensor
+    grad: Tensor
+    hessian: Tensor | None
+    steered: Tensor
+
+    def __call__(self, a: Tensor) -> Tensor:
+        equation, arguments = self.equation, self.equation.arguments(self.z)
+        value = (equation.problem.drift(*arguments, a) * self.grad).sum(1) + equation.cost(self.z, a)
+        if self.hessian is None:
+            return value
+        diffusion = equation.diffusion(self.z, a)
+        if diffusion.is_diagonal:
+            return value + (diffusion.variance[:, self.steered] * self.hessian.diagonal(0, 1, 2)).sum(1) / 2
+        columns = diffusion.columns[:, :, self.steered]
+        return value + ((columns @ self.hessian) * columns).sum((1, 2)) / 2
+
+    def at(self, rows: Tensor) -> "Hamiltonian":
+        hessian = None if self.hessian is None else self.hessian[rows]
+        return self._replace(z=self.z[rows], grad=self.grad[rows], hessian=hessian)
+
+
+def hamiltonian_of(equation: Equation, value: Callable[..., Tensor], z: Tensor, steered: Tensor) -> Hamiltonian:
+    """For the critic `value`, which takes x, or t and x."""
+    *time, x = equation.arguments(z)
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        grad = derivative(value(*time, x), x, graph=len(steered) > 0)
+        noisy = grad[:, steered].unbind(1)
+    rows = [derivative(slope, x, graph=False)[:, steered] for slope in noisy]
+    return Hamiltonian(equation, z, grad.detach(), torch.stack(rows, 1) if rows else None, steered)
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to look for the best action. `unit` (k,) is an action's usual size, and `metric` (k, k) the inverse of
+    the usual ∂²H/∂a², up to a factor. Where `logged` (k,), the cost is singular on the lower bound, so that steps
+    multiply the distance from it.
+    """
+
+    unit: Tensor
+    metric: Tensor
+    logged: Tensor
+    any_logged: bool
+    corners: list[int]
+
+    def shifted(self, equation: Equation, a: Tensor, step: Tensor) -> Tensor:
+        if not self.any_logged:
+            return a + step
+        floor = equation.actions.low.where(self.logged, 0)
+        return torch.where(self.logged, floor + (a - floor) * step.where(self.logged, 0).exp(), a + step)
+
+    def _reach(self, a: Tensor) -> Tensor:
+        return (a.abs() + self.unit).where(~self.logged, 1)
+
+    def improve(self, hamiltonian: Hamiltonian, a: Tensor, steps: int, *, unrolled: bool = False) -> Tensor:
+        """Lower H from the admissible actions a (B, k). `unrolled` makes no choice by the data, for export."""
+        equation = hamiltonian.equation
+        if self.corners and steps:
+            lowest = hamiltonian(a)
+            for i in self.corners:
+                for bound in (equation.actions.low, equation.actions.high):
+                    trial = bound.where(torch.arange(len(bound), device=a.device) == i, a)
+                    a, lowest = _better(hamiltonian, equation.admissible(hamiltonian.z, trial), a, lowest)
+        if unrolled:
+            for _ in range(steps):
+                a = self._step(hamiltonian, a, True)[0]
+            return a
+        best, rows = a.clone(), torch.arange(len(a), device=a.device)
+        for _ in range(steps):
+            a, going = self._step(hamiltonian, a, False)
+            best[rows] = a
+            if not going.any():
+                break
+            a, rows, hamiltonian = a[going], rows[going], hamiltonian.at(going)
+        return best
+
+    def _step(self, hamiltonian: Hamiltonian, a: Tensor, unrolled: bool) -> tuple[Tensor, Tensor]:
+        """One step, and whether each point may gain from another."""
+        equation, z, reach = hamiltonian.equation, hamiltonian.z, self._reach(a)
+
+        def moved(step: Tensor) -> Tensor:
+            step = step / (step.abs() / (REACH * reach)).amax(1, keepdim=True).clamp_min(1)
+            return equation.admissible(z, self.shifted(equation, a, step))
+
+        with torch.enable_grad():
+            leaf = torch.zeros_like(a).requires_grad_()
+            value = hamiltonian(self.shifted(equation, a, leaf))
+            slope = derivative(value, leaf, graph=True)
+        start, grad, free, push = value.detach(), slope.detach(), torch.ones_like(a), torch.zeros_like(a)
+        boxed = isinstance(equation.actions, Box)
+        if equation.constrained and boxed:
+            # A coordinate that a bound stops at once is pushed onto it, and left out of Newton's equations.
+            nudged = self.shifted(equation, a, -1e-5 * reach * grad.sign())
+            free = (equation.admissible(z, nudged) == nudged).to(a.dtype)
+            push = -1e-5 * reach * grad.sign() * (1 - free)
+
+        def curvature(direction: Tensor) -> Tensor:
+            return free * derivative(slope, leaf, graph=False, weight=direction)
+
+        step = self._newton(curvature, -grad * free, free, REACH * reach, unrolled)
+        best, lowest = _better(hamiltonian, moved(step + push), a, start)
+        predicted, noise = -(grad * step).sum(1) / 2, 1e-13 * start.abs()
+        small = (step.abs() / reach).amax(1) < TOLERANCE
+        done = small | ((start - lowest - predicted).abs() <= TOLERANCE * predicted + noise)
+        doubtful = ~done & ((start - lowest - predicted).abs() > 0.1 * predicted)
+        if unrolled or doubtful.any():
+            trials = [length * step + push for length in LADDER]
+            if equation.constrained:  # a projected Newton step need not descend, but a projected gradient step does
+                downhill = -grad * self.unit**2
+                downhill = downhill * (step / self.unit).norm(dim=1, keepdim=True)
+                downhill = downhill / (grad * self.unit).norm(dim=1, keepdim=True).clamp_min(1e-300)
+                trials += [length * downhill for length in (1.0, 0.1)]
+            for trial in trials:
+                best, lowest = _better(hamiltonian, moved(trial).where(doubtful[:, None], best), best, lowest)
+        moving = ((best - a).abs() / (a.abs() + self.unit)).amax(1) > TOLERANCE
+        return best, moving & ~(done & (free == 1).all(1))
+
+    def _newton(
+        self, curvature: Callable[[Tensor], Tensor], downhill: Tensor, free: Tensor, far: Tensor, unrolled: bool
+    ) -> Tensor:
+        """Solve (∂²H/∂a²)·step = downhill by conjugate gradients. Where H is not convex, go as far as allowed."""
+        size = (downhill * far).abs().amax(1, keepdim=True).clamp_min(1e-300)  # keeps products within range
+        rest, step = downhill / size, torch.zeros_like(downhill)
+        direction = (rest @ self.metric) * free
+        first = energy = (rest * direction).sum(1, keepdim=True)
+        going = energy > 0
+        for _ in range(min(CG_STEPS, len(self.unit))):
+            bent = curvature(direction) / size
+            bend = (direction * bent).sum(1, keepdim=True)
+            longest = 1 / (direction.abs() / far).amax(1, keepdim=True).clamp_min(1e-300)
+            convex = bend > 0
+            length = torch.where(convex, energy / bend, longest).where(going, 0)
+            step, rest = step + length * direction, rest - length * bent
+            turned = (rest @ self.metric) * free
+            before, energy = energy, (rest * turned).sum(1, keepdim=True)
+            going = going & convex & (energy > 1e-12 * first)
+            if not unrolled and not going.any():
+                break
+            direction = (turned + energy / before * direction).where(going, 0)
+        return step.nan_to_num(0, 0, 0)
+
+
+def _better(hamiltonian: Hamiltonian, trial: Tensor, best: Tensor, lowest: Tensor) -> tuple[Tensor, Tensor]:
+    value = hamiltonian(trial)
+    better = value < lowest
+    return trial.where(better[:, None], best), value.where(better, lowest)

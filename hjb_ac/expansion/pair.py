@@ -1,0 +1,88 @@
+"""The actor and the critic of the fast recipe: its networks, until policy iteration has an answer of its own.
+
+That answer works in float64, whatever the precision of its callers.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from hjb_ac.core.autodiff import autodiff_jet
+from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.jet import Jet
+from hjb_ac.core.precise import in_float64
+from hjb_ac.expansion.actor import Greedy
+from hjb_ac.expansion.critic import Expansion
+from hjb_ac.expansion.storage import packed, unpacked
+from hjb_ac.networks.pair import ActionMap, Actor, Critic, Scales
+
+
+class IteratedCritic(Critic):
+    def __init__(self, network: nn.Module, equation: Equation, scales: Scales):
+        super().__init__(network, equation, scales)
+        self.precise = in_float64(equation)
+        self.expansion: Expansion | None = None
+
+    def forward(self, z: Tensor) -> Tensor:
+        if self.expansion is None:
+            return super().forward(z)
+        return self.expansion.value(self.precise, *self.precise.arguments(z.double())).to(z.dtype)
+
+    def jet(self, z: Tensor, diffusion: Diffusion, *, full_graph: bool = True) -> Jet:
+        if self.expansion is None:
+            return super().jet(z, diffusion, full_graph=full_graph)
+        if diffusion.variance.requires_grad:
+            return autodiff_jet(self, z, diffusion)
+        jet = self.expansion.jet(self.precise, z.double(), diffusion.scaled(z.new_ones(z.shape[1]).double()))
+        return Jet(*(part.to(z.dtype) for part in (jet.value, jet.grad, jet.curvature)), diffusion)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return super().gradient(z) if self.expansion is None else self._autograd(z)
+
+    def get_extra_state(self) -> Any:
+        return packed(self.expansion)
+
+    def set_extra_state(self, state: Any) -> None:
+        self.expansion = unpacked(state, self.equation.device)
+
+
+class IteratedActor(Actor):
+    def __init__(self, network: nn.Module, critic: IteratedCritic, scales: Scales, *, action_map: ActionMap):
+        super().__init__(network, critic.equation, scales, action_map=action_map)
+        self.critic: IteratedCritic
+        vars(self)["critic"] = critic  # not a submodule, or its weights would be stored twice
+        self.greedy: Greedy | None = None
+
+    def _best(self, z: Tensor, *, unrolled: bool = False) -> Tensor:
+        assert self.greedy is not None and self.critic.expansion is not None
+        return self.greedy.act(self.critic.precise, self.critic.expansion, z.double(), unrolled=unrolled).to(z.dtype)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return super().forward(z) if self.greedy is None else self._best(z)
+
+    def unconstrained(self, z: Tensor) -> tuple[Tensor, float]:
+        return super().unconstrained(z) if self.greedy is None else (self(z), float(self.greedy.search.unit.mean()))
+
+    def standalone(self, example: Tensor) -> nn.Module:
+        if self.greedy is None:
+            return super().standalone(example)
+        # Export cannot follow autograd, so the derivatives are first written out, for one point.
+        return _Batched(make_fx(lambda z: self._best(z[None], unrolled=True)[0])(example[0].clone()))
+
+    def get_extra_state(self) -> Any:
+        return packed(self.greedy)
+
+    def set_extra_state(self, state: Any) -> None:
+        self.greedy = unpacked(state, self.equation.device)
+
+
+class _Batched(nn.Module):
+    def __init__(self, one: nn.Module):
+        super().__init__()
+        self.one = one
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.vmap(self.one)(z)

@@ -1,0 +1,30 @@
+"""The parts of policy iteration as tensors and plain data, for checkpoints."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_ac.expansion.actor import Greedy
+from hjb_ac.expansion.basis import Features, Hidden, Quadratic
+from hjb_ac.expansion.chart import Chart
+from hjb_ac.expansion.critic import Expansion
+from hjb_ac.expansion.greedy import Search
+
+# These names and their fields are part of the checkpoint's format.
+PARTS = {part.__name__: part for part in (Chart, Expansion, Features, Greedy, Hidden, Quadratic, Search)}
+
+
+def packed(value: Any) -> Any:
+    if is_dataclass(value):
+        return {"part": type(value).__name__} | {f.name: packed(getattr(value, f.name)) for f in fields(value)}
+    return [packed(item) for item in value] if isinstance(value, list) else value
+
+
+def unpacked(data: Any, device: torch.device) -> Any:
+    if isinstance(data, dict):
+        return PARTS[data["part"]](**{name: unpacked(item, device) for name, item in data.items() if name != "part"})
+    if isinstance(data, list):
+        return [unpacked(item, device) for item in data]
+    return data.to(device) if isinstance(data, Tensor) else data

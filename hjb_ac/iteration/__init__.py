@@ -1,0 +1,1 @@
+"""Policy iteration with Gauss-Newton steps. Start at `loop.py`."""

@@ -1,0 +1,73 @@
+"""Where the critic's bumps lie: over the range that the points have, and closest where the critic bends most sharply."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from hjb_ac.expansion.basis import Features
+from hjb_ac.expansion.chart import chebyshev
+from hjb_ac.expansion.critic import Expansion
+from hjb_ac.iteration.knobs import K
+from hjb_ac.iteration.measure import ridge
+
+CELLS, FEWEST = 96, 5
+
+
+def _third_derivatives(critic: Expansion, u: Tensor) -> Tensor:
+    """Those of the bumps' sum along each coordinate: (B, m)."""
+    features = critic.features
+    weights = critic.linear[:, critic.linear.shape[1] - len(features.along) :]
+    if critic.timed:
+        weights = u[:, -1:] * (chebyshev(u[:, -1], len(weights))[0] @ weights)
+    offsets = (u[:, features.along] - features.centers) / features.widths
+    each = weights * offsets * (3 - offsets**2) * (-(offsets**2) / 2).exp() / features.widths**3
+    return torch.zeros_like(u).index_add_(1, features.along, each)
+
+
+def _need(position: Tensor, third: Tensor) -> tuple[Tensor, Tensor, float]:
+    """The edges of cells over the points' range, the share of bumps below each, and how many this coordinate deserves.
+
+    The density (p·f‴²)^(1/7), for the points' density p, makes an error like h³f‴ least for a given number of bumps.
+    """
+    low, high = position.quantile(position.new_tensor([0.001, 0.999]))
+    edges = torch.lerp(low, high, torch.linspace(-0.03, 1.03, CELLS + 1, dtype=low.dtype, device=low.device))
+    cell, width = torch.bucketize(position.contiguous(), edges[1:-1]), edges[1] - edges[0]
+    mass = edges.new_zeros(CELLS).index_add_(0, cell, third.square() if third.any() else torch.ones_like(third))
+    density = (avg_pool1d(mass[None], K.smooth, 1, K.smooth // 2, count_include_pad=False)[0] / width) ** (1 / K.q)
+    shares = (density + K.even * density.mean()).cumsum(0)
+    return edges, pad(shares / shares[-1], (1, 0)), float(density.sum() * width)
+
+
+def laid_out(critic: Expansion, u: Tensor, counts: dict[int, int]) -> Expansion:
+    """The critic with `counts[i]` bumps along coordinate i, for the points u (B, m).
+
+    States that had bumps share theirs out by need. The old bumps pass their weights on by regression.
+    """
+    old, d, u = critic.features, len(critic.chart.shift), u[u.isfinite().all(1)]
+    third = _third_derivatives(critic, u)
+    needs = {i: _need(u[:, i], third[:, i]) for i in counts if u[:, i].quantile(0.99) - u[:, i].quantile(0.01) > 1e-9}
+    sharing = [i for i in needs if i < d and third[:, i].any()]
+    spare, whole = sum(counts[i] - FEWEST for i in sharing), sum(needs[i][2] ** K.share for i in sharing)
+    along, centers, widths = [old.along[:0]], [old.centers[:0]], [old.widths[:0]]
+    for i, (edges, shares, need) in needs.items():
+        count = FEWEST + round(spare * need**K.share / whole) if i in sharing else counts[i]
+        levels = torch.linspace(0, 1, count, dtype=u.dtype, device=u.device)
+        cell = torch.bucketize(levels, shares[1:-1])
+        places = torch.lerp(edges[cell], edges[cell + 1], (levels - shares[cell]) / shares.diff()[cell])
+        along.append(old.along.new_full((count,), i))
+        centers.append(places)
+        widths.append(K.bw * torch.gradient(places)[0])
+    features = Features(old.lines, old.pairs, *map(torch.cat, (along, centers, widths)))
+    fixed = critic.linear.shape[1] - len(old.along)
+    passed = critic.linear[:, fixed:] @ ridge(features(u), old(u)[:, fixed:], 1e-7).T
+    return replace(critic, features=features, linear=pad(critic.linear[:, :fixed], (0, len(features.along))) + passed)
+
+
+def mismatch(old: Features, new: Features) -> float:
+    """How far the old bumps are from the new: along the worst coordinate, the rms log ratio of the nearest widths."""
+    distance = (new.centers[:, None] - old.centers).abs().where(new.along[:, None] == old.along, torch.inf)
+    gap, nearest = distance.min(1)
+    ratios = (torch.maximum(old.widths[nearest], 2 * gap) / new.widths).log().square()
+    return float((torch.bincount(new.along, ratios) / torch.bincount(new.along).clamp_min(1)).max().sqrt())

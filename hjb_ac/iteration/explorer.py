@@ -1,0 +1,81 @@
+"""The current critic, the actor that is greedy against it, and the points where that actor goes."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation
+from hjb_ac.core.tensors import Rng, in_blocks, typical
+from hjb_ac.expansion.actor import Greedy
+from hjb_ac.expansion.critic import Expansion
+from hjb_ac.iteration import measure, points, work
+from hjb_ac.iteration.knobs import K
+from hjb_ac.iteration.newton import Batch
+from hjb_ac.iteration.settings import Settings
+
+PATHS, MOST_CORRECTIONS = 768, 6
+
+
+class Explorer:
+    """`first_critic` sets `critic` and `actor`. With a horizon, `pool` holds states along the actor's paths."""
+
+    critic: Expansion
+    actor: Greedy
+
+    def __init__(self, equation: Equation, settings: Settings, rng: Rng):
+        self.equation, self.settings, self.rng = equation, settings, rng
+        self.pool: Tensor | None = None
+        self.work = 0.0
+
+    def policy(self, z: Tensor, corrections: int | None = None) -> Tensor:
+        actor = self.actor if corrections is None else replace(self.actor, corrections=corrections)
+        self.work += work.acting(self.equation, self.critic, len(z), min(3, actor.corrections))
+        return in_blocks(lambda part: actor.act(self.equation, self.critic, part), z, 2048)
+
+    def rows(self, n: int, times: int, rng: Rng) -> Tensor:
+        """About n points (J, M, D), which share their time by row."""
+        if isinstance(self.equation, ExitEquation):
+            return points.across_domain(self.equation, n, rng)
+        assert isinstance(self.equation, HorizonEquation) and self.pool is not None
+        return points.along_paths(self.equation, self.critic.chart, self.pool, times, -(-n // times), rng)
+
+    def draw(self, n: int) -> Tensor:
+        return self.rows(n, 64, self.rng).flatten(0, 1)
+
+    def batch(self, critic: Expansion, n: int) -> Batch:
+        """About n fresh points under the current policy, for the residual of `critic`."""
+        # With fewer times, a feature that paths pass quickly could fit its few rows through its slope in time alone.
+        z = self.rows(n, K.nodes * len(critic.linear), self.rng)
+        self.work += work.framing(self.equation, critic, n)
+        return Batch(self.equation, z, self.policy(z.flatten(0, 1)))
+
+    def refit(self, z: Tensor, tolerance: float = 0.02) -> int:
+        """Fit the actor's guess to the greedy actions at z. Returns the corrections that bring it within `tolerance`."""
+        equation, actor = self.equation, self.actor
+        hamiltonian = actor.hamiltonian(equation, self.critic, z)
+        best = actor.search.improve(hamiltonian, actor.guess(equation, z), max(actor.corrections, 2 * MOST_CORRECTIONS))
+        search = measure.tuned(actor.search, hamiltonian, best)
+        actor = measure.fitted(equation, replace(actor, search=search), self.critic.chart, z, best)
+        a, needed = actor.guess(equation, z), 0
+        while needed < MOST_CORRECTIONS and not typical((a - best) / search.unit) <= tolerance:
+            a, needed = search.improve(hamiltonian, a, 1), needed + 1
+        self.actor = replace(actor, corrections=MOST_CORRECTIONS)
+        self.work += work.acting(equation, self.critic, len(z), 4 + needed)
+        return needed
+
+    def explore(self, z: Tensor | None = None, *, replay: bool = True) -> None:
+        """Refit the actor at z, and follow it. A quarter of the new pool are older paths, in case it has got worse."""
+        rough, equation = min(3, self.refit(self.draw(1024) if z is None else z)), self.equation
+        if not isinstance(equation, HorizonEquation):
+            return
+        spread = self.settings.spread if self.settings.uses("margin") else 1.0
+        pool = points.simulate_pool(equation, self.critic.chart, lambda z: self.policy(z, rough), PATHS, spread, self.rng)
+        if self.pool is not None and replay and self.settings.uses("replay"):
+            pool = torch.cat([pool, self.pool[:, self.rng.integers(self.pool.shape[1], PATHS // 3)]], 1)
+        self.pool = pool
+
+    def settle(self) -> None:
+        """The final actor: its guess alone if that is exact, and otherwise a correction more than it was seen to need."""
+        needed = self.refit(self.draw(4096), 3e-6)
+        self.actor = replace(self.actor, corrections=needed and min(MOST_CORRECTIONS, needed + 1))

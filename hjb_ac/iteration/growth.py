@@ -1,0 +1,137 @@
+"""The smallest critic, and the ways in which it can grow. Growing leaves its values as they were."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hjb_ac.core.autodiff import value_and_gradient
+from hjb_ac.core.equation import Equation
+from hjb_ac.expansion.basis import Features, Hidden, Quadratic
+from hjb_ac.expansion.chart import Chart
+from hjb_ac.expansion.critic import LEADING_FORMS, Expansion
+from hjb_ac.iteration import bumps
+from hjb_ac.iteration.explorer import Explorer
+from hjb_ac.iteration.knobs import K
+from hjb_ac.iteration.measure import ridge
+from hjb_ac.iteration.points import robust_spread
+
+FEW_STATES = 12  # up to this dimension the critic starts with each yᵢ and yᵢ²; above it, they must earn their place
+FIRST_TERMS, MOST_TERMS = 12, 27  # polynomials in time
+
+
+def smallest(
+    equation: Equation, chart: Chart, z: Tensor, multiplicative: bool = False, quadratic: Quadratic | None = None
+) -> Expansion:
+    """The critic with N = 0, standardised over the points z (B, D)."""
+    d, count = equation.state_dim, 1 + (not equation.timed) + (min(LEADING_FORMS, len(quadratic.forms)) if quadratic else 0)
+    derived = torch.arange(d, d + count, device=z.device)
+    features = Features(derived, derived.new_zeros(2, 0), derived[:0], z.new_zeros(0), z.new_zeros(0))
+    linear = z.new_zeros(FIRST_TERMS if equation.timed else 1, 1 + count)
+    critic = Expansion(chart, multiplicative, z.new_zeros(count), z.new_ones(count), features, linear, quadratic)
+    values = critic.coordinates(equation, z)[:, derived]
+    shift, spread = values.nanmedian(0).values, robust_spread(values)
+    spread = spread.where(spread > 1e-9 * shift.abs(), 1 + shift.abs())
+    critic = replace(critic, derived_shift=shift, derived_spread=spread)
+    return _with_squares(critic) if d <= FEW_STATES else critic
+
+
+def _with_polynomials(critic: Expansion, lines: Tensor, pairs: Tensor) -> Expansion:
+    old = critic.features
+    first, second, bumps = critic.linear.split([1 + len(old.lines), old.pairs.shape[1], len(old.along)], 1)
+    linear = torch.cat([pad(first, (0, len(lines))), pad(second, (0, pairs.shape[1])), bumps], 1)
+    features = replace(old, lines=torch.cat([old.lines, lines]), pairs=torch.cat([old.pairs, pairs], 1))
+    return replace(critic, features=features, linear=linear)
+
+
+def _with_squares(critic: Expansion) -> Expansion:
+    index = torch.arange(len(critic.chart.shift), device=critic.linear.device)
+    return _with_polynomials(critic, index, index.expand(2, -1))
+
+
+def _counts(critic: Expansion) -> dict[int, int]:
+    return dict(Counter(critic.features.along.tolist()))
+
+
+def _with_bumps(explorer: Explorer, critic: Expansion, counts: dict[int, int]) -> Expansion:
+    return bumps.laid_out(critic, critic.coordinates(explorer.equation, explorer.draw(4096)), _counts(critic) | counts)
+
+
+def following(explorer: Explorer, critic: Expansion) -> Expansion:
+    """The critic with its bumps laid out anew, if they are far from where they are needed."""
+    if not len(critic.features.along):
+        return critic
+    moved = _with_bumps(explorer, critic, {})
+    return moved if len(moved.features.along) and bumps.mismatch(critic.features, moved.features) > K.follow else critic
+
+
+def _derived(explorer: Explorer, critic: Expansion) -> Expansion | None:
+    """Any function of ḡ, and on a domain of η: a symmetry of the problem usually shows in those."""
+    d = explorer.equation.state_dim
+    if any(i >= d for i in _counts(critic)):
+        return None
+    return _with_bumps(explorer, critic, {d: K.nd} if critic.timed else {d: 12, d + 1: 40})
+
+
+def _time(explorer: Explorer, critic: Expansion) -> Expansion | None:
+    terms = len(critic.linear)
+    return replace(critic, linear=pad(critic.linear, (0, 0, 0, terms // 2))) if 1 < terms < MOST_TERMS else None
+
+
+def _squares(explorer: Explorer, critic: Expansion) -> Expansion | None:
+    return _with_squares(critic) if 0 not in critic.features.lines else None
+
+
+def _bumps(explorer: Explorer, critic: Expansion) -> Expansion | None:
+    """Any sum of functions of one coordinate each."""
+    d, (terms, count) = explorer.equation.state_dim, critic.linear.shape
+    now = sum(_counts(critic).get(i, 0) for i in range(d)) // d
+    each = min(2 * now or max(K.coarse, 32 // d), 64, now + (explorer.settings.most_weights // terms - count) // d)
+    return _with_bumps(explorer, critic, dict.fromkeys(range(d), each)) if each >= max(5, 1.2 * now) else None
+
+
+def _products(explorer: Explorer, critic: Expansion) -> Expansion | None:
+    d = explorer.equation.state_dim
+    if not 1 < d * d < 4 * explorer.settings.most_weights or not torch.equal(*critic.features.pairs):
+        return None
+    pairs = torch.triu_indices(d, d, 1, device=critic.linear.device)
+    return _with_polynomials(critic, pairs[0, :0], pairs)
+
+
+OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
+    "derived": _derived,
+    "time": _time,
+    "squares": _squares,
+    "bumps": _bumps,
+    "products": _products,
+}
+
+
+def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
+    """Two tanh layers. The first starts along the directions in which ḡ departs from a quadratic, if it does."""
+    equation, rng, z = explorer.equation, explorer.rng, explorer.draw(4096)
+    u, d = critic.coordinates(equation, z), equation.state_dim
+    shift, spread, m = u.nanmedian(0).values, robust_spread(u), u.shape[1]
+    spread = spread.where(spread > 1e-9, 1)
+    width = max(2, round(K.width / 32 * explorer.settings.width * min(4.0, explorer.settings.effort) ** (1 / 6)))
+    first = max(min(8, width), min(width, 30 * width // m))
+    inner = rng.normal(m, first) / min(m, 3 * d) ** 0.5
+
+    y = pad((u - shift)[:, :d] / spread[:d], (0, 1), value=1.0)
+    grad = value_and_gradient(lambda z: critic.coordinates(equation, z)[:, d], z)[1][:, -d:]
+    grad = (grad * spread[:d] / critic.chart.derivatives(z[:, -d:])[0]).nan_to_num(0, 0, 0)
+    rest = grad - y @ ridge(y, grad)
+    if K.active and d > 3 and rest.norm() > 1e-3 * grad.norm():
+        directions = rest.T @ rng.normal(len(z), first)
+        inner *= 0.1
+        inner[:d] += directions / (y[:, :d] @ directions).std()
+    if critic.timed:
+        inner[-1] = rng.normal(first) / 2
+    layers = [torch.cat([inner, rng.normal(1, first)]), rng.normal(first + 1, width) / first**0.5]
+    if not critic.multiplicative:  # so that weights of order 1 span the values
+        scale = max(critic.scale, float(robust_spread(critic.value(equation, *equation.arguments(z)))))
+        critic = replace(critic, scale=scale, linear=critic.linear * (critic.scale / scale))
+    return replace(critic, hidden=Hidden(shift, spread, layers, z.new_zeros(width)))

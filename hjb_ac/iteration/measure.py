@@ -1,0 +1,132 @@
+"""Choices that follow from the problem's coefficients: coordinates, the critic's form, and the actor's units."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import derivative, value_and_gradient
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.sets import Box
+from hjb_ac.core.tensors import Rng, typical
+from hjb_ac.expansion.actor import Greedy, regressors
+from hjb_ac.expansion.chart import Chart
+from hjb_ac.expansion.greedy import CORNERS, Hamiltonian, Search
+from hjb_ac.iteration.points import robust_spread
+from hjb_ac.training.scaling import has_no_zero, keeps_sign
+
+
+def _some_actions(equation: Equation, z: Tensor, rng: Rng) -> Tensor:
+    actions = equation.actions
+    return equation.admissible(z, actions.center + actions.half_width.clamp_max(1) * rng.normal(len(z), actions.dim) / 3)
+
+
+def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Chart:
+    """A state with a floor is logged if ḡ is singular there, or if it is noisy but stands still there, as a price is."""
+    x, first = equation.arguments(z)[-1], equation.dim - equation.state_dim
+    logged, floor = torch.zeros_like(x[0], dtype=torch.bool), torch.zeros_like(x[0])
+    if first and logs:
+        space, z = equation.problem.state_space, z[:16]
+        floor = floor if space is None else space.low.where(space.low.isfinite(), 0)
+        a = _some_actions(equation, z, rng)
+        noisy = equation.diffusion(z, a).variance.amax(0) > 0
+        for i in (x > floor).all(0).nonzero()[:, 0].tolist():
+            edge = z.clone()
+            edge[:, first + i] = floor[i]
+            drift, diffusion = equation.dynamics(edge, a)
+            still = noisy[i] & ~drift[:, first + i].any() & ~diffusion.variance[:, first + i].any()
+            logged[i] = still | ~value_and_gradient(equation.terminal, edge)[1][:, first + i].isfinite().all()
+    horizon = float(equation.problem.horizon) if first else 0.0
+    chart = Chart(logged, floor, 0 * floor, 1 + 0 * floor, horizon, horizon / 8 or 1.0, bool(logged.any()))
+    return centered(chart, x)
+
+
+def centered(chart: Chart, x: Tensor) -> Chart:
+    """The chart with the centre and the spread of the states x (B, d)."""
+    w = chart.warp(x)
+    shift, spread = w.median(0).values, robust_spread(w)
+    spread = spread.where(spread > 1e-9 * shift.abs(), shift.abs().where(shift != 0, 1))
+    return replace(chart, shift=shift, spread=spread.where(~chart.logged, spread.clamp_min(1)))
+
+
+def is_multiplicative(equation: Equation, chart: Chart, z: Tensor, a: Tensor) -> bool:
+    """Whether V keeps the sign of ḡ, and log |ḡ| is a much simpler function than ḡ: nearer to a quadratic."""
+    if not keeps_sign(equation, z, a) or not has_no_zero(equation, z):
+        return False
+    y, terminal = chart.states(equation.arguments(z)[-1]), equation.terminal(z)
+    if terminal.std() <= 1e-12 * terminal.abs().mean():
+        return not equation.cost(z, a).any()
+    design = torch.cat([torch.ones_like(y[:, :1]), y, y * y], 1)
+
+    def unexplained(values: Tensor) -> Tensor:
+        return (values - design @ ridge(design, values[:, None])[:, 0]).std() / values.std()
+
+    return bool(unexplained(terminal.abs().log()) < 0.3 * unexplained(terminal))
+
+
+def ridge(design: Tensor, targets: Tensor, damping: float = 1e-12) -> Tensor:
+    """Least squares, (B, F) and (B, k) → (F, k), that tolerates dependent columns."""
+    gram = design.T @ design
+    gram += (damping * gram.diagonal() + 1e-300).diag()
+    return torch.linalg.solve_ex(gram, design.T @ targets)[0].nan_to_num(0, 0, 0)
+
+
+def first_actor(equation: Equation, chart: Chart, z: Tensor, rng: Rng) -> Greedy:
+    """The actor that guesses the centre of the action set."""
+    actions, k = equation.actions, equation.actions.dim
+    one, other = (equation.diffusion(z[:64], _some_actions(equation, z[:64], rng)) for _ in range(2))
+    probe = rng.normal(64, one.noise_dim)
+    steered = (one.variance.amax(0) > 0) & (one.apply(probe) != other.apply(probe)).any()
+    logged = actions.low.isfinite() & ~actions.high.isfinite() & equation.off_bounds
+    corners = actions.half_width.isfinite().nonzero()[:, 0].tolist() if isinstance(actions, Box) else []
+    unit = actions.half_width.clamp_max(1)
+    search = Search(unit, unit.square().diag(), logged, bool(logged.any()), corners * (len(corners) <= CORNERS))
+    weights = z.new_zeros(1, regressors(chart, equation, z[:1], 1)[1].shape[1], k)
+    return Greedy(chart, search, steered.nonzero()[:, 0], weights, 60)
+
+
+def tuned(search: Search, hamiltonian: Hamiltonian, a: Tensor) -> Search:
+    """The search with the unit of the actions a (B, k), and the metric of ∂²H/∂a² at a few of them."""
+    equation, k = hamiltonian.equation, a.shape[1]
+    size = a.abs().nanquantile(0.8, 0).nan_to_num(0, 0, 0)
+    unit = torch.maximum(size, search.unit / 10).where(size > 0, search.unit).minimum(2 * equation.actions.half_width)
+    rows = torch.linspace(0, len(a) - 1, 8, device=a.device).long().repeat_interleave(k)
+    with torch.enable_grad():
+        leaf = torch.zeros_like(a[rows]).requires_grad_()
+        slope = derivative(hamiltonian.at(rows)(search.shifted(equation, a[rows], leaf)), leaf, graph=True)
+    natural = unit.where(~search.logged, 1)
+    hessians = derivative(slope, leaf, graph=False, weight=natural.diag().repeat(8, 1)).view(8, k, k) * natural
+    hessians = (hessians / hessians.flatten(1).norm(dim=1)[:, None, None]).nan_to_num(0, 0, 0).mean(0)
+    spectrum, axes = torch.linalg.eigh((hessians + hessians.T) / 2)
+    spectrum = spectrum.abs() + 1e-12 * spectrum.abs().max() + 1e-30
+    inverse = (axes * (spectrum.min() / spectrum)) @ axes.T
+    return replace(search, unit=unit, metric=natural * inverse * natural[:, None])
+
+
+def fitted(equation: Equation, actor: Greedy, chart: Chart, z: Tensor, a: Tensor) -> Greedy:
+    """The actor whose guess is the regression of the actions a (B, k) on the points z (B, D)."""
+    search, center = actor.search, equation.actions.center
+    terms = max(2, min(10, 200 // equation.dim))
+    times, features = regressors(chart, equation, z, terms)
+    floor = equation.actions.low.where(search.logged, 0)
+    steps = torch.where(search.logged, ((a - floor) / (center - floor)).clamp_min(1e-26).log(), a - center)
+    sizes = (steps / search.unit).where(~search.logged, 0).norm(dim=1, keepdim=True)
+    weight = 1 / (sizes + (sizes.nanmedian() or 1))
+    design = (times[:, :, None] * features[:, None]).flatten(1)
+    weights = ridge((weight * design).nan_to_num(0, 0, 0), (weight * steps).nan_to_num(0, 0, 0))
+    return replace(actor, chart=chart, weights=weights.view(times.shape[1], features.shape[1], -1))
+
+
+def boundary_layer(equation: Equation, z: Tensor, edge: Tensor, a: Tensor) -> float:
+    """The depth in η at which noise and drift balance at the boundary points `edge`, or a quarter of η's range."""
+    drift, diffusion = equation.dynamics(edge, a)
+    normal = value_and_gradient(equation.eta, edge)[1]
+    depths = diffusion.inner(normal, normal) / (drift * normal).sum(1).abs()
+    most = float(equation.eta(z).max()) / 4
+    return max(1e-4 * most, min(most, float(depths.nan_to_num(most, most).quantile(0.25))))
+
+
+def terminal_layer(horizon: float, terminal: Tensor, error: Tensor) -> float:
+    """A twentieth of the time in which the residual `error` of Q = ḡ changes Q by as much as `terminal` varies."""
+    time = typical(terminal) / max(typical(error), 1e-300) / 20
+    return min(horizon / 8, max(time, horizon * 1e-4)) if time > 0 else horizon / 8

@@ -1,0 +1,161 @@
+"""One damped Gauss-Newton step on the weighted squared residual, with the actions held fixed."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import matmul
+from hjb_ac.expansion.chart import chebyshev
+from hjb_ac.expansion.critic import Expansion, Frame
+from hjb_ac.iteration.knobs import K
+from hjb_ac.iteration.points import robust_spread
+
+
+class Batch(NamedTuple):
+    """Points z (J, M, D) that share their time by row, and their actions a (J·M, k)."""
+
+    equation: Equation
+    z: Tensor
+    a: Tensor
+
+    def frames(self, critic: Expansion) -> Iterator[Frame]:
+        """In blocks that fit the cache. They serve `critic`, and any move of its weights."""
+        equation, dim = self.equation, self.equation.dim
+        size = max(32, min(2048, (1 << 20) // (dim * max(dim, 32))))
+        for z, a in zip(self.z.flatten(0, 1).split(size), self.a.split(size), strict=True):
+            yield critic.frame(equation, z, *equation.dynamics(z, a), equation.cost(z, a))
+
+
+def errors_of(critic: Expansion, frames: Iterable[Frame], discount: float) -> Tensor:
+    """The first four fields of the `Residual`: (4, J·M)."""
+    return torch.cat([torch.stack(critic.residual(frame, discount)[:4]) for frame in frames], 1)
+
+
+class Scale(NamedTuple):
+    """How residuals count: each has a `weight` (J·M,), and beyond `knee` a weighted one counts linearly."""
+
+    weight: Tensor
+    knee: Tensor
+
+    def loss(self, error: Tensor) -> float:
+        """A root mean square in which outliers count by their size, not its square."""
+        ratio = (error * self.weight).abs().where(self.weight > 0, 0) / self.knee
+        return float((self.knee * (2 * (ratio - ratio.log1p()).mean()).sqrt()).nan_to_num(torch.inf))
+
+    def reweighted(self, error: Tensor) -> Tensor:
+        """The weights under which least squares has the gradient of `loss`."""
+        return (self.weight * (1 + (error * self.weight).abs() / self.knee).rsqrt()).nan_to_num(0, 0, 0)
+
+
+def scale_of(critic: Expansion, z: Tensor, error: Tensor, size: Tensor, stay: Tensor) -> Scale:
+    """Weights that turn each residual into its share of the error of N.
+
+    A weight is the time that its point stands for, lowered where the equation's terms are far larger than at the
+    other points of that time. A point with no finite residual gets none.
+    """
+    finite = (error.isfinite() & size.isfinite()).view(z.shape[:2])
+    size = size.view_as(finite).where(finite, torch.nan)
+    usual = size.nanmedian(1, keepdim=True).values
+    weight = (1 + (size / (K.sizew * usual.where(usual > 0, torch.inf))).square()).rsqrt() / critic.scale
+    weight = weight * stay.view_as(weight)
+    knee = K.huber * (weight.flatten() * error).abs().sqrt().nanmean().square()
+    return Scale(weight.flatten().nan_to_num(0, 0, 0), knee + 1e-300)
+
+
+class Judge:
+    """The loss of a critic, and of its moves, on points that no step is fitted to.
+
+    `means` are those of (𝓛Q)² and of H, and are NaN if most residuals are not finite. `relative_error` is the loss
+    as a share of the spread of Q: a rough figure for the error that the residual causes.
+    """
+
+    def __init__(self, critic: Expansion, batch: Batch):
+        self.batch, discount = batch, batch.equation.discount
+        self.frames = list(batch.frames(critic))
+        self.value, error, size, stay = errors_of(critic, self.frames, discount)
+        self.scale = scale_of(critic, batch.z, error, size, stay)
+        self.loss, self.unit = self.scale.loss(error), self.value.abs() if critic.multiplicative else 1.0
+        spread = 1.0 if critic.multiplicative else float(robust_spread(self.value)) / critic.scale
+        self.relative_error = self.loss / max(spread, 1e-9)
+        raw, finite = error * self.unit, error.isfinite()
+        means = torch.stack([raw * raw, raw + discount * self.value])[:, finite].mean(1)
+        self.means = means if 2 * finite.sum() > len(finite) else means * torch.nan
+
+    def loss_of(self, critic: Expansion, inertia: float) -> float:
+        value, error, *_ = errors_of(critic, self.frames, self.batch.equation.discount)
+        return self.scale.loss(error - inertia * (value - self.value) / self.unit)
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """rowsᵀ·rows in float64, from its upper blocks."""
+    n, edge = rows.shape[1], 256
+    gram = rows.new_empty(n, n, dtype=torch.float64)
+    columns = rows.T.contiguous()
+    for i in range(0, n, edge):
+        block = matmul(columns[i : i + edge], columns[i:].T)
+        gram[i : i + edge, i:], gram[i:, i : i + edge] = block, block.T
+    return gram
+
+
+class System:
+    """The normal equations JᵀJ·step = −Jᵀr.
+
+    At one time, the columns of J for every polynomial in time are mixtures of the same two blocks. So the products
+    over points are formed for those blocks alone, and the cost does not grow with the number of polynomials.
+    """
+
+    def __init__(self, critic: Expansion, batch: Batch, inertia: float):
+        discount = batch.equation.discount
+        residuals = [critic.residual(frame, discount, rows=True, inertia=inertia) for frame in batch.frames(critic)]
+        error, size, stay = (torch.cat([residual[i] for residual in residuals]) for i in (1, 2, 3))
+        weight = scale_of(critic, batch.z, error, size, stay).reweighted(error)
+        (times, each, _), (terms, count) = batch.z.shape, critic.linear.shape
+        rows = [torch.cat([residual.rows[i] for residual in residuals if residual.rows]) for i in range(3)]
+        steady, moving, hidden = (part.mul_(weight.float()[:, None]).nan_to_num_(0, 0, 0) for part in rows)
+        blocks = torch.cat([steady, moving], 1).view(times, each, -1)
+        if critic.timed:
+            mixing = torch.stack(chebyshev(critic.chart.clock(batch.z[:, 0, 0]), terms), 1)
+        else:
+            mixing = error.new_ones(1, 1, 1)
+        kinds, self.split = mixing.shape[1], terms * count
+
+        products = torch.stack([matmul(block.T, block) for block in blocks]).view(times, kinds, count, kinds, count)
+        pairings = torch.einsum("jak,jbl->kljab", mixing, mixing).flatten(2).flatten(0, 1)
+        linear = matmul(pairings.float(), products.transpose(2, 3).reshape(-1, count * count))
+        self.matrix = error.new_empty(2 * [self.split + hidden.shape[1]])
+        self.matrix[: self.split, : self.split] = linear.view(terms, terms, count, count).transpose(1, 2).reshape(self.split, -1)
+        if critic.hidden is not None:
+            pairs = zip(blocks, hidden.view(times, each, -1), strict=True)
+            crossed = torch.stack([matmul(block.T, part) for block, part in pairs]).view(times * kinds, -1)
+            crossed = matmul(mixing.flatten(0, 1).T.float(), crossed).view(self.split, -1)
+            self.matrix[: self.split, self.split :], self.matrix[self.split :, : self.split] = crossed, crossed.T
+            self.matrix[self.split :, self.split :] = _gram(hidden)
+        self.matrix /= times * each
+
+        target = (error * weight).nan_to_num(0, 0, 0).float()
+        per_time = (target.view(times, 1, -1) @ blocks).view(times * kinds, -1).double()
+        slope = torch.cat([(mixing.flatten(0, 1).T @ per_time).flatten(), (target @ hidden).double()])
+        self.slope, self.mean_square = slope / len(target), target.double().square().mean()
+
+    def solve(self, steady: float, damping: float) -> Tensor | None:
+        """The step, damped by `steady` on the linear weights and by `damping` on the hidden ones.
+
+        Both are relative to the constant's weight. None if the damped matrix cannot be factored.
+        """
+        diagonal = self.matrix.diagonal().clone()
+        self.matrix.diagonal().mul_(1 + K.marq)  # covers the rounding of float32 products
+        self.matrix.diagonal()[: self.split] += steady * diagonal[0]
+        self.matrix.diagonal()[self.split :] += damping * diagonal[0]
+        factor, failed = torch.linalg.cholesky_ex(self.matrix)
+        self.matrix.diagonal().copy_(diagonal)
+        if failed:
+            return None
+        half = torch.linalg.solve_triangular(factor, -self.slope[:, None], upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
+
+    def left(self, step: Tensor) -> float:
+        """The share of this batch's residual that the step would leave, were the residual linear."""
+        return float((1 + (2 * self.slope + self.matrix @ step) @ step / self.mean_square).clamp_min(0).sqrt())

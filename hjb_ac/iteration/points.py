@@ -1,0 +1,101 @@
+"""Where policy iteration looks: along the policy's paths with a horizon, and everywhere on a domain."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import ExitEquation, HorizonEquation, Policy
+from hjb_ac.core.tensors import Rng
+from hjb_ac.expansion.chart import Chart
+from hjb_ac.iteration.knobs import K
+
+STEPS = 48
+LOG_RANGE = 6.0  # how far a logged state may go from its starts: a poor policy can spend a fortune down to nothing
+
+
+def robust_spread(values: Tensor) -> Tensor:
+    """A standard deviation over the first axis, from quantiles, so that a few wild paths do not set it."""
+    low, high = values.nanquantile(values.new_tensor([0.05, 0.95]), 0)
+    return (high - low) / 3.29
+
+
+def simulate_pool(equation: HorizonEquation, chart: Chart, policy: Policy, paths: int, spread: float, rng: Rng) -> Tensor:
+    """(STEPS + 1, paths, d) warped states at even times.
+
+    Half the paths are the process itself. The others are a margin: their start and noise are widened by up to
+    `spread`², and some begin again from the start law on the way.
+    """
+
+    def starts() -> Tensor:
+        w = chart.warp(equation.starts(paths, rng)[:, 1:])
+        return _confined(equation, chart, w.mean(0) + (w - w.mean(0)) * widening ** (4 * rng.uniform(paths, 1) - 2).clamp_max(1))
+
+    def dynamics(t: float, w: Tensor, a: Tensor | None) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
+        x = chart.unwarp(w)
+        z, slope = torch.cat([torch.full_like(x[:, :1], t), x], 1), chart.warp_slope(x)
+        a = policy(z) if a is None else a
+        drift, diffusion = equation.dynamics(z, a)
+        drift = slope * drift[:, 1:] - chart.logged * slope * slope * diffusion.variance[:, 1:] / 2
+        return a, drift, lambda: slope * diffusion.apply(rng.normal(paths, diffusion.noise_dim))[:, 1:]
+
+    times = chart.time_at(torch.linspace(1, 0, STEPS + 1, dtype=rng.dtype, device=rng.device)).tolist()
+    margin = torch.arange(paths, device=rng.device)[:, None] % 2
+    widening = spread ** (K.widen * margin * rng.uniform(paths, 1))
+    loud = spread ** (K.farw * margin * (2 * rng.uniform(paths, 1) - 1))
+    restart = torch.where(margin * rng.uniform(paths, 1) > 1 - K.late, rng.integers(STEPS, paths)[:, None], -1)
+    states, late, before = [starts()], starts(), None
+    lowest, highest = states[0].aminmax(dim=0)
+    for step in range(STEPS):
+        w, dt = states[-1], times[step + 1] - times[step]
+        a, drift, noise = dynamics(times[step], w, None)
+        unit = w.std(0).clamp_min(1e-3 * states[0].std(0)) + 1e-12
+        change = dynamics(times[step], _confined(equation, chart, w + dt * drift), a)[1] - drift
+        # An explicit step overshoots where the drift is stiff, in itself or through the policy: shorten it there.
+        stiffness = (change / unit).norm(dim=1) / (drift / unit).norm(dim=1)
+        if before is not None:
+            secant = dt * ((drift - before[1]) / unit).norm(dim=1) / ((w - before[0]) / unit).norm(dim=1)
+            stiffness = torch.fmax(stiffness, secant.nan_to_num(1, 1))
+        share = 1 / stiffness.nan_to_num(1).clamp_min(1)[:, None]
+        move = dt * share * (drift + share * change.nan_to_num() / 2) + loud * (dt * share).sqrt() * noise()
+        ahead = _confined(equation, chart, w + move.where(~chart.logged, move.clamp(-1, 1)))
+        ahead = ahead.where(~chart.logged, ahead.clamp(lowest - LOG_RANGE, highest + LOG_RANGE))
+        before = w, drift
+        states.append(late.where(restart == step, ahead.where(ahead.abs().amax(1, keepdim=True) < 1e100, w)))
+    return torch.stack(states)
+
+
+def _confined(equation: HorizonEquation, chart: Chart, w: Tensor) -> Tensor:
+    if equation.state_space is None:
+        return w
+    x = chart.unwarp(w)
+    return chart.warp(equation.confine(torch.cat([x[:, :1], x], 1))[:, 1:])
+
+
+def along_paths(equation: HorizonEquation, chart: Chart, pool: Tensor, times: int, each: int, rng: Rng) -> Tensor:
+    """(times, each, D) points that share their time by row.
+
+    The times crowd to both ends of the clock, as the roots of its polynomials do. The states are those of the pool
+    at that time, jittered so that paths with no noise do not collapse to a line.
+    """
+    strata = (torch.arange(times, device=rng.device) + rng.uniform(times)) / times
+    t = chart.time_at(torch.lerp(strata, (1 - (math.pi * strata).cos()) / 2, 0.7))
+    place = 1 - chart.clock(t)[:, None] + K.blur * rng.normal(times, each) * rng.uniform(times, each)
+    place = (1 - (1 - place.abs()).abs()).clamp(0, 1) * STEPS
+    slice_ = place.floor().clamp_max(STEPS - 1).long()
+    path = rng.integers(pool.shape[1], times * each).view(times, each)
+    w = torch.lerp(pool[slice_, path], pool[slice_ + 1, path], (place - slice_)[:, :, None])
+    spreads = (pool[:, :128] - pool[:, :128].median(1, keepdim=True).values).abs().median(1).values * 1.5
+    jitter = K.jitter * (spreads[slice_] + 0.2 * spreads.mean(0)) * 2 * rng.uniform(times, each, 1)
+    x = chart.unwarp(_confined(equation, chart, (w + jitter * rng.normal(*w.shape)).flatten(0, 1)))
+    return torch.cat([t.repeat_interleave(each)[:, None], x], 1).view(times, each, -1)
+
+
+def across_domain(equation: ExitEquation, n: int, rng: Rng) -> Tensor:
+    """(1, n, D) points: uniform, interior, and at depths below the boundary that span three decades."""
+    domain, third = equation.domain, n // 3
+    inner = domain.interior(third, rng)
+    near = torch.lerp(domain.boundary(third, rng), inner, 1000 ** -rng.uniform(third, 1))
+    parts = [domain.sample(n - 2 * third, rng), domain.interior(third, rng), near.where(domain.contains(near)[:, None], inner)]
+    return torch.cat(parts)[rng.uniform(n).argsort()][None]

@@ -1,0 +1,77 @@
+"""The first critic: ḡ in coordinates measured along its own greedy paths, plus the sweep's quadratic if that helps."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.tensors import typical
+from hjb_ac.expansion.critic import Expansion
+from hjb_ac.iteration import growth, measure, work
+from hjb_ac.iteration.explorer import Explorer
+from hjb_ac.iteration.knobs import K
+from hjb_ac.iteration.newton import Batch, Judge, errors_of
+from hjb_ac.iteration.sweep import sweep
+
+
+def first_critic(explorer: Explorer) -> None:
+    equation, settings, rng = explorer.equation, explorer.settings, explorer.rng
+    z = equation.sample(1024, rng)
+    chart = measure.first_chart(equation, z, rng, logs=settings.uses("logs"))
+    explorer.critic, explorer.actor = growth.smallest(equation, chart, z), measure.first_actor(equation, chart, z, rng)
+    explorer.explore(z[:256])
+
+    z = explorer.draw(2048)
+    explorer.refit(z[::2])
+    a, chart = explorer.policy(z), measure.centered(chart, equation.arguments(z)[-1])
+    multiplicative = settings.ansatz == "multiplicative" or (
+        settings.ansatz == "auto" and measure.is_multiplicative(equation, chart, z, a)
+    )
+    plain = growth.smallest(equation, chart, z, multiplicative)
+    value, error, *_ = errors_of(plain, Batch(equation, z[None], a).frames(plain), equation.discount)
+    if not equation.timed:
+        edge = equation.boundary(256, rng)
+        layer = measure.boundary_layer(equation, z, edge, explorer.policy(edge))
+    elif multiplicative:
+        layer = measure.terminal_layer(chart.horizon, torch.ones_like(value), error)
+    else:
+        layer = measure.terminal_layer(chart.horizon, value - value.nanmedian(), error - error.nanmedian())
+    explorer.critic = growth.smallest(equation, replace(chart, layer=layer), z, multiplicative)
+    explorer.explore(z[::2], replay=False)
+    if equation.timed and not multiplicative and not chart.any_logged and settings.uses("sweep"):
+        _try_sweep(explorer)
+    explorer.critic = _in_units(explorer)
+
+
+def _try_sweep(explorer: Explorer) -> None:
+    """Keep the sweep's quadratic if it halves the residual."""
+    equation, plain, actor, z = explorer.equation, explorer.critic, explorer.actor, explorer.draw(2048)
+    x = z[explorer.rng.integers(len(z), max(256, 6 * equation.dim)), 1:]
+    quadratic, calls = sweep(equation, actor, x, 1e-8 / explorer.settings.effort)
+    explorer.work += calls * work.acting(equation, plain, len(x), 1)
+    if quadratic is None:
+        return
+    rows = explorer.rows(1024, 64, explorer.rng)
+
+    def loss() -> float:
+        return Judge(explorer.critic, Batch(equation, rows, explorer.policy(rows.flatten(0, 1)))).loss
+
+    before = loss()
+    explorer.critic = growth.smallest(equation, plain.chart, z, quadratic=quadratic)
+    explorer.refit(z[::2])
+    if loss() < K.keep * before:
+        explorer.explore(replay=False)
+        explorer.critic = growth.smallest(equation, plain.chart, explorer.draw(2048), quadratic=quadratic)
+    else:
+        explorer.critic, explorer.actor = plain, actor
+
+
+def _in_units(explorer: Explorer) -> Expansion:
+    """The critic with its `duration`, and with the `scale` of what N has to add."""
+    critic, discount = explorer.critic, explorer.equation.discount
+    frames = list(explorer.batch(critic, 1024).frames(critic))
+    value, error, *_ = errors_of(critic, frames, discount)
+    rates: Tensor = torch.cat([frame.factor.curvature / 2 - discount * frame.factor.value for frame in frames])
+    duration = critic.chart.horizon or 1 / (float(rates.abs().nanmedian()) or 1.0)
+    scale = typical(value - value.nanmedian()) + typical(error) * (critic.chart.layer if critic.timed else duration)
+    return replace(critic, duration=duration, scale=scale if scale > 0 and not critic.multiplicative else 1.0)

@@ -1,0 +1,33 @@
+"""What each operation is charged against the budget, from its sizes alone, so that a seed decides the result.
+
+A unit is about a second of one core on the machine of docs/results.md, for coefficients that are cheap.
+"""
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.expansion.critic import Expansion
+
+
+def budget(equation: Equation) -> float:
+    if not equation.timed:  # descent has had its turn already
+        return 28.0
+    return 42.0 if equation.state_dim < 50 else 90.0
+
+
+def acting(equation: Equation, critic: Expansion, points: int, corrections: int) -> float:
+    """The greedy action at that many points."""
+    k, hidden = equation.actions.dim, critic.size - critic.linear.numel()
+    gradient = 0.5 + 0.05 * equation.dim + 0.012 * critic.linear.shape[1] + 0.001 * hidden
+    newton = (0.3 + 0.06 * k) * (2 if equation.constrained else 1)
+    return 1e-6 * ((1500 + points * gradient) * (corrections > 0) + (2000 + points * newton) * corrections + 1500)
+
+
+def framing(equation: Equation, critic: Expansion, points: int) -> float:
+    """The residual at that many points, with its derivatives and their products."""
+    d, hidden, count = equation.dim, critic.size - critic.linear.numel(), critic.linear.shape[1]
+    products = ((2 * count) ** 2 + 2 * count * hidden + hidden**2 / 2) * 3e-5
+    return 0.01 + 1e-6 * points * (3 + 0.3 * d + 0.008 * d * d + 0.06 * count + hidden * (0.006 + 0.0008 * d) + products)
+
+
+def solving(critic: Expansion, points: int) -> float:
+    """Assembling and factoring the normal equations."""
+    return 2e-11 * critic.size**3 + 3e-8 * critic.size**2
