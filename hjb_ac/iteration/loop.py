@@ -18,7 +18,7 @@ from hjb_ac.iteration.settings import Settings
 from hjb_ac.iteration.start import first_critic
 
 TOLERANCE = 3e-6  # the estimated relative error at which there is nothing left to gain
-GOOD_ENOUGH = 5e-4  # below it, a critic that has stopped improving gets no hidden layers
+GOOD_ENOUGH = 5e-4  # below it, the bumps stay where they are, and a critic that stalls gets no hidden layers
 
 
 @dataclass
@@ -72,15 +72,17 @@ class PolicyIteration:
         progress.steps, progress.age = progress.steps + 1, progress.age + 1
 
         critic = explorer.critic
-        if critic.hidden is None and not progress.settled:
-            critic = growth.following(explorer, critic)
-            self.info += " follow" * (critic is not explorer.critic)
         judge = Judge(critic, explorer.batch(critic, max(1024, critic.linear.numel() // 2)))
         self.losses, progress.error = judge.means, judge.relative_error
         if progress.error < TOLERANCE / self.settings.effort:
             progress.done = True
         elif not progress.settled:
-            explorer.critic = self._grow(judge, *self._descend(critic, judge, judge.loss))
+            moved = critic if self._good_enough() else growth.following(explorer, critic)
+            self.info += " follow" * (moved is not critic) + f" {judge.loss_of(moved, 0):.1e}"
+            stepped, loss, left = self._descend(moved, judge, judge.loss)
+            if stepped is moved is not critic:  # the new layout did not pay
+                stepped, loss, left = self._descend(critic, judge, judge.loss)
+            explorer.critic = self._grow(judge, stepped, loss, left)
         else:
             explorer.critic = self._descend(critic, judge, judge.loss)[0]
             progress.hidden_steps += critic.hidden is not None
@@ -88,6 +90,9 @@ class PolicyIteration:
         if progress.done:
             explorer.settle()
         self.info = f"w{explorer.work:.1f} {judge.loss:.2e} rel {progress.error:.1e} lam {progress.damping:.0e}" + self.info
+
+    def _good_enough(self) -> bool:
+        return self.progress.error < GOOD_ENOUGH / self.settings.effort**2
 
     def _descend(self, critic: Expansion, judge: Judge, loss: float) -> tuple[Expansion, float, float]:
         """One Gauss-Newton step on fresh points. Returns the critic, its loss on the judge's points, and the share
@@ -148,7 +153,7 @@ class PolicyIteration:
         if progress.stalls < K.stalls and progress.steps < 30:
             return critic
         progress.settled = True
-        progress.done = progress.error < GOOD_ENOUGH / self.settings.effort**2
+        progress.done = self._good_enough()
         if progress.done or not self.settings.uses("hidden"):
             return critic
         larger = growth.with_hidden(explorer, critic)

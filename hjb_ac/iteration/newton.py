@@ -13,6 +13,8 @@ from hjb_ac.expansion.critic import Expansion, Frame
 from hjb_ac.iteration.knobs import K
 from hjb_ac.iteration.points import robust_spread
 
+ROUNDING = (5e-7, 2e-5)  # added to the diagonal, in proportion, to cover the rounding of float32 products
+
 
 class Batch(NamedTuple):
     """Points z (J, M, D) that share their time by row, and their actions a (J·M, k)."""
@@ -146,11 +148,14 @@ class System:
         Both are relative to the constant's weight. None if the damped matrix cannot be factored.
         """
         diagonal = self.matrix.diagonal().clone()
-        self.matrix.diagonal().mul_(1 + K.marq)  # covers the rounding of float32 products
-        self.matrix.diagonal()[: self.split] += steady * diagonal[0]
-        self.matrix.diagonal()[self.split :] += damping * diagonal[0]
-        factor, failed = torch.linalg.cholesky_ex(self.matrix)
-        self.matrix.diagonal().copy_(diagonal)
+        for rounding in ROUNDING:
+            self.matrix.diagonal().mul_(1 + rounding)
+            self.matrix.diagonal()[: self.split] += steady * diagonal[0]
+            self.matrix.diagonal()[self.split :] += damping * diagonal[0]
+            factor, failed = torch.linalg.cholesky_ex(self.matrix)
+            self.matrix.diagonal().copy_(diagonal)
+            if not failed:
+                break
         if failed:
             return None
         half = torch.linalg.solve_triangular(factor, -self.slope[:, None], upper=False)

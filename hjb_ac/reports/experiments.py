@@ -43,7 +43,7 @@ RELATIVE_BATCH = "schedule.critic_batch=3000 schedule.actor_batch=3000"
 RELATIVE_CASES = ("p1_d10", "p2b")
 
 
-# What the fast recipe does without each ingredient
+# What the fast recipe's descent does without each ingredient
 ABLATIONS = {
     "adam": ("Adam for SOAP", "optimizer=adam"),
     "qpde": ("Q-PDE gradient", "method.gradient=qpde"),
@@ -61,6 +61,8 @@ ONLY_FOR = {"additive": "merton_no_short", "clamp": "merton_no_short"}  # elsewh
 EFFORTS, EFFORT_CASES = (0.125, 0.25, 0.5), ("lqr_d10", "p2b", "merton_d10")
 UNTRAINED_CASES = ("lqr_d10", "p5", "merton_d10")
 ERRORS_ONLY = "evaluation.points=1e5 evaluation.check=false evaluation.utility_paths=0"
+PAPER_SIZES = "evaluation.points=1e6 evaluation.utility_paths=1e5"
+DESCENT = "iteration.enabled=false"
 
 
 def _all() -> dict[str, str]:
@@ -70,7 +72,7 @@ def _all() -> dict[str, str]:
         simulate = " evaluation.monte_carlo=true" * case.monte_carlo
         runs[f"{name}.paper"] = f"{case.overrides} recipe=paper {case.paper}{simulate}"
         for seed in SEEDS[: case.fast_seeds]:
-            runs[f"{name}.fast{seed}"] = f"{case.overrides} recipe=fast seed={seed}" + simulate * (seed == 0)
+            runs[f"{name}.fast{seed}"] = f"{case.overrides} recipe=fast seed={seed} {PAPER_SIZES}" + simulate * (seed == 0)
     paper, fast = (
         {name: f"{case.overrides} recipe={recipe}" for name, case in CASES.items()} for recipe in ("paper", "fast")
     )
@@ -78,10 +80,11 @@ def _all() -> dict[str, str]:
         runs |= {f"{name}.{method}": f"{paper[name]} method={method} {RELATIVE_BATCH}" for method in RELATIVES}
     runs["p2a_star.sgd"] = f"{paper['p2a_star']} {SGD} evaluation.every=4"
     for name in ABLATION_CASES:
+        runs[f"{name}.descent"] = f"{fast[name]} {DESCENT} {ERRORS_ONLY}"
         for ablation, (_, overrides) in ABLATIONS.items():
             if ONLY_FOR.get(ablation, name) == name:
-                runs[f"{name}.{ablation}"] = f"{fast[name]} {overrides} {ERRORS_ONLY}"
-    runs["p5.quadratic"] = f"{fast['p5']} critic=quadratic schedule.batch=2048 {ERRORS_ONLY}"
+                runs[f"{name}.{ablation}"] = f"{fast[name]} {DESCENT} {overrides} {ERRORS_ONLY}"
+    runs["p5.quadratic"] = f"{fast['p5']} {DESCENT} critic=quadratic schedule.batch=2048 {ERRORS_ONLY}"
     for name in EFFORT_CASES:
         runs |= {f"{name}.effort{effort}": f"{fast[name]} effort={effort} {ERRORS_ONLY}" for effort in EFFORTS}
     return runs | {f"{name}.untrained": f"{fast[name]} max_steps=0" for name in UNTRAINED_CASES}
@@ -103,4 +106,5 @@ def toy_size(overrides: list[str]) -> list[str]:
     sizes += ["evaluation.monte_carlo_points=4", "evaluation.monte_carlo_paths=2", "evaluation.monte_carlo_dt=0.1"]
     sizes += ["evaluation.utility_paths=8"] * ("evaluation.utility_paths=0" not in overrides)
     batches = ["batch"] if "recipe=fast" in overrides else ["critic_batch", "actor_batch"]
+    sizes += [DESCENT]
     return [*overrides, *sizes, "actor.width=4", "critic.width=4", *(f"schedule.{batch}=8" for batch in batches)]

@@ -171,9 +171,9 @@ RELATIVES = {f"{case}.{method}": label for case in runs.RELATIVE_CASES for metho
 ABLATIONS = {
     f"{case}.{name}": label
     for case in runs.ABLATION_CASES
-    for name, (label, _) in ({"fast0": ("the whole recipe", "")} | runs.ABLATIONS).items()
+    for name, (label, _) in ({"descent": ("every ingredient", "")} | runs.ABLATIONS).items()
     if f"{case}.{name}" in EXPERIMENTS
-} | {"p5.fast0": "the whole recipe", "p5.quadratic": "quadratic critic for separable"}
+} | {"p5.fast0": "every ingredient", "p5.quadratic": "quadratic critic for separable"}
 JUDGED = {f"{case}.paper": "paper" for case in CASES} | {name: "fast" for case in CASES for name in fast_runs(case)[:1]}
 JUDGED = dict(
     sorted(
@@ -222,8 +222,8 @@ TABLES = [
         "has weight 1, untuned.",
     ),
     _variants_exhibit(
-        "ablation",
-        "The fast recipe without each ingredient",
+        "ablation_descent",
+        "The fast recipe's descent without each ingredient",
         ABLATIONS,
         "Seed 0, with the other settings unchanged. " + FAST_NOTE.split(". ", 1)[1],
     ),
