@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 
 import hjb_ac as hjb
+from hjb_ac.config.compose import compose
+from hjb_ac.config.schema import parse
 from hjb_ac.runs.build import build_model, build_trainer
-from hjb_ac.runs.compose import compose
-from hjb_ac.runs.schema import parse
 
 ROOT = Path(__file__).parents[1]
 CPU = torch.device("cpu")

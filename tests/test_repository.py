@@ -12,14 +12,18 @@ from helpers import ROOT
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from hjb_ac.runs.compose import CONF, compose
-from hjb_ac.runs.schema import parse
+from hjb_ac.config.compose import CONF, compose
+from hjb_ac.config.schema import parse
+from hjb_ac.core.registry import lookup
 
 LAYERS = [
     ["core"],
     ["market", "networks", "problems"],
+    ["expansion"],
     ["training", "evaluation"],
+    ["iteration"],
     ["figures"],
+    ["config", "storage"],
     ["runs"],
     ["limit"],
     ["reports"],
@@ -42,7 +46,7 @@ def test_imports_point_down_the_layers():
         for name in imports(path):
             top, package = [*name.split("."), ""][:2]
             assert top != "hjb_ac" or HEIGHT.get(package, HEIGHT["runs"]) <= height, f"{path} imports {name}"
-            assert top not in ("hydra", "omegaconf", "wandb") or height >= HEIGHT["runs"], f"{path} imports {name}"
+            assert top not in ("hydra", "omegaconf", "wandb") or height >= HEIGHT["config"], f"{path} imports {name}"
 
 
 def test_the_limit_flow_shares_no_training_code():
@@ -87,7 +91,19 @@ OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(CONF.glob("*/*.y
 def test_every_option_passes_the_schema(option):
     group, name = option.split("=")
     config = parse(compose([option]))
-    assert config[group] and (group != "problem" or config["recipe"] == ("fast" if name == "given" else "paper"))
+    assert config[group]
+    if group == "problem":
+        of_the_paper = name != "given" and ".field." not in lookup("problem", name).__module__
+        assert config["recipe"] == ("paper" if of_the_paper else "fast")
+
+
+def test_modules_that_moved_keep_their_released_names():
+    from hjb_ac.runs.compose import compose as released
+    from hjb_ac.runs.folder import read_checkpoint
+    from hjb_ac.runs.identity import identify
+    from hjb_ac.runs.schema import parse as released_parse
+
+    assert (released, released_parse) == (compose, parse) and callable(read_checkpoint) and callable(identify)
 
 
 def test_the_pins_agree_with_the_ranges():

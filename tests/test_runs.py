@@ -16,8 +16,8 @@ from helpers import LIGHT, ROOT, SMALL_FAST, SMALL_PAPER, Brownian, variant, wei
 
 import hjb_ac as hjb
 from hjb_ac.cli import gather, tracking
-from hjb_ac.runs import folder as files
 from hjb_ac.runs.resources import choose_device
+from hjb_ac.storage import folder as files
 
 FIXTURE = Path(__file__).parent / "fixtures" / "run_v1"
 PAPER = ["problem=p2b", "dim=2", "sampler=pathwise", *SMALL_PAPER, *LIGHT, "schedule.rounds=350", "evaluation.every=50"]

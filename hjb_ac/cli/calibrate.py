@@ -10,7 +10,7 @@ from hjb_ac.market.calibration import calibrate
 from hjb_ac.market.cells import ORDERS
 from hjb_ac.market.download import download
 from hjb_ac.market.prices import read_prices
-from hjb_ac.runs.folder import write_atomically
+from hjb_ac.storage.folder import write_atomically
 
 
 def main(arguments: list[str] | None = None) -> None:

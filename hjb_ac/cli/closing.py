@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from hjb_ac.config.schema import Config
 from hjb_ac.reports.published import published_errors
-from hjb_ac.runs.schema import Config
 
 LABELS = {
     "critic_rms_visited": "value error along paths",

@@ -12,7 +12,7 @@ import yaml
 from hjb_ac.cli.console import command
 from hjb_ac.core.errors import InputError
 from hjb_ac.reports.formats import csv_text
-from hjb_ac.runs import folder as files
+from hjb_ac.storage import folder as files
 
 METRICS = (
     "critic_mse critic_re actor_mse actor_re critic_re_interior actor_re_interior mean_utility mean_cost train_seconds"

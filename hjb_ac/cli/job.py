@@ -12,16 +12,16 @@ import torch
 from hjb_ac.cli.closing import closing_text
 from hjb_ac.cli.console import Interrupted
 from hjb_ac.cli.tracking import Tracker
+from hjb_ac.config.schema import Config, parse, training_settings
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.figures.report import draw_report
-from hjb_ac.runs import folder as files
 from hjb_ac.runs.api import is_known, restore
 from hjb_ac.runs.build import build_model
 from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads, keep_freed_memory
-from hjb_ac.runs.schema import Config, parse, training_settings
 from hjb_ac.runs.session import Session
 from hjb_ac.runs.summary import outline, size_of, summarise
+from hjb_ac.storage import folder as files
 
 FREE_ON_RESUME = ("resume", "max_steps", "device", "threads", "checkpoint_seconds", "wandb", "evaluation")
 

@@ -12,14 +12,14 @@ from omegaconf import DictConfig
 from hjb_ac.cli.console import command
 from hjb_ac.cli.job import run_job
 from hjb_ac.cli.train import run_hydra, sweep_job
+from hjb_ac.config.schema import parse, training_settings
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.limit import study
 from hjb_ac.reports import bench, gallery
 from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.records import Results
-from hjb_ac.runs import folder as files
 from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
-from hjb_ac.runs.schema import parse, training_settings
+from hjb_ac.storage import folder as files
 
 RECORDED = ".recorded"  # marks a run folder whose record was written, so that the next run trains afresh
 STUDY_SECONDS = {"limit": 300, "bench": 300}

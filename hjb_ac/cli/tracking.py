@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hjb_ac.runs import folder as files
 from hjb_ac.runs.session import Row, Session
 from hjb_ac.runs.summary import size_of
+from hjb_ac.storage import folder as files
 
 
 def logged_in() -> bool:

@@ -14,9 +14,9 @@ from omegaconf import DictConfig
 
 from hjb_ac.cli.console import Interrupted, command, plain_warnings
 from hjb_ac.cli.job import run_job
+from hjb_ac.config.compose import CONF, CONFIG_ERRORS, config_error, to_plain
 from hjb_ac.core.errors import HJBError, InputError
-from hjb_ac.runs import folder as files
-from hjb_ac.runs.compose import CONF, CONFIG_ERRORS, config_error, to_plain
+from hjb_ac.storage import folder as files
 
 
 def sweep_job(job: Callable[[], object], folder: Path) -> None:

@@ -23,6 +23,7 @@ class Equation(ABC):
 
     dim: int  # of z
     state_dim: int
+    region: Domain | None  # the set that x stays in
 
     def __init__(self, problem: AnyProblem, dtype: torch.dtype, device: torch.device):
         self.source, self.dtype, self.device = problem, dtype, device
@@ -81,6 +82,50 @@ class Equation(ABC):
         """(n, D) points where paths begin."""
         return self.sample(n, rng)
 
+    def narrow_starts(self, n: int, rng: Rng, scale: float) -> Tensor:
+        """`starts`; on a domain, those of its copy shrunk by `scale`."""
+        return self.starts(n, rng)
+
+    def interior(self, n: int, rng: Rng) -> Tensor | None:
+        """(n, D) points at all depths of a domain, where μ keeps to the rim in high dimension. Otherwise None."""
+        return None
+
+    @abstractmethod
+    def usual_step(self, policy: Policy, rng: Rng) -> float:
+        """A 200th of the horizon, or of the time in which drift, noise or discount act across the domain."""
+
+    def step_from(self, z: Tensor, dt: float) -> Tensor:
+        """The length of the next Euler step, (B,)."""
+        return torch.full_like(z[:, 0], dt)
+
+    def confine(self, z: Tensor) -> Tensor:
+        """Reflect into the state space the points that a draw or an Euler step has put outside it."""
+        return z
+
+    @abstractmethod
+    def running(self, z: Tensor) -> Tensor:
+        """Whether a path at z goes on, (B,)."""
+
+    @abstractmethod
+    def ended(self, z: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
+        """Whether an Euler step to z ends a path, (B,). A domain's boundary counts from margin·‖Φᵀn‖ inside it."""
+
+    def end_points(self, z: Tensor, margin: float) -> Tensor:
+        """Where ḡ is paid for paths that end at z."""
+        return z
+
+    @abstractmethod
+    def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
+        """The ends, each (n, D), of random segments across the places where ḡ may be evaluated."""
+
+    @abstractmethod
+    def input_units(self, reference: Tensor, covering: Tensor) -> tuple[Tensor, Tensor]:
+        """A centre and a spread for z, both (D,), from points of μ and from those of wider cover."""
+
+    @abstractmethod
+    def slices(self, s: Tensor) -> list[tuple[str, Tensor, Tensor]]:
+        """Two lines to plot along, for s (B, 1) from 0 to 1: the axis's label, its values (B,), and the points."""
+
     def nearly_over(self, z: Tensor) -> Tensor:
         """Whether z lies in the last 5% of a horizon, (B,)."""
         return torch.zeros_like(z[:, 0], dtype=torch.bool)
@@ -123,6 +168,7 @@ class ExitEquation(Equation):
         super().__init__(problem, dtype, device)
         self.domain: Domain = self.problem.domain
         self.dim = self.state_dim = self.domain.dim
+        self.region = self.domain
 
     def arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         return (z,)
@@ -136,6 +182,50 @@ class ExitEquation(Equation):
     def boundary(self, n: int, rng: Rng) -> Tensor:
         return self.domain.boundary(n, rng)
 
+    def narrow_starts(self, n: int, rng: Rng, scale: float) -> Tensor:
+        x = self.sample(n, rng)
+        inner = torch.lerp(self.domain.center, x, scale)
+        return torch.where(self.domain.contains(inner)[:, None], inner, x)
+
+    def interior(self, n: int, rng: Rng) -> Tensor:
+        return self.domain.interior(n, rng)
+
+    def usual_step(self, policy: Policy, rng: Rng) -> float:
+        z, size = self.sample(256, rng), self.domain.half_width
+        drift, diffusion = self.dynamics(z, policy(z))
+        pace = float(((diffusion.variance / size**2).sum(1) + (drift / size).norm(dim=1)).double().median())
+        return 1 / (200 * (pace + self.discount)) if 0 < pace < math.inf else 1e-3
+
+    def running(self, z: Tensor) -> Tensor:
+        return self.domain.contains(z)
+
+    def ended(self, z: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
+        return self.domain.near_boundary(z, diffusion, margin) if margin else ~self.running(z)
+
+    def end_points(self, z: Tensor, margin: float) -> Tensor:
+        """Paths that have overshot are brought back to the closed domain, where ḡ is defined."""
+        inside = self.domain.project(z)
+        # With a margin, paths end on both sides of the boundary; moving only those outside would bias ḡ.
+        return z.where(self.terminal(z).isfinite()[:, None], inside) if margin else inside
+
+    def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
+        start, end = self.sample(n, rng), self.sample(n, rng)
+        end[:4] = torch.lerp(start[:4], self.domain.center, 1.9)  # random segments would miss a cone's tip
+        return start, end
+
+    def input_units(self, reference: Tensor, covering: Tensor) -> tuple[Tensor, Tensor]:
+        size = self.domain.half_width
+        return self.domain.center, size * (reference.std(0) / size).mean()
+
+    def slices(self, s: Tensor) -> list[tuple[str, Tensor, Tensor]]:
+        domain = self.domain
+        axis = domain.center.repeat(len(s), 1)
+        axis[:, :1] = torch.lerp(domain.low[:1], domain.high[:1], s)
+        inside = domain.contains(domain.center + s * domain.half_width)
+        diagonal = domain.center + (2 * s - 1) * (float(s[inside].max()) if inside.any() else 1.0) * domain.half_width
+        lines = {"$x_1$, others at the centre": axis, "$x_1$, along the diagonal": diagonal}
+        return [(label, x[:, 0].where(self.eta(x) >= 0, torch.nan), x) for label, x in lines.items()]
+
 
 class HorizonEquation(Equation):
     """Time is the first coordinate, with drift 1 and no noise, and η = T − t."""
@@ -145,7 +235,7 @@ class HorizonEquation(Equation):
         self.horizon = float(problem.horizon)
         self.state_space: Domain | None = self.problem.state_space
         self.state_dim = (problem.states.batch_shape + problem.states.event_shape).numel()
-        self.dim = self.state_dim + 1
+        self.dim, self.region = self.state_dim + 1, self.state_space
 
     def arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         return z[:, 0], z[:, 1:]
@@ -174,11 +264,43 @@ class HorizonEquation(Equation):
         return z
 
     def confine(self, z: Tensor) -> Tensor:
-        """Reflect into the state space the points that a draw or an Euler step has put outside it."""
         if self.state_space is None:
             return z
         x = self.state_space.project(2 * self.state_space.project(z[:, 1:]) - z[:, 1:])
         return torch.cat([z[:, :1], x], 1)
+
+    def usual_step(self, policy: Policy, rng: Rng) -> float:
+        return self.horizon / 200
+
+    def step_from(self, z: Tensor, dt: float) -> Tensor:
+        return self.eta(z).clamp(0, dt)
+
+    def running(self, z: Tensor) -> Tensor:
+        return (self.eta(z) > 0) & z.isfinite().all(1)
+
+    def ended(self, z: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
+        return self.eta(z) <= 1e-5 * self.horizon
+
+    def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
+        """The process leaves the region where it starts, so the segments are stretched over its typical move."""
+        start, end = self.sample(n, rng), self.sample(n, rng)
+        drift, diffusion = self.dynamics(start, self.admissible(start, rng.normal(n, self.actions.dim)))
+        reach = 2 * (diffusion.variance * self.horizon).sqrt() * rng.normal(n, self.dim) + self.horizon * drift
+        start, end = start - reach.detach(), end + reach.detach()
+        end[:4] = -0.9 * start[:4]
+        return start, end
+
+    def input_units(self, reference: Tensor, covering: Tensor) -> tuple[Tensor, Tensor]:
+        return covering.mean(0), covering.std(0)
+
+    def slices(self, s: Tensor) -> list[tuple[str, Tensor, Tensor]]:
+        sample = self.sample(1024, self.rng(0, "slices"))
+        middle, (low, high) = sample.median(0).values, sample.quantile(sample.new_tensor([0.01, 0.99]), 0)
+        across, onward = middle.repeat(len(s), 1), middle.repeat(len(s), 1)
+        across[:, 0], across[:, -1:] = 0, torch.lerp(low[-1:], high[-1:], s)
+        onward[:, :1] = s * self.horizon
+        last = f"$x_{{{self.state_dim}}}$"
+        return [(f"{last}, at $t = 0$", across[:, -1], across), ("$t$, at the median start", onward[:, 0], onward)]
 
 
 def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equation:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import Equation, ExitEquation
+from hjb_ac.core.equation import Equation
 
 LINES, CELLS = 48, 33
 
@@ -17,17 +17,7 @@ def find_kink(equation: Equation) -> Tensor | None:
     """
     rng = equation.rng(0, "kinks")
     lines = LINES if equation.dim <= 100 else 8
-    start, end = equation.sample(lines, rng), equation.sample(lines, rng)
-    if isinstance(equation, ExitEquation):
-        # Random segments miss a cone's tip, so send some through the centre.
-        end[:4] = torch.lerp(start[:4], equation.domain.center, 1.9)
-    else:
-        # The process leaves the region where it starts: stretch segments over its typical move.
-        drift, diffusion = equation.dynamics(start, equation.admissible(start, rng.normal(lines, equation.actions.dim)))
-        horizon = equation.problem.horizon
-        reach = 2 * (diffusion.variance * horizon).sqrt() * rng.normal(lines, equation.dim) + horizon * drift
-        start, end = start - reach.detach(), end + reach.detach()
-        end[:4] = -0.9 * start[:4]
+    start, end = equation.segments(lines, rng)
     direction = (end - start).repeat_interleave(CELLS, 0)
     origin = start.repeat_interleave(CELLS, 0)
 
@@ -35,7 +25,7 @@ def find_kink(equation: Equation) -> Tensor | None:
         """Value and slope along each segment, (2, cells); NaN outside the problem's set."""
         z = origin + s[:, None] * direction
         value, grad = value_and_gradient(equation.terminal, z)
-        region = equation.domain if isinstance(equation, ExitEquation) else equation.problem.state_space
+        region = equation.region
         both = torch.stack([value, (grad * direction).sum(1)])
         return both if region is None else both.where(region.contains(equation.arguments(z)[-1]), torch.nan)
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation
+from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.core.trace import as_jet, differentiate
 from hjb_ac.evaluation.simulation import default_step, simulate
@@ -135,7 +135,7 @@ def _simulation_findings(
     visits = visits[rng.integers(len(visits), POINTS)]
     marks = torch.cat([visits, equation.eta(visits)[:, None]], 1)
     away = (marks < region[0]) | (marks > region[1])
-    outside = (away[:, 1:-1] if isinstance(equation, HorizonEquation) else away).any(1)
+    outside = (away[:, 1:-1] if equation.timed else away).any(1)
     share = float(outside.double().mean())
     covered = share <= OUTSIDE_LIMIT or _relative_residual(actor, critic, visits[outside]) <= RESIDUAL_LIMIT
     findings = [
@@ -160,8 +160,8 @@ def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Find
     """The findings that need no simulation, and the groups of points that they rest on."""
     equation = critic.equation
     groups = {"residual": equation.sample(POINTS, rng)}
-    if isinstance(equation, ExitEquation):
-        groups["interior_residual"] = equation.domain.interior(POINTS, rng)
+    if (inner := equation.interior(POINTS, rng)) is not None:
+        groups["interior_residual"] = inner
     unsolved = "the critic does not solve the equation there; raise effort, or use recipe=fast"
     findings = [_at_most(n, _relative_residual(actor, critic, z), RESIDUAL_LIMIT, unsolved) for n, z in groups.items()]
 

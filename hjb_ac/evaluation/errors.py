@@ -9,8 +9,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from hjb_ac.core.equation import Equation, ExitEquation
+from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng
 from hjb_ac.evaluation.simulation import default_step, visits
 from hjb_ac.networks.pair import Actor, Critic
@@ -83,21 +84,35 @@ def curve_errors(actor: Actor, critic: Critic, n: int, seed: int, visited: Tenso
     return {name: value for name, value in errors.items() if name.startswith(("critic", "actor"))}
 
 
+def _start_error(critic: Critic) -> dict[str, float]:
+    equation = critic.equation
+    try:
+        start = pad(equation.problem.states.mean.reshape(1, -1).to(equation.device, equation.dtype), (1, 0))
+    except NotImplementedError:
+        return {}
+    exact = equation.exact("value", start)
+    return {} if exact is None else {"start_error": float((equation.sign * critic(start) / exact - 1).abs())}
+
+
 @torch.no_grad()
 def final_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, float]:
     """Errors on n points of μ, and on visited points.
 
-    On a domain, also on n/10 interior points, and at the centre relative to V's range.
+    On a domain, also on n/10 interior points, and at the centre relative to V's range. With a horizon, also at
+    t = 0 and the mean start, relative to V there.
     """
     equation = critic.equation
     rng = equation.rng(seed, "evaluation")
     errors = _measure(actor, critic, equation.sample, n, rng)
     span = errors.pop("range", 0.0)
     errors |= _visited_errors(actor, critic, visited_points(equation, min(n, VISITED_POINTS), seed, actor))
-    if isinstance(equation, ExitEquation):
-        inner = _measure(actor, critic, equation.domain.interior, max(1, n // 10), rng)
+    if not equation.timed:
+        domain = equation.problem.domain
+        inner = _measure(actor, critic, domain.interior, max(1, n // 10), rng)
         errors |= {f"{name}_interior": value for name, value in inner.items() if name.endswith("_re")}
-        center, span = equation.domain.center[None], max(span, inner.get("range", 0.0))
-        if span and equation.domain.contains(center).all() and (exact := equation.exact("value", center)) is not None:
+        center, span = domain.center[None], max(span, inner.get("range", 0.0))
+        if span and domain.contains(center).all() and (exact := equation.exact("value", center)) is not None:
             errors["center_error"] = float((equation.sign * critic(center) - exact).abs()) / span
+    else:
+        errors |= _start_error(critic)
     return errors

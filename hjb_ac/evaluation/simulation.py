@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation, Policy
+from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng
 from hjb_ac.networks.pair import Critic
 
@@ -38,25 +38,10 @@ class Paths:
 def _euler(equation: Equation, z: Tensor, a: Tensor, dt: float, rng: Rng, margin: float) -> tuple[Tensor, ...]:
     """The next points, the time taken (B,), the noise ΦΔW, and which paths have ended (B,)."""
     drift, diffusion = equation.dynamics(z, a)
-    step = equation.eta(z).clamp(0, dt) if isinstance(equation, HorizonEquation) else torch.full_like(z[:, 0], dt)
+    step = equation.step_from(z, dt)
     noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim)) * step.sqrt()[:, None]
-    z = z + drift * step[:, None] + noise
-    if isinstance(equation, HorizonEquation):
-        z = equation.confine(z)
-        done = equation.eta(z) <= 1e-5 * equation.horizon
-    else:
-        domain = equation.problem.domain
-        done = domain.near_boundary(z, diffusion, margin) if margin else ~domain.contains(z)
-    return z, step, noise, done | ~z.isfinite().all(1)
-
-
-def _end_points(equation: Equation, z: Tensor, margin: float) -> Tensor:
-    """Where ḡ is paid: paths that have overshot are brought back to the closed domain, where it is defined."""
-    if not isinstance(equation, ExitEquation):
-        return z
-    inside = equation.domain.project(z)
-    # With the shift, paths end on both sides of the boundary; moving only those outside would bias ḡ.
-    return z.where(equation.terminal(z).isfinite()[:, None], inside) if margin else inside
+    z = equation.confine(z + drift * step[:, None] + noise)
+    return z, step, noise, equation.ended(z, diffusion, margin) | ~z.isfinite().all(1)
 
 
 def _gradient(critic: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
@@ -110,7 +95,7 @@ def simulate(
             z = ahead
             continue
         gone, kept = leaving.nonzero()[:, 0], (~leaving).nonzero()[:, 0]
-        payoff, cut = equation.terminal(_end_points(equation, ahead[gone], margin)), ~ended[gone]
+        payoff, cut = equation.terminal(equation.end_points(ahead[gone], margin)), ~ended[gone]
         capped += torch.stack([cut.sum(), (discount[gone] * cut).sum()])
         if critic is not None and cut.any():
             payoff = critic(ahead[gone]).where(cut, payoff)
@@ -124,11 +109,11 @@ def simulate(
 
 @torch.no_grad()
 def sample_paths(equation: Equation, policy: Policy, starts: Tensor, *, dt: float, max_steps: int, rng: Rng) -> Paths:
-    timed, ended = isinstance(equation, HorizonEquation), torch.zeros_like(starts[:, 0], dtype=torch.bool)
+    timed, ended = equation.timed, torch.zeros_like(starts[:, 0], dtype=torch.bool)
     times, points, actions = [starts[:, 0] * timed], [starts], [policy(starts)]
     while len(points) <= max_steps and not ended.all():
         ahead, step, _, done = _euler(equation, points[-1], actions[-1], dt, rng, 0.0)
-        points.append(points[-1].where(ended[:, None], _end_points(equation, ahead, 0.0)))
+        points.append(points[-1].where(ended[:, None], equation.end_points(ahead, 0.0)))
         times.append(times[-1] + step * ~ended)
         actions.append(policy(points[-1]))
         ended = ended | done
@@ -152,10 +137,4 @@ def visits(equation: Equation, policy: Policy, n: int, *, dt: float, steps: int,
 
 @torch.no_grad()
 def default_step(equation: Equation, policy: Policy, rng: Rng) -> float:
-    """A 200th of the horizon, or of the time in which drift, noise or discount act across the domain."""
-    if isinstance(equation, HorizonEquation):
-        return equation.horizon / 200
-    z, size = equation.sample(256, rng), equation.problem.domain.half_width
-    drift, diffusion = equation.dynamics(z, policy(z))
-    pace = float(((diffusion.variance / size**2).sum(1) + (drift / size).norm(dim=1)).double().median())
-    return 1 / (200 * (pace + equation.discount)) if 0 < pace < math.inf else 1e-3
+    return equation.usual_step(policy, rng)

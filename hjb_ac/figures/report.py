@@ -4,35 +4,9 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
-from hjb_ac.core.equation import Equation, ExitEquation
 from hjb_ac.figures.style import BLACK, BLUE, ORANGE, curve, panels
 from hjb_ac.networks.pair import Actor, Critic
-
-
-def _slices(equation: Equation) -> list[tuple[str, Tensor, Tensor]]:
-    """Two lines through the problem's set: the label of the horizontal axis, its values, and the points."""
-    s = torch.linspace(0, 1, 201, dtype=equation.dtype, device=equation.device)[:, None]
-    sample = equation.sample(1024, equation.rng(0, "slices"))
-    if isinstance(equation, ExitEquation):
-        domain = equation.domain
-        axis = domain.center.repeat(len(s), 1)
-        axis[:, :1] = torch.lerp(domain.low[:1], domain.high[:1], s)
-        # Along the diagonal, out to the boundary
-        probe = domain.center + s * domain.half_width
-        reach = float(s[domain.contains(probe)].max()) if domain.contains(probe).any() else 1.0
-        diagonal = domain.center + (2 * s - 1) * reach * domain.half_width
-        return [
-            ("$x_1$, others at the centre", axis[:, 0], axis),
-            ("$x_1$, along the diagonal", diagonal[:, 0], diagonal),
-        ]
-    middle, (low, high) = sample.median(0).values, sample.quantile(sample.new_tensor([0.01, 0.99]), 0)
-    across, onward = middle.repeat(len(s), 1), middle.repeat(len(s), 1)
-    across[:, 0], across[:, -1:] = 0, torch.lerp(low[-1:], high[-1:], s)
-    onward[:, :1] = s * equation.problem.horizon
-    last = f"$x_{{{equation.state_dim}}}$"
-    return [(f"{last}, at $t = 0$", across[:, -1], across), ("$t$, at the median start", onward[:, 0], onward)]
 
 
 def _draw_curves(axes: Any, rows: list[dict[str, float]]) -> None:
@@ -55,10 +29,9 @@ def draw_report(actor: Actor, critic: Critic, rows: list[dict[str, float]]) -> F
     equation = critic.equation
     with panels(2, 3, f"{type(equation.problem).__name__} after {rows[-1]['step']} updates") as (figure, axes):
         _draw_curves(axes[:, 0], rows)
-        for column, (label, position, z) in enumerate(_slices(equation), 1):
-            if isinstance(equation, ExitEquation):
-                position = position.where(equation.eta(z) >= 0, torch.nan)
-            index = 0 if isinstance(equation, ExitEquation) else equation.actions.dim - 1
+        s = torch.linspace(0, 1, 201, dtype=equation.dtype, device=equation.device)[:, None]
+        index = (equation.actions.dim - 1) * equation.timed  # that of the coordinate which the first slice moves
+        for column, (label, position, z) in enumerate(equation.slices(s), 1):
             value, policy = equation.exact("value", z), equation.exact("policy", z)
             pairs = {
                 "Value": (equation.sign * critic(z), value),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation
+from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.critic import Expansion
@@ -35,9 +35,8 @@ class Explorer:
 
     def rows(self, n: int, times: int, rng: Rng) -> Tensor:
         """About n points (J, M, D), which share their time by row."""
-        if isinstance(self.equation, ExitEquation):
+        if self.pool is None:
             return points.across_domain(self.equation, n, rng)
-        assert isinstance(self.equation, HorizonEquation) and self.pool is not None
         return points.along_paths(self.equation, self.critic.chart, self.pool, times, -(-n // times), rng)
 
     def draw(self, n: int) -> Tensor:
@@ -67,7 +66,7 @@ class Explorer:
     def explore(self, z: Tensor | None = None, *, replay: bool = True) -> None:
         """Refit the actor at z, and follow it. A quarter of the new pool are older paths, in case it has got worse."""
         rough, equation = min(3, self.refit(self.draw(1024) if z is None else z)), self.equation
-        if not isinstance(equation, HorizonEquation):
+        if not equation.timed:
             return
         spread = self.settings.spread if self.settings.uses("margin") else 1.0
         pool = points.simulate_pool(equation, self.critic.chart, lambda z: self.policy(z, rough), PATHS, spread, self.rng)

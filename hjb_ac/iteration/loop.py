@@ -103,7 +103,7 @@ class PolicyIteration:
         less error in Q over long times than the least residual does.
         """
         progress, shaping = self.progress, critic.hidden is not None
-        batch = self.explorer.batch(critic, max(K.least, round(K.ppw * critic.size)))
+        batch = self.explorer.batch(critic, max(K.least, round((3 * (1 + K.grow * self.spent) if shaping else K.ppw) * critic.size)))
         inertia = (K.kappa if shaping else K.kappal) / critic.duration * (critic.timed and self.settings.uses("inertia"))
         system = System(critic, batch, inertia)
         # Steps shrink as the budget ends, which averages the noise of the last batches.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import ExitEquation, HorizonEquation, Policy
+from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng
 from hjb_ac.expansion.chart import Chart
 from hjb_ac.iteration.knobs import K
@@ -21,7 +21,7 @@ def robust_spread(values: Tensor) -> Tensor:
     return (high - low) / 3.29
 
 
-def simulate_pool(equation: HorizonEquation, chart: Chart, policy: Policy, paths: int, spread: float, rng: Rng) -> Tensor:
+def simulate_pool(equation: Equation, chart: Chart, policy: Policy, paths: int, spread: float, rng: Rng) -> Tensor:
     """(STEPS + 1, paths, d) warped states at even times.
 
     Half the paths are the process itself. The others are a margin: their start and noise are widened by up to
@@ -66,14 +66,14 @@ def simulate_pool(equation: HorizonEquation, chart: Chart, policy: Policy, paths
     return torch.stack(states)
 
 
-def _confined(equation: HorizonEquation, chart: Chart, w: Tensor) -> Tensor:
-    if equation.state_space is None:
+def _confined(equation: Equation, chart: Chart, w: Tensor) -> Tensor:
+    if equation.region is None:
         return w
     x = chart.unwarp(w)
     return chart.warp(equation.confine(torch.cat([x[:, :1], x], 1))[:, 1:])
 
 
-def along_paths(equation: HorizonEquation, chart: Chart, pool: Tensor, times: int, each: int, rng: Rng) -> Tensor:
+def along_paths(equation: Equation, chart: Chart, pool: Tensor, times: int, each: int, rng: Rng) -> Tensor:
     """(times, each, D) points that share their time by row.
 
     The times crowd to both ends of the clock, as the roots of its polynomials do. The states are those of the pool
@@ -92,9 +92,9 @@ def along_paths(equation: HorizonEquation, chart: Chart, pool: Tensor, times: in
     return torch.cat([t.repeat_interleave(each)[:, None], x], 1).view(times, each, -1)
 
 
-def across_domain(equation: ExitEquation, n: int, rng: Rng) -> Tensor:
+def across_domain(equation: Equation, n: int, rng: Rng) -> Tensor:
     """(1, n, D) points: uniform, interior, and at depths below the boundary that span three decades."""
-    domain, third = equation.domain, n // 3
+    domain, third = equation.problem.domain, n // 3
     inner = domain.interior(third, rng)
     near = torch.lerp(domain.boundary(third, rng), inner, 1000 ** -rng.uniform(third, 1))
     parts = [domain.sample(n - 2 * third, rng), domain.interior(third, rng), near.where(domain.contains(near)[:, None], inner)]

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjb_ac.config.compose import compose
+from hjb_ac.config.schema import parse
 from hjb_ac.core.diffusion import Diagonal
 from hjb_ac.core.problem import Problem
 from hjb_ac.limit.flow import Flow, midpoints
 from hjb_ac.limit.problems import Convex, NonConvex
 from hjb_ac.runs.build import build_model, build_trainer
-from hjb_ac.runs.compose import compose
-from hjb_ac.runs.schema import parse
 from hjb_ac.training.samplers import Sampler
 from hjb_ac.training.truncation import level
 

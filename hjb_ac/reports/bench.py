@@ -13,13 +13,13 @@ from typing import Any
 import torch
 
 import hjb_ac
+from hjb_ac.config.compose import compose
+from hjb_ac.config.schema import parse
 from hjb_ac.core.diffusion import Dense
 from hjb_ac.core.tensors import matmul
 from hjb_ac.core.trace import differentiate
 from hjb_ac.runs.build import build_model, build_trainer
-from hjb_ac.runs.compose import compose
 from hjb_ac.runs.resources import environment, keep_freed_memory
-from hjb_ac.runs.schema import parse
 
 CPU = torch.device("cpu")
 

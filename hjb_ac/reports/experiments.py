@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from hjb_ac.reports.field_cases import field_runs
+
 SEEDS = (0, 1, 2)
 
 
@@ -91,7 +93,7 @@ def _all() -> dict[str, str]:
 
 
 # One thread each, so that times compare and a launcher can fill the cores.
-EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in _all().items()}
+EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in (_all() | field_runs()).items()}
 
 
 def toy_size(overrides: list[str]) -> list[str]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from hjb_ac.runs.compose import CONF
-from hjb_ac.runs.schema import Config
+from hjb_ac.config.compose import CONF
+from hjb_ac.config.schema import Config
 
 ERRORS = ("critic_mse", "critic_re", "actor_mse", "actor_re")
 

@@ -8,13 +8,13 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from hjb_ac.config.compose import compose, to_plain
+from hjb_ac.config.schema import GROUPS, Config, parse, training_settings
 from hjb_ac.core.errors import InputError
 from hjb_ac.limit.study import Study
 from hjb_ac.reports.bench import Bench
 from hjb_ac.reports.experiments import EXPERIMENTS, toy_size
-from hjb_ac.runs import folder as files
-from hjb_ac.runs.compose import compose, to_plain
-from hjb_ac.runs.schema import GROUPS, Config, parse, training_settings
+from hjb_ac.storage import folder as files
 
 FORMAT_VERSION = 1
 CURVE_ROWS, DENSE_ROUNDS = 100, 300  # a curve is thinned to the first, beyond the rounds of the paper's Figure 2

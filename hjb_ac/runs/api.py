@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch import nn
 
+from hjb_ac.config.compose import compose
+from hjb_ac.config.schema import GIVEN, Config, parse
 from hjb_ac.core.equation import equation_of
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import REGISTRY
 from hjb_ac.market import Market
 from hjb_ac.networks.pair import Scales
-from hjb_ac.runs import folder as files
 from hjb_ac.runs.build import Model, build_model, build_problem
-from hjb_ac.runs.compose import compose
-from hjb_ac.runs.identity import require_same_problem
 from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads
-from hjb_ac.runs.schema import GIVEN, Config, parse
 from hjb_ac.runs.session import Session
 from hjb_ac.runs.solution import Solution
+from hjb_ac.storage import folder as files
+from hjb_ac.storage.identity import require_same_problem
 
 
 @contextmanager

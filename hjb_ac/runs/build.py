@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from hjb_ac.core.equation import Equation, ExitEquation, equation_of
+from hjb_ac.config.schema import GIVEN, GROUPS, Config, parameters
+from hjb_ac.core.equation import Equation, equation_of
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import lookup
@@ -23,7 +24,6 @@ from hjb_ac.networks.base import Shape
 from hjb_ac.networks.operator import residual
 from hjb_ac.networks.pair import Actor, Critic, Scales
 from hjb_ac.runs.resources import require_memory
-from hjb_ac.runs.schema import GIVEN, GROUPS, Config, parameters
 from hjb_ac.training import truncation
 from hjb_ac.training.learner import Learner
 from hjb_ac.training.loop import Trainer
@@ -78,7 +78,7 @@ def _network(config: Config, role: str, equation: Equation, scales: Scales, give
     elif config[role]["name"] == GIVEN:
         raise InputError(f"This solution has its own {role} network: pass one of the same architecture as {role}=….")
     else:
-        domain = equation.domain if isinstance(equation, ExitEquation) else None
+        domain = None if equation.timed else equation.region
         box = (inputs(domain.low), inputs(domain.high)) if isinstance(domain, Box) else None
         with torch.random.fork_rng(devices=[]):  # users' layers draw from the global generator
             torch.set_rng_state(rng.host.get_state())

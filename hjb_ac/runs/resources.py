@@ -13,8 +13,8 @@ from typing import Any
 import psutil
 import torch
 
+from hjb_ac.config.schema import Config
 from hjb_ac.core.errors import InputError
-from hjb_ac.runs.schema import Config
 
 
 def choose_device(name: str, job: int = 0) -> torch.device:

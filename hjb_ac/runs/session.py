@@ -15,9 +15,9 @@ import torch
 from hjb_ac.core.errors import DivergedError
 from hjb_ac.evaluation.check import region_of
 from hjb_ac.evaluation.errors import curve_errors, visited_points
-from hjb_ac.runs import folder as files
 from hjb_ac.runs.build import Model, build_learner, warn_if_truncated
-from hjb_ac.runs.identity import identify
+from hjb_ac.storage import folder as files
+from hjb_ac.storage.identity import identify
 from hjb_ac.training.guard import advance
 from hjb_ac.training.loop import HUGE_LOSS
 

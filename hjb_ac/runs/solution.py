@@ -11,16 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hjb_ac.core.equation import ExitEquation
+from hjb_ac.config.schema import AtLeastTwo, coerce
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import Count, Positive
 from hjb_ac.evaluation.check import Verdict, check
 from hjb_ac.evaluation.simulation import Paths, Simulation, default_step, sample_paths, simulate
-from hjb_ac.runs import folder as files
 from hjb_ac.runs.build import Model, place
-from hjb_ac.runs.schema import AtLeastTwo, coerce
 from hjb_ac.runs.summary import summarise
+from hjb_ac.storage import folder as files
 
 BLOCK = 4096
 
@@ -94,7 +93,7 @@ class Solution:
 
     def _outside(self, z: Tensor) -> Tensor:
         equation = self._equation
-        region = equation.domain if isinstance(equation, ExitEquation) else equation.problem.state_space
+        region = equation.region
         *t, x = equation.arguments(z)
         outside = ~z.isfinite().all(1)
         if region is not None:

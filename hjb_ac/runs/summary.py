@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hjb_ac.config.schema import parameters
 from hjb_ac.core.equation import HorizonEquation
 from hjb_ac.core.registry import REGISTRY
 from hjb_ac.evaluation.agreement import agreement
@@ -9,9 +10,8 @@ from hjb_ac.evaluation.check import check
 from hjb_ac.evaluation.errors import final_errors
 from hjb_ac.evaluation.utility import compare_controls
 from hjb_ac.runs.build import Model
-from hjb_ac.runs.folder import FORMAT_VERSION
 from hjb_ac.runs.resources import environment
-from hjb_ac.runs.schema import parameters
+from hjb_ac.storage.folder import FORMAT_VERSION
 
 
 def size_of(model: Model) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation, Policy
+from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.registry import Count, Positive, Share, register
 from hjb_ac.core.tensors import Rng
 
@@ -28,12 +28,12 @@ class Sampler:
 
 
 @torch.no_grad()
-def visited(equation: HorizonEquation, policy: Policy, rng: Rng, paths: int, spread: float, steps: int = 24) -> Tensor:
+def visited(equation: Equation, policy: Policy, rng: Rng, paths: int, spread: float, steps: int = 24) -> Tensor:
     """(steps·paths, D) states along Euler paths from t = 0, with their noise multiplied by `spread`.
 
     Each state is given a fresh time, so that the region reached by T is covered at all times.
     """
-    z, dt, states = equation.starts(paths, rng), equation.horizon / steps, []
+    z, dt, states = equation.starts(paths, rng), equation.problem.horizon / steps, []
     for _ in range(steps):
         drift, diffusion = equation.dynamics(z, policy(z))
         noise = diffusion.apply(rng.normal(paths, diffusion.noise_dim))
@@ -47,7 +47,7 @@ def visited(equation: HorizonEquation, policy: Policy, rng: Rng, paths: int, spr
         z = ahead.where(equation.confine(ahead) == ahead, z).where(ahead.isfinite(), z)
         states.append(z)
     points = torch.cat(states)
-    points[:, 0] = equation.horizon * rng.uniform(len(points))
+    points[:, 0] = equation.problem.horizon * rng.uniform(len(points))
     return points
 
 
@@ -65,10 +65,7 @@ class Mixed(Sampler):
 
     def draw(self, n: int) -> Tensor:
         equation, extra = self.equation, round(self.share * n)
-        if isinstance(equation, ExitEquation):
-            points = equation.domain.interior(extra, self.rng)
-        else:
-            assert isinstance(equation, HorizonEquation)
+        if (points := equation.interior(extra, self.rng)) is None:
             age = self.memory.get("age", 0)
             if age % self.refresh == 0:
                 self.memory["pool"] = visited(equation, self.policy, self.rng, 512, self.spread)
@@ -90,11 +87,7 @@ class Pathwise(Sampler):
         self.dt, self.start_scale = dt, start_scale
 
     def _starts(self, n: int) -> Tensor:
-        if isinstance(self.equation, HorizonEquation):
-            return self.equation.starts(n, self.rng)
-        domain, x = self.equation.problem.domain, self.equation.sample(n, self.rng)
-        inner = torch.lerp(domain.center, x, self.start_scale)
-        return torch.where(domain.contains(inner)[:, None], inner, x)
+        return self.equation.narrow_starts(n, self.rng, self.start_scale)
 
     @torch.no_grad()
     def draw(self, n: int) -> Tensor:
@@ -102,16 +95,12 @@ class Pathwise(Sampler):
         particles = self.memory.get("particles")
         if particles is None or len(particles) < n:
             # Spread over [0, T] at first, or all particles would share one time for ever.
-            particles = equation.sample(n, self.rng) if isinstance(equation, HorizonEquation) else self._starts(n)
+            particles = equation.sample(n, self.rng) if equation.timed else self._starts(n)
         particles = particles.to(equation.device)
         z = particles[:n]
         drift, diffusion = equation.dynamics(z, self.policy(z))
         ahead = z + self.dt * drift + math.sqrt(self.dt) * diffusion.apply(self.rng.normal(n, diffusion.noise_dim))
-        if isinstance(equation, HorizonEquation):
-            ahead = equation.confine(ahead)
-            inside = (equation.eta(ahead) > 0) & ahead.isfinite().all(1)
-        else:
-            inside = equation.problem.domain.contains(ahead)
-        z = torch.where(inside[:, None], ahead, self._starts(n))
+        ahead = equation.confine(ahead)
+        z = torch.where(equation.running(ahead)[:, None], ahead, self._starts(n))
         self.memory["particles"] = torch.cat([z, particles[n:]])
         return z

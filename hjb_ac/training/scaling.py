@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import Equation, ExitEquation, HorizonEquation
+from hjb_ac.core.equation import Equation
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.tensors import Rng, typical
 from hjb_ac.core.trace import as_jet, differentiate
@@ -78,9 +78,8 @@ def _action_scale(equation: Equation, z: Tensor, noise: Tensor, multiplicative: 
 
 def _cover(equation: Equation, rng: Rng, scale: Tensor) -> Tensor:
     """Reference points, and as many from the interior or from paths under constant random actions."""
-    if isinstance(equation, ExitEquation):
-        return torch.cat([equation.sample(POINTS, rng), equation.domain.interior(POINTS, rng)])
-    assert isinstance(equation, HorizonEquation)
+    if not equation.timed:
+        return torch.cat([equation.sample(POINTS, rng), equation.problem.domain.interior(POINTS, rng)])
     noise = rng.normal(POINTS // 2, equation.actions.dim)
     states = visited(equation, lambda z: _random_actions(equation, z, scale, noise), rng, POINTS // 2, 1.0)
     return torch.cat([equation.sample(POINTS, rng), states[rng.integers(len(states), POINTS)]])
@@ -89,10 +88,10 @@ def _cover(equation: Equation, rng: Rng, scale: Tensor) -> Tensor:
 @torch.no_grad()
 def estimate_scales(equation: Equation, method: Method, rng: Rng) -> Scales:
     scales = Scales()
-    if method.scaling == "time" and isinstance(equation, HorizonEquation):
+    if method.scaling == "time" and equation.timed:
         scales.shift = torch.zeros(equation.dim, dtype=equation.dtype)
         scales.stretch = torch.ones_like(scales.shift)
-        scales.shift[0], scales.stretch[0] = equation.horizon / 2, 2 / equation.horizon
+        scales.shift[0], scales.stretch[0] = equation.problem.horizon / 2, 2 / equation.problem.horizon
     if method.scaling != "samples" and method.ansatz == "additive":
         return scales
 
@@ -116,10 +115,7 @@ def estimate_scales(equation: Equation, method: Method, rng: Rng) -> Scales:
 
     scales.action = _action_scale(equation, z, noise, scales.multiplicative)
     z = _cover(equation, rng, scales.action)
-    spread = z[:POINTS].std(0) if isinstance(equation, ExitEquation) else z.std(0)
-    scales.shift = equation.domain.center if isinstance(equation, ExitEquation) else z.mean(0)
-    if isinstance(equation, ExitEquation):
-        spread = equation.domain.half_width * (spread / equation.domain.half_width).mean()
+    scales.shift, spread = equation.input_units(z[:POINTS], z)
     scales.stretch = 1 / (spread.where(spread > 0, 1) * equation.dim**0.5)
     free, linear = _parts(equation, z, _random_actions(equation, z, scales.action, noise), scales.multiplicative)
     scales.residual = typical(free) or 1.0

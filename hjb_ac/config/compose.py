@@ -20,9 +20,9 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
+from hjb_ac.config.schema import GROUPS, Config
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.registry import REGISTRY, register
-from hjb_ac.runs.schema import GROUPS, Config
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"  # a wheel, or a checkout

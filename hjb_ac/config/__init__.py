@@ -1,0 +1,1 @@
+"""Settings: composed from conf/ and overrides, then checked against the schema."""

@@ -1,0 +1,83 @@
+"""The runs on the textbook families, and their targets."""
+
+from dataclasses import dataclass
+
+# (instance, seed). The recipe was tuned on instances 0 to 2 and seeds 0 to 2 alone.
+UNSEEN = ((101, 11), (102, 12), (103, 13))
+
+
+@dataclass(frozen=True)
+class Family:
+    """The targets are relative root mean squares. `time` is a multiple of descent's on the 10-dimensional LQR."""
+
+    label: str
+    overrides: str
+    value: float | None
+    policy: float | None
+    time: int = 6
+    start: float | None = None
+    drawn: bool = True  # whether the problem has instances
+
+
+FAMILIES = {
+    "dense_d10": Family("Dense LQG, d = 10", "problem=dense_lqg dim=10", 1e-3, 2e-2),
+    "dense_d30": Family("Dense LQG, d = 30", "problem=dense_lqg dim=30", 1e-3, 2e-2),
+    "dense_d60": Family("Dense LQG, d = 60", "problem=dense_lqg dim=60", 3e-3, 5e-2, 15),
+    "oscillators": Family("Oscillators, long horizon", "problem=oscillators", 1e-3, 2e-2),
+    "execution": Family("Execution, stiff with no noise", "problem=execution", 1e-3, 2e-2),
+    "consumption": Family("Consumption as a rate", "problem=consumption", 1e-3, 1e-2),
+    "consumption_share": Family("Consumption as a share", "problem=consumption problem.spending=share", 1e-3, 1e-2),
+    "predictable": Family("Predictable returns", "problem=predictable_returns", 1e-3, 1e-2),
+    "wells_d5": Family("Several wells, d = 5", "problem=wells dim=5", 3e-3, 5e-2),
+    "wells_d20": Family("Several wells, d = 20", "problem=wells dim=20", 3e-3, 5e-2),
+    "barriers": Family("Barriers, d = 10", "problem=barriers", 3e-3, 5e-2),
+    **{
+        f"log_cost{n}": Family(
+            f"Log cost, d = 100, λ = {n}", f"problem=log_cost problem.strength={n}", 1.5e-3, 1e-1, 15, 1e-3
+        )
+        for n in (1, 5, 50)
+    },
+    "volatility": Family("Uncertain volatility, bang-bang", "problem=uncertain_volatility", 3e-3, None),
+    "layer": Family("Thin boundary layer", "problem=boundary_layer", 3e-3, None),
+    "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None),
+    "gamma1": Family(
+        "Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, drawn=False
+    ),
+}
+EFFORTS = (0.25, 4)
+EFFORT_FAMILIES = (
+    *("dense_d30", "oscillators", "execution", "consumption", "predictable", "wells_d5", "barriers", "log_cost50"),
+    *("volatility", "layer", "car", "gamma1"),
+)
+# Each ingredient, the setting that leaves it out, and the families on which that is tried
+ABLATIONS = {
+    "iteration": ("policy iteration (descent alone)", "iteration.enabled=false", ("dense_d10", "barriers", "layer")),
+    "sweep": ("the quadratic start", "iteration.without=sweep", ("dense_d30", "oscillators")),
+    "logs": ("logged coordinates", "iteration.without=logs", ("consumption",)),
+    "multiplicative": ("the multiplicative critic", "method.ansatz=additive", ("consumption",)),
+    "time": ("more polynomials in time", "iteration.without=time", ("predictable",)),
+    "derived": ("bumps in ḡ and η", "iteration.without=derived", ("layer",)),
+    "bumps": ("bumps in each state", "iteration.without=bumps", ("barriers",)),
+    "products": ("products of states", "iteration.without=products", ("predictable",)),
+    "hidden": ("hidden layers", "iteration.without=hidden", ("wells_d5",)),
+    "inertia": ("inertia", "iteration.without=inertia", ("car",)),
+    "margin": ("the margin around the paths", "iteration.without=margin", ("barriers",)),
+    "replay": ("older paths", "iteration.without=replay", ("car",)),
+}
+
+
+def unseen_runs(family: str) -> list[str]:
+    return [f"field_{family}.unseen{i}" for i in range(len(UNSEEN))]
+
+
+def field_runs() -> dict[str, str]:
+    """Each run's name and its overrides. The variants share the first unseen instance and its seed."""
+    runs = {}
+    for key, family in FAMILIES.items():
+        base = f"{family.overrides} recipe=fast evaluation.points=2e4 evaluation.utility_paths=0"
+        members = [f"{base} seed={seed}" + f" problem.instance={instance}" * family.drawn for instance, seed in UNSEEN]
+        runs |= dict(zip(unseen_runs(key), members, strict=True))
+        variants = {f"effort{effort}": f"effort={effort}" for effort in EFFORTS if key in EFFORT_FAMILIES}
+        variants |= {f"no_{name}": setting for name, (_, setting, keys) in ABLATIONS.items() if key in keys}
+        runs |= {f"field_{key}.{name}": f"{members[0]} evaluation.check=false {v}" for name, v in variants.items()}
+    return runs

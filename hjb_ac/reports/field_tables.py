@@ -1,0 +1,109 @@
+"""The default recipe on the textbook families: against its targets, at other efforts, and without each ingredient."""
+
+import math
+from dataclasses import replace
+
+from hjb_ac.reports.exhibit import Exhibit, figure_of
+from hjb_ac.reports.field_cases import ABLATIONS, EFFORT_FAMILIES, EFFORTS, FAMILIES, UNSEEN, unseen_runs
+from hjb_ac.reports.formats import Cell, Number, Table
+from hjb_ac.reports.records import Results
+
+YARDSTICK = "lqr_d10.descent"
+VALUE, POLICY = "critic_rms_visited", "actor_rms_visited"
+ERRORS = "Errors are relative root mean squares along optimally controlled paths."
+
+
+def _worst(results: Results, family: str, key: str, spec: str = ".1e") -> Number:
+    """A run that diverged has no figure, and spoils the cell."""
+    values = [results[name]["summary"].get(key) for name in unseen_runs(family)]
+    return Number(None if None in values else max(values), spec)
+
+
+def _marked(figure: Number, target: float | None) -> Number:
+    missed = target is not None and (math.inf if figure.value is None else figure.value) > target
+    return replace(figure, mark="†" * missed)
+
+
+def _passes(results: Results, family: str) -> str:
+    passed = sum(results[name]["summary"].get("check", {}).get("ok", False) for name in unseen_runs(family))
+    return f"{passed} of {len(UNSEEN)}"
+
+
+def field(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    unit = results[YARDSTICK]["summary"]["train_seconds"]
+    for key, family in FAMILIES.items():
+        row: list[Cell] = [family.label]
+        for name, target in ((VALUE, family.value), (POLICY, family.policy), ("start_error", family.start)):
+            shown = name != "start_error" or target is not None
+            row += [_marked(_worst(results, key, name), target) if shown else None]
+            row += [None if target is None else Number(target, ".1e")]
+        seconds = _worst(results, key, "train_seconds", ".0f")
+        ratio = _marked(Number(seconds.value and seconds.value / unit, ".1f"), family.time)
+        rows.append([*row, seconds, ratio, Number(family.time, "d"), _passes(results, key)])
+    header = ["Family", "Value error", "value target", "Policy error", "policy target", "Error at the start"]
+    header += ["start target", "Seconds", "Time ratio", "ratio target", "Check passed"]
+    instances, seeds = (", ".join(map(str, part)) for part in zip(*UNSEEN, strict=True))
+    note = (
+        f"The worst of instances {instances}, with seeds {seeds}; the recipe was tuned on none of them. Log utility "
+        f"has one instance. {ERRORS} † marks a missed target. Times are of training on one CPU thread; the ratio is "
+        f"to the {unit:.0f} s of descent alone on the 10-dimensional LQR."
+    )
+    return Table(title, header, rows, [note])
+
+
+def headline(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = [
+        [
+            family.label,
+            _marked(_worst(results, key, VALUE, ".0e"), family.value),
+            _marked(_worst(results, key, POLICY, ".0e"), family.policy),
+            _worst(results, key, "train_seconds", ".0f"),
+            _passes(results, key),
+        ]
+        for key, family in FAMILIES.items()
+    ]
+    note = f"Default settings; the worst of three instances that the recipe was not tuned on. {ERRORS} One CPU thread."
+    return Table(title, ["Problem", "Value error", "Policy error", "Seconds", "Check passed"], rows, [note])
+
+
+def _effort_runs(family: str) -> list[str]:
+    low, high = (f"field_{family}.effort{effort}" for effort in EFFORTS)
+    return [low, unseen_runs(family)[0], high]
+
+
+def effort(results: Results, title: str) -> Table:
+    columns = {"Value error": (VALUE, ".1e"), "Policy error": (POLICY, ".1e"), "Seconds": ("train_seconds", ".0f")}
+    rows: list[list[Cell]] = [
+        [FAMILIES[key].label, *(figure_of(results, run, *how) for how in columns.values() for run in _effort_runs(key))]
+        for key in EFFORT_FAMILIES
+    ]
+    header = ["Family", *(f"{name}, effort {level}" for name in columns for level in sorted((1, *EFFORTS)))]
+    note = f"Instance {UNSEEN[0][0]}. {ERRORS} They are measured in float32, which resolves about 1e-7."
+    return Table(title, header, rows, [note])
+
+
+PAIRS = [
+    (label, key, [unseen_runs(key)[0], f"field_{key}.no_{name}"])
+    for name, (label, _, keys) in ABLATIONS.items()
+    for key in keys
+]
+
+
+def ablation(results: Results, title: str) -> Table:
+    columns = {"Value error": (VALUE, ".1e"), "Policy error": (POLICY, ".1e"), "Seconds": ("train_seconds", ".0f")}
+    rows: list[list[Cell]] = [
+        [label, FAMILIES[key].label, *(figure_of(results, run, *how) for how in columns.values() for run in pair)]
+        for label, key, pair in PAIRS
+    ]
+    header = ["Ingredient", "Family", *(f"{name} {state}" for name in columns for state in ("with", "without"))]
+    return Table(title, header, rows, [f"Instance {UNSEEN[0][0]}, with the other settings unchanged. {ERRORS}"])
+
+
+ALL_UNSEEN = [name for key in FAMILIES for name in unseen_runs(key)]
+TABLES = [
+    Exhibit("field", "The textbook families against their targets", [YARDSTICK, *ALL_UNSEEN], field),
+    Exhibit("field_headline", "The textbook families in brief", ALL_UNSEEN, headline),
+    Exhibit("effort", "Error against effort", [run for key in EFFORT_FAMILIES for run in _effort_runs(key)], effort),
+    Exhibit("ablation", "The fast recipe without each ingredient", [r for *_, pair in PAIRS for r in pair], ablation),
+]
