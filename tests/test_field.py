@@ -19,6 +19,7 @@ REFERENCES = {
     "consumption": 1e-5,
     "consumption problem.spending=share": 1e-5,
     "predictable_returns": 1e-5,
+    "predictable_returns dim=3": 1e-5,
     "mountain_car": 1e-2,
     "uncertain_volatility": 2e-2,
     "boundary_layer dim=3": 1e-4,

@@ -122,7 +122,7 @@ def sample_paths(equation: Equation, policy: Policy, starts: Tensor, *, dt: floa
 
 @torch.no_grad()
 def visits(equation: Equation, policy: Policy, n: int, *, dt: float, steps: int, rng: Rng) -> Tensor:
-    """At most n points (n, D), spread evenly in time over paths from the start law, without the last 5% of a horizon."""
+    """At most n points (n, D), even in time over paths from the start law, without the last 5% of a horizon."""
     paths = max(2, n // 8)
     z, seen = equation.starts(paths, rng), []
     for _ in range(steps):

@@ -20,8 +20,9 @@ class Motion(NamedTuple):
 
 @dataclass(frozen=True)
 class Features:
-    """1, the coordinates uᵢ for i in `lines`, the products uᵢuⱼ for (i, j) in `pairs`, and bumps exp(−((uᵢ − center)/width)²/2).
+    """1, the coordinates uᵢ for i in `lines`, the products uᵢuⱼ for (i, j) in `pairs`, and bumps.
 
+    A bump is exp(−((uᵢ − center)/width)²/2).
     `pairs` is (2, P). `along`, `centers` and `widths` have an entry for each bump.
     """
 
@@ -35,16 +36,15 @@ class Features:
         """(B, m) → (B, F)."""
         left, right = (u.index_select(1, index) for index in self.pairs)
         offsets = (u.index_select(1, self.along) - self.centers) / self.widths
-        return torch.cat([torch.ones_like(u[:, :1]), u.index_select(1, self.lines), left * right, _bell(offsets * offsets)], 1)
+        return torch.cat(
+            [torch.ones_like(u[:, :1]), u.index_select(1, self.lines), left * right, _bell(offsets * offsets)], 1
+        )
 
     def with_generator(self, motion: Motion) -> tuple[Tensor, Tensor]:
         """The features and their generators, both (B, F)."""
         u, flow, loads = motion
         (i, j), along, variance = self.pairs, self.along, (loads * loads).sum(1)
-        if torch.equal(i, j):
-            covariance = variance[:, i]
-        else:
-            covariance = (loads.mT @ loads).flatten(1)[:, i * u.shape[1] + j]
+        covariance = variance[:, i] if torch.equal(i, j) else (loads.mT @ loads).flatten(1)[:, i * u.shape[1] + j]
         left, right, offsets = u[:, i], u[:, j], (u[:, along] - self.centers) / self.widths
         squares = offsets * offsets
         bumps = _bell(squares)

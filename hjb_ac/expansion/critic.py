@@ -13,7 +13,6 @@ from hjb_ac.core.jet import Jet
 from hjb_ac.core.trace import as_jet, differentiate
 from hjb_ac.expansion.basis import Features, Hidden, Motion, Quadratic
 from hjb_ac.expansion.chart import Chart, chebyshev
-from hjb_ac.iteration.knobs import K
 
 LEADING_FORMS = 4  # of the quadratic part, which serve as coordinates too
 EXPONENT_LIMIT = 200.0
@@ -43,7 +42,7 @@ class Rows(NamedTuple):
 class Residual(NamedTuple):
     """Q, 𝓛Q, the size of the equation's terms, and the time that a point stands for, each (B,).
 
-    The middle two are over |Q| if Q is multiplicative. The time is that in which the clock, or log(η + layer), moves by 1.
+    The middle two are over |Q| if Q is multiplicative. In that time the clock, or log(η + layer), moves by 1.
     """
 
     value: Tensor
@@ -167,7 +166,7 @@ class Expansion:
         flow, spread = motion.flow[:, -1].abs(), self.derived_spread[-1]
         if self.timed:
             return 1 / flow
-        return 1 / (1 / self.duration + K.stay * (flow * spread + (motion.loads[:, :, -1] * spread).square().sum(1)))
+        return 1 / (1 / self.duration + flow * spread + (motion.loads[:, :, -1] * spread).square().sum(1))
 
     def residual(self, frame: Frame, discount: float, *, rows: bool = False, inertia: float = 0.0) -> Residual:
         """With w = ∂Q/∂N, the residual changes by w·𝓖δN + (Φᵀ∇w)·(Φᵀ∇δN) + (𝓖w − γw)δN, for the generator 𝓖.

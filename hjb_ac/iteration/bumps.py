@@ -1,4 +1,4 @@
-"""Where the critic's bumps lie: over the range that the points have, and closest where the critic bends most sharply."""
+"""Where the critic's bumps lie: over the points' range, and closest where the critic bends most sharply."""
 
 from dataclasses import replace
 
@@ -9,7 +9,6 @@ from torch.nn.functional import avg_pool1d, pad
 from hjb_ac.expansion.basis import Features
 from hjb_ac.expansion.chart import chebyshev
 from hjb_ac.expansion.critic import Expansion
-from hjb_ac.iteration.knobs import K
 from hjb_ac.iteration.measure import ridge
 
 CELLS, FEWEST = 96, 5
@@ -29,14 +28,14 @@ def _third_derivatives(critic: Expansion, u: Tensor) -> Tensor:
 def _need(position: Tensor, third: Tensor) -> tuple[Tensor, Tensor, float]:
     """The edges of cells over the points' range, the share of bumps below each, and how many this coordinate deserves.
 
-    The density (p·f‴²)^(1/7), for the points' density p, makes an error like h³f‴ least for a given number of bumps.
+    The density (p·f‴²)^(1/5), for the points' density p, makes an error like h²f‴ least for a given number of bumps.
     """
     low, high = position.quantile(position.new_tensor([0.001, 0.999]))
     edges = torch.lerp(low, high, torch.linspace(-0.03, 1.03, CELLS + 1, dtype=low.dtype, device=low.device))
     cell, width = torch.bucketize(position.contiguous(), edges[1:-1]), edges[1] - edges[0]
     mass = edges.new_zeros(CELLS).index_add_(0, cell, third.square() if third.any() else torch.ones_like(third))
-    density = (avg_pool1d(mass[None], K.smooth, 1, K.smooth // 2, count_include_pad=False)[0] / width) ** (1 / K.q)
-    shares = (density + K.even * density.mean()).cumsum(0)
+    density = (avg_pool1d(mass[None], 7, 1, 3, count_include_pad=False)[0] / width) ** 0.2
+    shares = (density + 0.1 * density.mean()).cumsum(0)
     return edges, pad(shares / shares[-1], (1, 0)), float(density.sum() * width)
 
 
@@ -49,16 +48,16 @@ def laid_out(critic: Expansion, u: Tensor, counts: dict[int, int]) -> Expansion:
     third = _third_derivatives(critic, u)
     needs = {i: _need(u[:, i], third[:, i]) for i in counts if u[:, i].quantile(0.99) - u[:, i].quantile(0.01) > 1e-9}
     sharing = [i for i in needs if i < d and third[:, i].any()]
-    spare, whole = sum(counts[i] - FEWEST for i in sharing), sum(needs[i][2] ** K.share for i in sharing)
+    spare, whole = sum(counts[i] - FEWEST for i in sharing), sum(needs[i][2] ** 1.5 for i in sharing)
     along, centers, widths = [old.along[:0]], [old.centers[:0]], [old.widths[:0]]
     for i, (edges, shares, need) in needs.items():
-        count = FEWEST + round(spare * need**K.share / whole) if i in sharing else counts[i]
+        count = FEWEST + round(spare * need**1.5 / whole) if i in sharing else counts[i]
         levels = torch.linspace(0, 1, count, dtype=u.dtype, device=u.device)
         cell = torch.bucketize(levels, shares[1:-1])
         places = torch.lerp(edges[cell], edges[cell + 1], (levels - shares[cell]) / shares.diff()[cell])
         along.append(old.along.new_full((count,), i))
         centers.append(places)
-        widths.append(K.bw * torch.gradient(places)[0])
+        widths.append(1.1 * torch.gradient(places)[0])
     features = Features(old.lines, old.pairs, *map(torch.cat, (along, centers, widths)))
     fixed = critic.linear.shape[1] - len(old.along)
     passed = critic.linear[:, fixed:] @ ridge(features(u), old(u)[:, fixed:], 1e-7).T

@@ -10,7 +10,6 @@ from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration import measure, points, work
-from hjb_ac.iteration.knobs import K
 from hjb_ac.iteration.newton import Batch
 from hjb_ac.iteration.settings import Settings
 
@@ -45,12 +44,12 @@ class Explorer:
     def batch(self, critic: Expansion, n: int) -> Batch:
         """About n fresh points under the current policy, for the residual of `critic`."""
         # With fewer times, a feature that paths pass quickly could fit its few rows through its slope in time alone.
-        z = self.rows(n, K.nodes * len(critic.linear), self.rng)
+        z = self.rows(n, 8 * len(critic.linear), self.rng)
         self.work += work.framing(self.equation, critic, n)
         return Batch(self.equation, z, self.policy(z.flatten(0, 1)))
 
     def refit(self, z: Tensor, tolerance: float = 0.02) -> int:
-        """Fit the actor's guess to the greedy actions at z. Returns the corrections that bring it within `tolerance`."""
+        """Fit the actor's guess to the greedy actions at z. Returns the corrections it needs for `tolerance`."""
         equation, actor = self.equation, self.actor
         hamiltonian = actor.hamiltonian(equation, self.critic, z)
         best = actor.search.improve(hamiltonian, actor.guess(equation, z), max(actor.corrections, 2 * MOST_CORRECTIONS))
@@ -69,12 +68,14 @@ class Explorer:
         if not equation.timed:
             return
         spread = self.settings.spread if self.settings.uses("margin") else 1.0
-        pool = points.simulate_pool(equation, self.critic.chart, lambda z: self.policy(z, rough), PATHS, spread, self.rng)
+        pool = points.simulate_pool(
+            equation, self.critic.chart, lambda z: self.policy(z, rough), PATHS, spread, self.rng
+        )
         if self.pool is not None and replay and self.settings.uses("replay"):
             pool = torch.cat([pool, self.pool[:, self.rng.integers(self.pool.shape[1], PATHS // 3)]], 1)
         self.pool = pool
 
     def settle(self) -> None:
-        """The final actor: its guess alone if that is exact, and otherwise a correction more than it was seen to need."""
+        """The final actor: its guess alone if that is exact, or else one correction more than it was seen to need."""
         needed = self.refit(self.draw(4096), 3e-6)
         self.actor = replace(self.actor, corrections=needed and min(MOST_CORRECTIONS, needed + 1))

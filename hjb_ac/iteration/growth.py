@@ -15,7 +15,6 @@ from hjb_ac.expansion.chart import Chart
 from hjb_ac.expansion.critic import LEADING_FORMS, Expansion
 from hjb_ac.iteration import bumps
 from hjb_ac.iteration.explorer import Explorer
-from hjb_ac.iteration.knobs import K
 from hjb_ac.iteration.measure import ridge
 from hjb_ac.iteration.points import robust_spread
 
@@ -27,7 +26,10 @@ def smallest(
     equation: Equation, chart: Chart, z: Tensor, multiplicative: bool = False, quadratic: Quadratic | None = None
 ) -> Expansion:
     """The critic with N = 0, standardised over the points z (B, D)."""
-    d, count = equation.state_dim, 1 + (not equation.timed) + (min(LEADING_FORMS, len(quadratic.forms)) if quadratic else 0)
+    d, count = (
+        equation.state_dim,
+        1 + (not equation.timed) + (min(LEADING_FORMS, len(quadratic.forms)) if quadratic else 0),
+    )
     derived = torch.arange(d, d + count, device=z.device)
     features = Features(derived, derived.new_zeros(2, 0), derived[:0], z.new_zeros(0), z.new_zeros(0))
     linear = z.new_zeros(FIRST_TERMS if equation.timed else 1, 1 + count)
@@ -65,15 +67,15 @@ def following(explorer: Explorer, critic: Expansion) -> Expansion:
     if not len(critic.features.along):
         return critic
     moved = _with_bumps(explorer, critic, {})
-    return moved if len(moved.features.along) and bumps.mismatch(critic.features, moved.features) > K.follow else critic
+    return moved if len(moved.features.along) and bumps.mismatch(critic.features, moved.features) > 0.25 else critic
 
 
 def _derived(explorer: Explorer, critic: Expansion) -> Expansion | None:
     """Any function of ḡ, and on a domain of η: a symmetry of the problem usually shows in those."""
     d = explorer.equation.state_dim
-    if any(i >= d for i in _counts(critic)):
-        return None
-    return _with_bumps(explorer, critic, {d: K.nd} if critic.timed else {d: 12, d + 1: 40})
+    first, now = {d: 20} if critic.timed else {d: 12, d + 1: 40}, _counts(critic)
+    counts = {i: now.get(i, 0) * 3 // 2 or count for i, count in first.items()}
+    return _with_bumps(explorer, critic, counts) if counts[d] <= 3 * first[d] else None
 
 
 def _time(explorer: Explorer, critic: Expansion) -> Expansion | None:
@@ -89,7 +91,7 @@ def _bumps(explorer: Explorer, critic: Expansion) -> Expansion | None:
     """Any sum of functions of one coordinate each."""
     d, (terms, count) = explorer.equation.state_dim, critic.linear.shape
     now = sum(_counts(critic).get(i, 0) for i in range(d)) // d
-    each = min(2 * now or max(K.coarse, 32 // d), 64, now + (explorer.settings.most_weights // terms - count) // d)
+    each = min(2 * now or 32, 64, now + (explorer.settings.most_weights // terms - count) // d)
     return _with_bumps(explorer, critic, dict.fromkeys(range(d), each)) if each >= max(5, 1.2 * now) else None
 
 
@@ -108,6 +110,7 @@ OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
     "bumps": _bumps,
     "products": _products,
 }
+MODEST = ("derived", "time")  # these add few weights
 
 
 def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
@@ -116,7 +119,7 @@ def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
     u, d = critic.coordinates(equation, z), equation.state_dim
     shift, spread, m = u.nanmedian(0).values, robust_spread(u), u.shape[1]
     spread = spread.where(spread > 1e-9, 1)
-    width = max(2, round(K.width / 32 * explorer.settings.width * min(4.0, explorer.settings.effort) ** (1 / 6)))
+    width = max(2, round(7 / 8 * explorer.settings.width * min(4.0, explorer.settings.effort) ** (1 / 6)))
     first = max(min(8, width), min(width, 30 * width // m))
     inner = rng.normal(m, first) / min(m, 3 * d) ** 0.5
 
@@ -124,7 +127,7 @@ def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
     grad = value_and_gradient(lambda z: critic.coordinates(equation, z)[:, d], z)[1][:, -d:]
     grad = (grad * spread[:d] / critic.chart.derivatives(z[:, -d:])[0]).nan_to_num(0, 0, 0)
     rest = grad - y @ ridge(y, grad)
-    if K.active and d > 3 and rest.norm() > 1e-3 * grad.norm():
+    if d > 3 and rest.norm() > 1e-3 * grad.norm():
         directions = rest.T @ rng.normal(len(z), first)
         inner *= 0.1
         inner[:d] += directions / (y[:, :d] @ directions).std()

@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,13 +12,16 @@ from hjb_ac.core.tensors import Rng
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration import growth, work
 from hjb_ac.iteration.explorer import Explorer
-from hjb_ac.iteration.knobs import K
 from hjb_ac.iteration.newton import Judge, System
 from hjb_ac.iteration.settings import Settings
 from hjb_ac.iteration.start import first_critic
 
-TOLERANCE = 3e-6  # the estimated relative error at which there is nothing left to gain
-GOOD_ENOUGH = 5e-4  # below it, the bumps stay where they are, and a critic that stalls gets no hidden layers
+TOLERANCE = 3e-6  # the relative residual at which there is nothing left to gain
+GOOD_ENOUGH = 3e-3  # below it, the bumps stay where they are, and a critic that stalls gets no hidden layers
+INERTIA = 20.0  # over the horizon
+STALL, STALLS = 0.8, 2  # the basis is final once that many steps in a row leave more than this share of the loss
+PAYS, PAYS_A_LITTLE = 0.7, 0.9  # the share of the loss that a larger basis may leave, and a slightly larger one
+SHAPING_STEPS = 20  # hidden layers are added only if the budget has room for this many steps of theirs
 
 
 @dataclass
@@ -36,13 +39,21 @@ class Progress:
     refused: dict[str, float] = field(default_factory=dict)  # the loss when each was last tried
 
 
+class Step(NamedTuple):
+    """A critic, its loss on the judge's points, and the share of the residual that lies beyond its basis."""
+
+    critic: Expansion
+    loss: float
+    left: float
+
+
 class PolicyIteration:
     """`equation` is in float64. `step` may be called until `progress.done`."""
 
     def __init__(self, equation: Equation, settings: Settings, rng: Rng):
         self.equation, self.settings, self.rng = equation, settings, rng
         self.explorer, self.progress = Explorer(equation, settings, rng), Progress()
-        self.budget = work.budget(equation) * settings.effort * K.budget
+        self.budget = work.budget(equation) * settings.effort
         self.losses = torch.zeros(2, dtype=torch.float64, device=equation.device)
 
     @property
@@ -63,100 +74,99 @@ class PolicyIteration:
     @torch.no_grad()
     def step(self) -> None:
         explorer, progress = self.explorer, self.progress
-        self.info = ""
         if not progress.steps:
             first_critic(explorer)
-        elif progress.age >= (1 if explorer.critic.hidden is None else K.refresh + progress.hidden_steps // K.slow):
-            explorer.explore()
+        elif progress.age >= (1 if explorer.critic.hidden is None else 5 + progress.hidden_steps // 4):
+            explorer.explore()  # hidden layers change the policy slowly, so their paths last longer
             progress.age = 0
         progress.steps, progress.age = progress.steps + 1, progress.age + 1
 
         critic = explorer.critic
         judge = Judge(critic, explorer.batch(critic, max(1024, critic.linear.numel() // 2)))
         self.losses, progress.error = judge.means, judge.relative_error
+        if not self.losses.isfinite().all():
+            return
         if progress.error < TOLERANCE / self.settings.effort:
             progress.done = True
-        elif not progress.settled:
-            moved = critic if self._good_enough() else growth.following(explorer, critic)
-            self.info += " follow" * (moved is not critic) + f" {judge.loss_of(moved, 0):.1e}"
-            stepped, loss, left = self._descend(moved, judge, judge.loss)
-            if stepped is moved is not critic:  # the new layout did not pay
-                stepped, loss, left = self._descend(critic, judge, judge.loss)
-            explorer.critic = self._grow(judge, stepped, loss, left)
-        else:
-            explorer.critic = self._descend(critic, judge, judge.loss)[0]
+        elif progress.settled:
+            explorer.critic = self._descend(critic, judge, judge.loss).critic
             progress.hidden_steps += critic.hidden is not None
+        else:
+            moved = critic if self._good_enough() else growth.following(explorer, critic)
+            step = self._descend(moved, judge, judge.loss)
+            if step.critic is moved is not critic:  # the new layout of the bumps did not pay
+                step = self._descend(critic, judge, judge.loss)
+            explorer.critic = self._review(judge, self._grow(judge, step))
         progress.done |= self.spent >= 1
         if progress.done:
             explorer.settle()
-        self.info = f"w{explorer.work:.1f} {judge.loss:.2e} rel {progress.error:.1e} lam {progress.damping:.0e}" + self.info
 
     def _good_enough(self) -> bool:
         return self.progress.error < GOOD_ENOUGH / self.settings.effort**2
 
-    def _descend(self, critic: Expansion, judge: Judge, loss: float) -> tuple[Expansion, float, float]:
-        """One Gauss-Newton step on fresh points. Returns the critic, its loss on the judge's points, and the share
-        of the residual that lies beyond its reach.
+    def _points(self, critic: Expansion) -> int:
+        """Hidden layers find their shape in many rough steps, and are then refined on ever more points."""
+        return max(2048, round((4 if critic.hidden is None else 3 + 12 * self.spent) * critic.size))
+
+    def _descend(self, critic: Expansion, judge: Judge, loss: float) -> Step:
+        """One Gauss-Newton step on fresh points, or `critic` itself if none does as well as `loss`.
 
         With hidden layers the step is implicit in a pseudo-time: it solves 𝓛δQ − inertia·δQ = −𝓛Q. Near its fixed
         point the residual is then orthogonal to the critic's own changes, as in Galerkin's method, which leaves far
         less error in Q over long times than the least residual does.
         """
         progress, shaping = self.progress, critic.hidden is not None
-        batch = self.explorer.batch(critic, max(K.least, round((3 * (1 + K.grow * self.spent) if shaping else K.ppw) * critic.size)))
-        inertia = (K.kappa if shaping else K.kappal) / critic.duration * (critic.timed and self.settings.uses("inertia"))
-        system = System(critic, batch, inertia)
-        # Steps shrink as the budget ends, which averages the noise of the last batches.
-        pace = min(1.0, max(0.05, (1 - self.spent) / K.anneal))
-        damping = progress.damping if shaping else 0.0
-        steady = min(K.maxlin, max(1e-9, K.lin * progress.error))
+        inertia = INERTIA / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
+        system = System(critic, self.explorer.batch(critic, self._points(critic)), inertia)
+        # Steps shrink in the last quarter of the budget, which averages the noise of the last batches.
+        pace = min(1.0, max(0.05, 4 * (1 - self.spent)))
+        steady, damping = min(3e-4, max(1e-9, progress.error / 100)), progress.damping * shaping
         for _ in range(3):
-            self.explorer.work += work.solving(critic, batch.z.shape[:2].numel())
-            step = system.solve(steady, damping)
-            for length, change in ((1, K.down if pace == 1 else 1), (0.5, 2), (0.25, 4)) if step is not None else ():
-                trial = critic.moved(pace * length * step)
-                if (after := judge.loss_of(trial, inertia)) < K.slack * loss:
-                    if shaping:
-                        progress.damping = min(1e3, max(K.floor, damping * change))
-                    self.info += f" [P={critic.size} {after:.2e} left {system.left(step):.2f} len {length}]"
-                    return trial, after, system.left(step)
+            self.explorer.work += work.solving(critic)
+            if (step := system.solve(steady, damping)) is not None:
+                for length, change in ((1, 0.4 if pace == 1 else 1), (0.5, 2), (0.25, 4)):
+                    trial = critic.moved(pace * length * step)
+                    if (after := judge.loss_of(trial, inertia)) < 1.03 * loss:  # the judge's points are few
+                        progress.damping = min(1e3, max(1e-8, damping * change)) if shaping else progress.damping
+                        return Step(trial, after, system.left(step))
             steady, damping = 10 * steady, 10 * damping
-        self.info += f" [P={critic.size} fail]"
         progress.damping = min(1e3, damping) if shaping else progress.damping
-        return critic, loss, 1.0
+        return Step(critic, loss, 1.0)
 
-    def _grow(self, judge: Judge, critic: Expansion, loss: float, left: float) -> Expansion:
-        """If the basis held the step back, try each larger one under the same policy, and keep those that pay.
-
-        When none does and the steps have stalled, add the hidden layers, or stop if the error is small enough.
-        """
-        progress, explorer, stalled = self.progress, self.explorer, loss > K.stall * judge.loss
-        for offer in growth.OFFERS if left > K.left else ():
-            if offer in progress.refused and not (stalled and loss < progress.refused[offer] / 2):
+    def _grow(self, judge: Judge, step: Step) -> Step:
+        """If the basis held the step back, try each larger one under the same policy, and keep those that pay."""
+        progress, stalled = self.progress, step.loss > STALL * judge.loss
+        last_call = stalled and progress.stalls == STALLS - 1
+        for name, offer in growth.OFFERS.items() if step.left > 0.3 else ():
+            modest = last_call and name in growth.MODEST
+            if name in progress.refused and not (modest or stalled and step.loss < progress.refused[name] / 2):
                 continue
-            progress.refused[offer] = loss
-            larger = growth.OFFERS[offer](explorer, critic) if self.settings.uses(offer) else None
+            progress.refused[name] = step.loss
+            larger = offer(self.explorer, step.critic) if self.settings.uses(name) else None
             if larger is None or larger.linear.numel() > self.settings.most_weights:
                 continue
-            self.info += " " + offer
-            larger, after, _ = self._descend(larger, judge, loss)
-            if after < K.keepg * loss:
-                critic, loss, stalled = larger, after, False
-                del progress.refused[offer]
-                if loss < judge.loss / 5:
+            trial = self._descend(larger, judge, step.loss)
+            if trial.loss < (PAYS_A_LITTLE if modest else PAYS) * step.loss:
+                step, stalled = trial, False
+                progress.stalls = -1  # whatever `_review` finds, this step was no stall
+                del progress.refused[name]
+                if step.loss < judge.loss / 5:
                     break
+        return step
+
+    def _review(self, judge: Judge, step: Step) -> Expansion:
+        """When the steps have stalled, stop if the error is small enough, and otherwise add the hidden layers."""
+        progress, explorer, critic = self.progress, self.explorer, step.critic
+        values = critic.value(self.equation, *self.equation.arguments(judge.batch.z.flatten(0, 1)))
+        change = (values - judge.value) / judge.unit
         # A better policy lowers the values everywhere, which noise does not.
-        change = (critic.value(self.equation, *self.equation.arguments(judge.batch.z.flatten(0, 1))) - judge.value) / judge.unit
-        improving = bool(-change.nanmean() > 0.7 * change.abs().nanmean() > K.moving * judge.loss * critic.scale)
-        self.info += f" ch {change.nanmean() / critic.scale:.1e} {change.abs().nanmean() / critic.scale:.1e}"
-        progress.stalls = progress.stalls + 1 if stalled and not improving else 0
-        if progress.stalls < K.stalls and progress.steps < 30:
+        improving = -change.nanmean() > 0.7 * change.abs().nanmean() > 0.01 * judge.loss * critic.scale
+        progress.stalls = progress.stalls + 1 if step.loss > STALL * judge.loss and not improving else 0
+        if progress.stalls < STALLS and progress.steps < 30:
             return critic
-        progress.settled = True
-        progress.done = self._good_enough()
+        progress.settled, progress.done = True, self._good_enough()
         if progress.done or not self.settings.uses("hidden"):
             return critic
         larger = growth.with_hidden(explorer, critic)
-        cost = work.framing(self.equation, larger, K.ppw * larger.size) + work.solving(larger, 0)
-        self.info += f" hidden {cost:.2f}"
-        return larger if self.budget - explorer.work > K.afford * cost else critic
+        cost = work.framing(self.equation, larger, 4 * larger.size) + work.solving(larger)
+        return larger if self.budget - explorer.work > SHAPING_STEPS * cost else critic

@@ -18,11 +18,13 @@ from hjb_ac.training.scaling import has_no_zero, keeps_sign
 
 def _some_actions(equation: Equation, z: Tensor, rng: Rng) -> Tensor:
     actions = equation.actions
-    return equation.admissible(z, actions.center + actions.half_width.clamp_max(1) * rng.normal(len(z), actions.dim) / 3)
+    return equation.admissible(
+        z, actions.center + actions.half_width.clamp_max(1) * rng.normal(len(z), actions.dim) / 3
+    )
 
 
 def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Chart:
-    """A state with a floor is logged if ḡ is singular there, or if it is noisy but stands still there, as a price is."""
+    """A state with a floor is logged if ḡ is singular there, or if it is noisy but still there, like a price."""
     x, first = equation.arguments(z)[-1], equation.dim - equation.state_dim
     logged, floor = torch.zeros_like(x[0], dtype=torch.bool), torch.zeros_like(x[0])
     if first and logs:

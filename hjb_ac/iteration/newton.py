@@ -10,9 +10,9 @@ from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import matmul
 from hjb_ac.expansion.chart import chebyshev
 from hjb_ac.expansion.critic import Expansion, Frame
-from hjb_ac.iteration.knobs import K
 from hjb_ac.iteration.points import robust_spread
 
+LARGE, KNEE = 3.0, 3.0  # in multiples of the usual size of the terms, and of the usual residual
 ROUNDING = (5e-7, 2e-5)  # added to the diagonal, in proportion, to cover the rounding of float32 products
 
 
@@ -61,9 +61,9 @@ def scale_of(critic: Expansion, z: Tensor, error: Tensor, size: Tensor, stay: Te
     finite = (error.isfinite() & size.isfinite()).view(z.shape[:2])
     size = size.view_as(finite).where(finite, torch.nan)
     usual = size.nanmedian(1, keepdim=True).values
-    weight = (1 + (size / (K.sizew * usual.where(usual > 0, torch.inf))).square()).rsqrt() / critic.scale
+    weight = (1 + (size / (LARGE * usual.where(usual > 0, torch.inf))).square()).rsqrt() / critic.scale
     weight = weight * stay.view_as(weight)
-    knee = K.huber * (weight.flatten() * error).abs().sqrt().nanmean().square()
+    knee = KNEE * (weight.flatten() * error).abs().sqrt().nanmean().square()
     return Scale(weight.flatten().nan_to_num(0, 0, 0), knee + 1e-300)
 
 
@@ -128,7 +128,9 @@ class System:
         pairings = torch.einsum("jak,jbl->kljab", mixing, mixing).flatten(2).flatten(0, 1)
         linear = matmul(pairings.float(), products.transpose(2, 3).reshape(-1, count * count))
         self.matrix = error.new_empty(2 * [self.split + hidden.shape[1]])
-        self.matrix[: self.split, : self.split] = linear.view(terms, terms, count, count).transpose(1, 2).reshape(self.split, -1)
+        self.matrix[: self.split, : self.split] = (
+            linear.view(terms, terms, count, count).transpose(1, 2).reshape(self.split, -1)
+        )
         if critic.hidden is not None:
             pairs = zip(blocks, hidden.view(times, each, -1), strict=True)
             crossed = torch.stack([matmul(block.T, part) for block, part in pairs]).view(times * kinds, -1)

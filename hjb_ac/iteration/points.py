@@ -9,7 +9,6 @@ from torch import Tensor
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng
 from hjb_ac.expansion.chart import Chart
-from hjb_ac.iteration.knobs import K
 
 STEPS = 48
 LOG_RANGE = 6.0  # how far a logged state may go from its starts: a poor policy can spend a fortune down to nothing
@@ -24,13 +23,15 @@ def robust_spread(values: Tensor) -> Tensor:
 def simulate_pool(equation: Equation, chart: Chart, policy: Policy, paths: int, spread: float, rng: Rng) -> Tensor:
     """(STEPS + 1, paths, d) warped states at even times.
 
-    Half the paths are the process itself. The others are a margin: their start and noise are widened by up to
-    `spread`², and some begin again from the start law on the way.
+    Half the paths are the process itself. The others are a margin: their start is widened by up to `spread`^1.5,
+    their noise is up to `spread`^3.4 times louder or quieter, and some begin again from the start law on the way.
     """
 
     def starts() -> Tensor:
         w = chart.warp(equation.starts(paths, rng)[:, 1:])
-        return _confined(equation, chart, w.mean(0) + (w - w.mean(0)) * widening ** (4 * rng.uniform(paths, 1) - 2).clamp_max(1))
+        return _confined(
+            equation, chart, w.mean(0) + (w - w.mean(0)) * widening ** (4 * rng.uniform(paths, 1) - 2).clamp_max(1)
+        )
 
     def dynamics(t: float, w: Tensor, a: Tensor | None) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
         x = chart.unwarp(w)
@@ -42,9 +43,9 @@ def simulate_pool(equation: Equation, chart: Chart, policy: Policy, paths: int, 
 
     times = chart.time_at(torch.linspace(1, 0, STEPS + 1, dtype=rng.dtype, device=rng.device)).tolist()
     margin = torch.arange(paths, device=rng.device)[:, None] % 2
-    widening = spread ** (K.widen * margin * rng.uniform(paths, 1))
-    loud = spread ** (K.farw * margin * (2 * rng.uniform(paths, 1) - 1))
-    restart = torch.where(margin * rng.uniform(paths, 1) > 1 - K.late, rng.integers(STEPS, paths)[:, None], -1)
+    widening = spread ** (1.5 * margin * rng.uniform(paths, 1))
+    loud = spread ** (3.4 * margin * (2 * rng.uniform(paths, 1) - 1))
+    restart = torch.where(margin * rng.uniform(paths, 1) > 0.8, rng.integers(STEPS, paths)[:, None], -1)
     states, late, before = [starts()], starts(), None
     lowest, highest = states[0].aminmax(dim=0)
     for step in range(STEPS):
@@ -81,13 +82,13 @@ def along_paths(equation: Equation, chart: Chart, pool: Tensor, times: int, each
     """
     strata = (torch.arange(times, device=rng.device) + rng.uniform(times)) / times
     t = chart.time_at(torch.lerp(strata, (1 - (math.pi * strata).cos()) / 2, 0.7))
-    place = 1 - chart.clock(t)[:, None] + K.blur * rng.normal(times, each) * rng.uniform(times, each)
+    place = 1 - chart.clock(t)[:, None] + 0.1 * rng.normal(times, each) * rng.uniform(times, each)
     place = (1 - (1 - place.abs()).abs()).clamp(0, 1) * STEPS
     slice_ = place.floor().clamp_max(STEPS - 1).long()
     path = rng.integers(pool.shape[1], times * each).view(times, each)
     w = torch.lerp(pool[slice_, path], pool[slice_ + 1, path], (place - slice_)[:, :, None])
     spreads = (pool[:, :128] - pool[:, :128].median(1, keepdim=True).values).abs().median(1).values * 1.5
-    jitter = K.jitter * (spreads[slice_] + 0.2 * spreads.mean(0)) * 2 * rng.uniform(times, each, 1)
+    jitter = 0.2 * (spreads[slice_] + 0.2 * spreads.mean(0)) * rng.uniform(times, each, 1)
     x = chart.unwarp(_confined(equation, chart, (w + jitter * rng.normal(*w.shape)).flatten(0, 1)))
     return torch.cat([t.repeat_interleave(each)[:, None], x], 1).view(times, each, -1)
 
@@ -97,5 +98,9 @@ def across_domain(equation: Equation, n: int, rng: Rng) -> Tensor:
     domain, third = equation.problem.domain, n // 3
     inner = domain.interior(third, rng)
     near = torch.lerp(domain.boundary(third, rng), inner, 1000 ** -rng.uniform(third, 1))
-    parts = [domain.sample(n - 2 * third, rng), domain.interior(third, rng), near.where(domain.contains(near)[:, None], inner)]
+    parts = [
+        domain.sample(n - 2 * third, rng),
+        domain.interior(third, rng),
+        near.where(domain.contains(near)[:, None], inner),
+    ]
     return torch.cat(parts)[rng.uniform(n).argsort()][None]

@@ -9,7 +9,6 @@ from hjb_ac.core.tensors import typical
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration import growth, measure, work
 from hjb_ac.iteration.explorer import Explorer
-from hjb_ac.iteration.knobs import K
 from hjb_ac.iteration.newton import Batch, Judge, errors_of
 from hjb_ac.iteration.sweep import sweep
 
@@ -59,7 +58,7 @@ def _try_sweep(explorer: Explorer) -> None:
     before = loss()
     explorer.critic = growth.smallest(equation, plain.chart, z, quadratic=quadratic)
     explorer.refit(z[::2])
-    if loss() < K.keep * before:
+    if loss() < before / 2:
         explorer.explore(replay=False)
         explorer.critic = growth.smallest(equation, plain.chart, explorer.draw(2048), quadratic=quadratic)
     else:

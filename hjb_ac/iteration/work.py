@@ -25,9 +25,11 @@ def framing(equation: Equation, critic: Expansion, points: int) -> float:
     """The residual at that many points, with its derivatives and their products."""
     d, hidden, count = equation.dim, critic.size - critic.linear.numel(), critic.linear.shape[1]
     products = ((2 * count) ** 2 + 2 * count * hidden + hidden**2 / 2) * 3e-5
-    return 0.01 + 1e-6 * points * (3 + 0.3 * d + 0.008 * d * d + 0.06 * count + hidden * (0.006 + 0.0008 * d) + products)
+    return 0.01 + 1e-6 * points * (
+        3 + 0.3 * d + 0.008 * d * d + 0.06 * count + hidden * (0.006 + 0.0008 * d) + products
+    )
 
 
-def solving(critic: Expansion, points: int) -> float:
+def solving(critic: Expansion) -> float:
     """Assembling and factoring the normal equations."""
     return 2e-11 * critic.size**3 + 3e-8 * critic.size**2

@@ -74,7 +74,9 @@ def _all() -> dict[str, str]:
         simulate = " evaluation.monte_carlo=true" * case.monte_carlo
         runs[f"{name}.paper"] = f"{case.overrides} recipe=paper {case.paper}{simulate}"
         for seed in SEEDS[: case.fast_seeds]:
-            runs[f"{name}.fast{seed}"] = f"{case.overrides} recipe=fast seed={seed} {PAPER_SIZES}" + simulate * (seed == 0)
+            runs[f"{name}.fast{seed}"] = f"{case.overrides} recipe=fast seed={seed} {PAPER_SIZES}" + simulate * (
+                seed == 0
+            )
     paper, fast = (
         {name: f"{case.overrides} recipe={recipe}" for name, case in CASES.items()} for recipe in ("paper", "fast")
     )

@@ -28,6 +28,7 @@ FAMILIES = {
     "consumption": Family("Consumption as a rate", "problem=consumption", 1e-3, 1e-2),
     "consumption_share": Family("Consumption as a share", "problem=consumption problem.spending=share", 1e-3, 1e-2),
     "predictable": Family("Predictable returns", "problem=predictable_returns", 1e-3, 1e-2),
+    "predictable_n5": Family("Predictable returns, 5 stocks", "problem=predictable_returns dim=5", 1e-3, 1e-2),
     "wells_d5": Family("Several wells, d = 5", "problem=wells dim=5", 3e-3, 5e-2),
     "wells_d20": Family("Several wells, d = 20", "problem=wells dim=20", 3e-3, 5e-2),
     "barriers": Family("Barriers, d = 10", "problem=barriers", 3e-3, 5e-2),
@@ -40,9 +41,7 @@ FAMILIES = {
     "volatility": Family("Uncertain volatility, bang-bang", "problem=uncertain_volatility", 3e-3, None),
     "layer": Family("Thin boundary layer", "problem=boundary_layer", 3e-3, None),
     "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None),
-    "gamma1": Family(
-        "Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, drawn=False
-    ),
+    "gamma1": Family("Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, drawn=False),
 }
 EFFORTS = (0.25, 4)
 EFFORT_FAMILIES = (
@@ -55,10 +54,10 @@ ABLATIONS = {
     "sweep": ("the quadratic start", "iteration.without=sweep", ("dense_d30", "oscillators")),
     "logs": ("logged coordinates", "iteration.without=logs", ("consumption",)),
     "multiplicative": ("the multiplicative critic", "method.ansatz=additive", ("consumption",)),
-    "time": ("more polynomials in time", "iteration.without=time", ("predictable",)),
+    "time": ("more polynomials in time", "iteration.without=time", ("log_cost50",)),
     "derived": ("bumps in ḡ and η", "iteration.without=derived", ("layer",)),
     "bumps": ("bumps in each state", "iteration.without=bumps", ("barriers",)),
-    "products": ("products of states", "iteration.without=products", ("predictable",)),
+    "products": ("products of states", "iteration.without=products", ("predictable_n5",)),
     "hidden": ("hidden layers", "iteration.without=hidden", ("wells_d5",)),
     "inertia": ("inertia", "iteration.without=inertia", ("car",)),
     "margin": ("the margin around the paths", "iteration.without=margin", ("barriers",)),

@@ -114,7 +114,9 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
     except Exception:  # a damaged archive fails in many ways
         state, version = {}, CHECKPOINT_VERSION
     if version > CHECKPOINT_VERSION:
-        raise InputError(f"{path} has the newer format {version}; this release reads {CHECKPOINT_VERSION}. Upgrade hjb_ac.")
+        raise InputError(
+            f"{path} has the newer format {version}; this release reads {CHECKPOINT_VERSION}. Upgrade hjb_ac."
+        )
     if not state.keys() >= KEYS:
         raise InputError(
             f"{path} is truncated, damaged, or holds more than tensors and plain data. Copy it again, or retrain."

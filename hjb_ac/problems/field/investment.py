@@ -12,7 +12,7 @@ from torch.distributions import LogNormal, Uniform
 
 from hjb_ac.core.diffusion import Diagonal
 from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Natural, register
+from hjb_ac.core.registry import Count, Natural, register
 from hjb_ac.core.sets import Box, Orthant, Reals
 from hjb_ac.problems.field.instance import Draws, array, like
 
@@ -69,32 +69,35 @@ class Consumption(HorizonProblem):
 
 @register("problem", "predictable_returns")
 class PredictableReturns(HorizonProblem):
-    """Kim and Omberg: dX = X((r + πσθ) dt + πσ dW), and the Sharpe ratio dθ = κ(θ̄ − θ) dt + ξ dB, with dB dW = ρ dt.
+    """Kim and Omberg, for `dim` stocks: dX = X((r + σπ·θ) dt + σπ·dW), with the Sharpe ratios
+    dθ = K(θ̄ − θ) dt + ξ dB and dBᵢ dWᵢ = ρ dt.
 
-    V = U(x)·exp(A + Bθ + Cθ²/2), with Riccati equations for A, B and C, and π = (θ + ρξ(B + Cθ))/(γσ).
+    V = U(x)·exp(A + B·θ + θᵀCθ/2), with Riccati equations for A, B and C, and π = (θ + ρξ(B + Cθ))/(γσ).
     """
 
-    maximize, actions = True, Reals(1)
-    state_space = Box([0.0, -math.inf], math.inf)
+    maximize = True
 
-    def __init__(self, *, instance: Natural = 0):
-        draws = Draws("predictable_returns", instance)
+    def __init__(self, *, dim: Count = 1, instance: Natural = 0):
+        draws, eye = Draws("predictable_returns", instance), torch.eye(dim, dtype=torch.float64)
         self.horizon, self.aversion = draws.near(10, 2), draws.between(4, 2, 5)
         self.rate, self.sigma, self.mean = draws.near(0.02, 2), draws.near(0.2, 1.3), draws.near(0.3, 1.3)
-        self.speed, self.xi, self.rho = draws.near(0.3, 1.5), draws.near(0.15, 1.4), draws.between(-0.7, -0.9, 0)
+        speed, self.xi, self.rho = draws.near(0.3, 1.5), draws.near(0.15, 1.4), draws.between(-0.7, -0.9, 0)
         wealth = draws.near(1, 1000)
-        self.states = Uniform(torch.tensor([wealth / 2, self.mean - 0.3]), torch.tensor([2 * wealth, self.mean + 0.3]))
+        self.reversion = speed * (eye + (1 - eye) * draws.normal(dim, dim) / (2 * dim**0.5))
+        self.sharpe_noise = self.xi * torch.cat([self.rho * eye, math.sqrt(1 - self.rho**2) * eye], 1)
+        low, high = [wealth / 2] + [self.mean - 0.3] * dim, [2 * wealth] + [self.mean + 0.3] * dim
+        self.states, self.actions = Uniform(torch.tensor(low), torch.tensor(high)), Reals(dim)
+        self.state_space = Box([0.0] + [-math.inf] * dim, math.inf)
         self._riccati = cache(self._solve_riccati)  # shared with the solver's copies of this problem
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        wealth, sharpe = x.unbind(1)
-        return torch.stack([wealth * (self.rate + a[:, 0] * self.sigma * sharpe), self.speed * (self.mean - sharpe)], 1)
+        wealth, sharpe = x[:, :1], x[:, 1:]
+        growth = self.rate + self.sigma * (a * sharpe).sum(1, keepdim=True)
+        return torch.cat([wealth * growth, (self.mean - sharpe) @ self.reversion.T], 1)
 
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        one = torch.ones_like(t)
-        wealth = torch.stack([self.sigma * a[:, 0] * x[:, 0], 0 * one], 1)
-        sharpe = self.xi * torch.stack([self.rho * one, math.sqrt(1 - self.rho**2) * one], 1)
-        return torch.stack([wealth, sharpe], 1)
+        wealth = torch.cat([self.sigma * a * x[:, :1], torch.zeros_like(a)], 1)
+        return torch.cat([wealth[:, None], self.sharpe_noise.expand(len(x), -1, -1)], 1)
 
     def running_cost(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return torch.zeros_like(t)
@@ -103,22 +106,33 @@ class PredictableReturns(HorizonProblem):
         return utility(x[:, 0], self.aversion)
 
     def _solve_riccati(self) -> OdeSolution:
-        share, hedge, pull, xi = 1 / self.aversion - 1, self.rho * self.xi, self.speed * self.mean, self.xi
+        k, n, share, hedge = array(self.reversion), self.actions.dim, 1 / self.aversion - 1, self.rho * self.xi
+        pull, variance = self.mean * k.sum(1), self.xi**2
 
-        def rate(_: float, w: np.ndarray) -> list[float]:
-            _, b, c = w
-            return [
-                (1 - self.aversion) * self.rate + pull * b + xi**2 * (b * b + c) / 2 + share * (hedge * b) ** 2 / 2,
-                pull * c - self.speed * b + xi**2 * b * c + share * hedge * b * (1 + hedge * c),
-                -2 * self.speed * c + (xi * c) ** 2 + share * (1 + hedge * c) ** 2,
-            ]
+        def rate(_: float, w: np.ndarray) -> np.ndarray:
+            b, c = w[1 : n + 1], w[n + 1 :].reshape(n, n)
+            lever = np.eye(n) + hedge * c
+            da = (
+                (1 - self.aversion) * self.rate
+                + pull @ b
+                + (variance * c.trace() + (variance + share * hedge**2) * b @ b) / 2
+            )
+            db = c @ pull - k.T @ b + variance * c @ b + share * hedge * lever @ b
+            dc = variance * c @ c - k.T @ c - c @ k + share * lever @ lever
+            return np.concatenate([[da], db, dc.ravel()])
 
-        return solve_ivp(rate, (0, self.horizon), np.zeros(3), "DOP853", dense_output=True, rtol=1e-11, atol=1e-12).sol
+        start = np.zeros(1 + n + n * n)
+        return solve_ivp(rate, (0, self.horizon), start, "DOP853", dense_output=True, rtol=1e-11, atol=1e-12).sol
+
+    def _terms(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A (B,), and B and Cθ, both (B, dim)."""
+        w, n = like(self._riccati()(self.horizon - array(t)).T, x), self.actions.dim
+        return w[:, 0], w[:, 1 : n + 1], (w[:, n + 1 :].view(-1, n, n) @ x[:, 1:, None])[:, :, 0]
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
-        a, b, c = like(self._riccati()(self.horizon - array(t)), x)
-        return self.terminal_cost(x) * (a + b * x[:, 1] + c * x[:, 1] ** 2 / 2).exp()
+        a, b, bent = self._terms(t, x)
+        return self.terminal_cost(x) * (a + ((b + bent / 2) * x[:, 1:]).sum(1)).exp()
 
     def exact_policy(self, t: Tensor, x: Tensor) -> Tensor:
-        _, b, c = like(self._riccati()(self.horizon - array(t)), x)
-        return ((x[:, 1] + self.rho * self.xi * (b + c * x[:, 1])) / (self.aversion * self.sigma))[:, None]
+        _, b, bent = self._terms(t, x)
+        return (x[:, 1:] + self.rho * self.xi * (b + bent)) / (self.aversion * self.sigma)
