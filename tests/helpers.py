@@ -14,7 +14,8 @@ ROOT = Path(__file__).parents[1]
 CPU = torch.device("cpu")
 LIGHT = ["evaluation.points=500", "evaluation.curve_points=64", "evaluation.check=false", "evaluation.utility_paths=0"]
 SMALL_PAPER = ["actor.width=16", "critic.width=16", "schedule.critic_batch=64", "schedule.actor_batch=64"]
-SMALL_FAST = ["recipe=fast", "actor.width=8", "critic.width=8", "schedule.batch=64"]
+DESCENT = "iteration.enabled=false"
+SMALL_FAST = ["recipe=fast", DESCENT, "actor.width=8", "critic.width=8", "schedule.batch=64"]
 
 
 def model_of(*overrides, problem=None):
@@ -30,9 +31,15 @@ def example(name, cls):
     return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))[cls]
 
 
+def _tensors(data):
+    if isinstance(data, dict | list):
+        return [t for item in (data.values() if isinstance(data, dict) else data) for t in _tensors(item)]
+    return [data.flatten().double()] if isinstance(data, torch.Tensor) else []
+
+
 def weights(folder):
     trainer = torch.load(Path(folder) / "checkpoint.pt", weights_only=True)["trainer"]
-    return torch.cat([tensor.flatten() for role in ("actor", "critic") for tensor in trainer[role].values()])
+    return torch.cat(_tensors([trainer["actor"], trainer["critic"]]))
 
 
 def oracle(f, x, phi):

@@ -37,7 +37,7 @@ class IteratedCritic(Critic):
         if diffusion.variance.requires_grad:
             return autodiff_jet(self, z, diffusion)
         jet = self.expansion.jet(self.precise, z.double(), diffusion.scaled(z.new_ones(z.shape[1]).double()))
-        return Jet(*(part.to(z.dtype) for part in (jet.value, jet.grad, jet.curvature)), diffusion)
+        return Jet(jet.value.to(z.dtype), jet.grad.to(z.dtype), jet.curvature.to(z.dtype), diffusion)
 
     def gradient(self, z: Tensor) -> Tensor:
         return super().gradient(z) if self.expansion is None else self._autograd(z)

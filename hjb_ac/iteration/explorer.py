@@ -29,7 +29,7 @@ class Explorer:
 
     def policy(self, z: Tensor, corrections: int | None = None) -> Tensor:
         actor = self.actor if corrections is None else replace(self.actor, corrections=corrections)
-        self.work += work.acting(self.equation, self.critic, len(z), min(3, actor.corrections))
+        self.work += work.acting(self.equation, self.critic, len(z), min(3, actor.corrections), len(actor.steered))
         return in_blocks(lambda part: actor.act(self.equation, self.critic, part), z, 2048)
 
     def rows(self, n: int, times: int, rng: Rng) -> Tensor:
@@ -59,7 +59,7 @@ class Explorer:
         while needed < MOST_CORRECTIONS and not typical((a - best) / search.unit) <= tolerance:
             a, needed = search.improve(hamiltonian, a, 1), needed + 1
         self.actor = replace(actor, corrections=MOST_CORRECTIONS)
-        self.work += work.acting(equation, self.critic, len(z), 4 + needed)
+        self.work += work.acting(equation, self.critic, len(z), 4 + needed, len(actor.steered))
         return needed
 
     def explore(self, z: Tensor | None = None, *, replay: bool = True) -> None:

@@ -112,7 +112,7 @@ class System:
     def __init__(self, critic: Expansion, batch: Batch, inertia: float):
         discount = batch.equation.discount
         residuals = [critic.residual(frame, discount, rows=True, inertia=inertia) for frame in batch.frames(critic)]
-        error, size, stay = (torch.cat([residual[i] for residual in residuals]) for i in (1, 2, 3))
+        _, error, size, stay = torch.cat([torch.stack(residual[:4]) for residual in residuals], 1)
         weight = scale_of(critic, batch.z, error, size, stay).reweighted(error)
         (times, each, _), (terms, count) = batch.z.shape, critic.linear.shape
         rows = [torch.cat([residual.rows[i] for residual in residuals if residual.rows]) for i in range(3)]

@@ -47,7 +47,7 @@ def _try_sweep(explorer: Explorer) -> None:
     equation, plain, actor, z = explorer.equation, explorer.critic, explorer.actor, explorer.draw(2048)
     x = z[explorer.rng.integers(len(z), max(256, 6 * equation.dim)), 1:]
     quadratic, calls = sweep(equation, actor, x, 1e-8 / explorer.settings.effort)
-    explorer.work += calls * work.acting(equation, plain, len(x), 1)
+    explorer.work += calls * work.acting(equation, plain, len(x), 1, len(actor.steered))
     if quadratic is None:
         return
     rows = explorer.rows(1024, 64, explorer.rng)

@@ -13,11 +13,12 @@ def budget(equation: Equation) -> float:
     return 42.0 if equation.state_dim < 50 else 90.0
 
 
-def acting(equation: Equation, critic: Expansion, points: int, corrections: int) -> float:
-    """The greedy action at that many points."""
+def acting(equation: Equation, critic: Expansion, points: int, corrections: int, steered: int) -> float:
+    """The greedy action at that many points, if it changes the noise of `steered` coordinates."""
     k, hidden = equation.actions.dim, critic.size - critic.linear.numel()
     gradient = 0.5 + 0.05 * equation.dim + 0.012 * critic.linear.shape[1] + 0.001 * hidden
     newton = (0.3 + 0.06 * k) * (2 if equation.constrained else 1)
+    gradient, newton = (cost * (1 + steered / 2) for cost in (gradient, newton))
     return 1e-6 * ((1500 + points * gradient) * (corrections > 0) + (2000 + points * newton) * corrections + 1500)
 
 

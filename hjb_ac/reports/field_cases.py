@@ -71,7 +71,7 @@ def unseen_runs(family: str) -> list[str]:
 
 def field_runs() -> dict[str, str]:
     """Each run's name and its overrides. The variants share the first unseen instance and its seed."""
-    runs = {}
+    runs: dict[str, str] = {}
     for key, family in FAMILIES.items():
         base = f"{family.overrides} recipe=fast evaluation.points=2e4 evaluation.utility_paths=0"
         members = [f"{base} seed={seed}" + f" problem.instance={instance}" * family.drawn for instance, seed in UNSEEN]

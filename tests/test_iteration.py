@@ -1,0 +1,146 @@
+"""Policy iteration: its derivatives against autodiff, its actions against a search, and its runs."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from helpers import LIGHT, Brownian, example, model_of, oracle, variant, weights
+
+import hjb_ac as hjb
+from hjb_ac.expansion.chart import chebyshev
+from hjb_ac.iteration import growth
+from hjb_ac.iteration.newton import Batch, System, errors_of, scale_of
+from hjb_ac.iteration.start import first_critic
+from hjb_ac.runs.build import build_learner
+
+Heater = example("heater", "Heater")
+# With a quadratic part; multiplicative, with a logged state and steered noise; on a domain
+KINDS = ["problem=dense_lqg dim=2", "problem=predictable_returns", "problem=p2b dim=2 recipe=fast"]
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def grown(request):
+    """An explorer, and a critic that has every kind of part, with random weights."""
+    explorer = build_learner(model_of(*request.param.split())).iteration.explorer
+    with torch.no_grad():
+        first_critic(explorer)
+        critic = explorer.critic
+        for name in ("derived", "products"):
+            critic = growth.OFFERS[name](explorer, critic)
+        critic = growth.with_hidden(explorer, critic)
+    return explorer, critic.moved(0.02 * explorer.rng.normal(critic.size))
+
+
+def test_the_residual_is_that_of_torchs_hessian(grown):
+    explorer, critic = grown
+    equation, z = explorer.equation, explorer.draw(64)[5:-5:9]
+    a = explorer.policy(z)
+    drift, diffusion = equation.dynamics(z, a)
+    phi = diffusion.variance.sqrt().diag_embed() if diffusion.is_diagonal else diffusion.columns.mT
+    value, grad, trace = oracle(lambda z: critic.value(equation, *equation.arguments(z)), z, phi.expand(len(z), -1, -1))
+    expected = (drift * grad).sum(1) + trace / 2 + equation.cost(z, a) - equation.discount * value
+    found, error, *_ = errors_of(critic, Batch(equation, z[None], a).frames(critic), equation.discount)
+    error = error * value.abs() if critic.multiplicative else error
+    torch.testing.assert_close((found, error), (value, expected), rtol=1e-4, atol=1e-5 * float(expected.abs().max()))
+
+
+def test_the_normal_equations_are_those_of_finite_differences(grown):
+    explorer, critic = grown
+    batch, discount = explorer.batch(critic, 512), explorer.equation.discount
+    frames, system = list(batch.frames(critic)), System(critic, batch, 0.0)
+    _, error, size, stay = errors_of(critic, frames, discount)
+    weight = scale_of(critic, batch.z, error, size, stay).reweighted(error)
+    for part in (slice(0, critic.linear.numel()), slice(critic.linear.numel(), None), slice(None)):
+        direction = torch.zeros_like(system.slope)
+        direction[part] = explorer.rng.normal(critic.size)[part]
+        ahead, behind = (errors_of(critic.moved(h * direction), frames, discount)[1] for h in (1e-4, -1e-4))
+        change = weight * (ahead - behind) / 2e-4
+        assert direction @ system.matrix @ direction == pytest.approx(float(change.square().mean()), rel=5e-3)
+        size = float((change * weight * error).abs().mean())
+        assert direction @ system.slope == pytest.approx(float((change * weight * error).mean()), abs=5e-3 * size)
+
+
+@pytest.mark.parametrize("offer", ["time", "bumps"])
+def test_growing_leaves_the_values_as_they_were(grown, offer):
+    explorer, critic = grown
+    larger = growth.OFFERS[offer](explorer, replace(critic, hidden=None))
+    assert (larger is None) == (offer == "time" and not critic.timed)
+    if larger is not None:
+        point = explorer.equation.arguments(explorer.draw(256))
+        before, after = (c.value(explorer.equation, *point) for c in (replace(critic, hidden=None), larger))
+        assert larger.size > critic.linear.numel() and (after / before - 1).abs().median() < 1e-3
+
+
+def test_the_polynomials_in_time_have_the_right_slopes():
+    s = torch.linspace(0, 1, 11, dtype=torch.float64)
+    slopes = torch.autograd.functional.jacobian(lambda s: chebyshev(s, 9)[0].sum(0), s).T
+    torch.testing.assert_close(chebyshev(s, 9)[1], slopes)
+
+
+@pytest.mark.parametrize("name", ["mountain_car", "uncertain_volatility"])
+def test_no_action_on_a_grid_beats_the_greedy_one(name):
+    explorer = build_learner(model_of(f"problem={name}")).iteration.explorer
+    with torch.no_grad():
+        first_critic(explorer)
+        equation, z = explorer.equation, explorer.draw(128)
+        hamiltonian, box = explorer.actor.hamiltonian(equation, explorer.critic, z), equation.actions
+        grid = torch.stack([hamiltonian(box.low.lerp(box.high, i / 100).expand(len(z), 1)) for i in range(101)])
+        assert (hamiltonian(explorer.policy(z)) - grid.amin(0)).max() <= 1e-9 * grid.abs().max()
+
+
+@pytest.mark.parametrize(
+    "settings, value, policy",
+    [
+        ("dense_lqg dim=6", 1e-5, 1e-4),
+        ("execution dim=2", 1e-5, 1e-3),
+        ("consumption", 1e-3, 1e-2),
+        ("predictable_returns", 1e-4, 1e-3),
+        ("log_cost dim=5 effort=0.1", 1.5e-3, 1e-1),
+        ("wells dim=2 effort=0.2", 1e-2, 1e-1),
+        ("boundary_layer effort=0.15", 1e-2, 1.0),
+    ],
+)
+def test_the_default_recipe_solves_small_members_of_the_families(settings, value, policy):
+    summary = hjb.solve(*settings.split(), "problem.instance=7", *LIGHT, seed=7).summary
+    assert summary["critic_rms_visited"] < value and summary["actor_rms_visited"] < policy
+
+
+def test_a_run_stopped_between_rounds_goes_on_as_if_it_had_not(cli):
+    settings = ["problem=consumption", "effort=0.5", *LIGHT]
+    assert cli(*settings, "hydra.run.dir=whole")[0] == 0
+    assert cli(*settings, "max_steps=1", "hydra.run.dir=parts")[0] == 0
+    assert not torch.equal(weights("parts"), weights("whole")) and cli("resume=parts")[0] == 0
+    assert torch.equal(weights("parts"), weights("whole"))
+    assert Path("parts/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
+    assert {"critic_rms_visited", "actor_rms_visited"} < set(pd.read_csv("whole/metrics.csv"))
+
+
+def test_constants_in_float32_and_the_released_advice_are_accepted():
+    gain = torch.eye(1)
+    problem = variant(Heater, drift=lambda self, t, x, a: a @ gain - 0.2 * (x - 10) @ torch.eye(1))
+    advice = ["critic.width=64", "sampler.spread=2", "schedule.actor_lr=0.001", "actor.width=128", "method.floor=-10"]
+    ours, usual = (hjb.solve(p, *LIGHT, *advice, "max_steps=1") for p in (problem, Heater()))
+    assert ours.value(0.0, [15.0]) == pytest.approx(float(usual.value(0.0, [15.0])), rel=1e-4)
+
+
+def test_a_cost_that_is_not_finite_where_paths_go_is_a_divergence():
+    def cost(self, t, x, a):
+        return (x[:, 0] - 20) ** 2 + a[:, 0] ** 2 + 0 * (t - 1e9 * (t.dtype == torch.float64)).sqrt()
+
+    with pytest.raises(hjb.DivergedError, match="diverged at step 1: the residual is not finite.*state_space"):
+        hjb.solve(variant(Heater, running_cost=cost), *LIGHT)
+
+
+@pytest.mark.parametrize("problem", [Heater(), Brownian()])
+def test_every_tensor_is_made_on_the_equations_device(problem):
+    # With another default device, a tensor that names none cannot be combined with the equation's.
+    iteration = build_learner(model_of(problem=problem)).iteration
+    with torch.device("meta"), torch.no_grad():
+        iteration.step()
+        explorer = iteration.explorer
+        explorer.critic = growth.with_hidden(explorer, growth.OFFERS["bumps"](explorer, explorer.critic))
+        iteration.step()
+        explorer.settle()
+    assert iteration.losses.isfinite().all()
