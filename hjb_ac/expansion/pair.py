@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from hjb_ac.core.autodiff import autodiff_jet
@@ -18,6 +19,8 @@ from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.expansion.storage import packed, unpacked
 from hjb_ac.networks.pair import ActionMap, Actor, Critic, Scales
+
+BLOCK = 256  # points at a time in an exported policy
 
 
 class IteratedCritic(Critic):
@@ -69,8 +72,9 @@ class IteratedActor(Actor):
     def standalone(self, example: Tensor) -> nn.Module:
         if self.greedy is None:
             return super().standalone(example)
-        # Export cannot follow autograd, so the derivatives are first written out, for one point.
-        return _Batched(make_fx(lambda z: self._best(z[None], unrolled=True)[0])(example[0].clone()))
+        # Export cannot follow autograd, so the derivatives are first written out, for one block of points.
+        block = example[torch.arange(BLOCK) % len(example)]
+        return _InBlocks(make_fx(lambda z: self._best(z, unrolled=True))(block))
 
     def get_extra_state(self) -> Any:
         return packed(self.greedy)
@@ -79,10 +83,22 @@ class IteratedActor(Actor):
         self.greedy = unpacked(state, self.equation.device)
 
 
-class _Batched(nn.Module):
-    def __init__(self, one: nn.Module):
+class _InBlocks(nn.Module):
+    """Any number of points through a graph that takes BLOCK of them."""
+
+    def __init__(self, graph: GraphModule):
         super().__init__()
-        self.one = one
+        self.graph = graph
+        graph.graph.eliminate_dead_code()
+        graph.recompile()
 
     def forward(self, z: Tensor) -> Tensor:
-        return torch.vmap(self.one)(z)
+        n, constants = z.shape[0], dict(self.graph.named_buffers())
+        blocks = n // BLOCK + 2  # export treats a size of 1 as a special case
+        rows = (torch.arange(blocks)[:, None] * BLOCK + torch.arange(BLOCK)).clamp_max(n - 1)
+
+        def body(block: Tensor, *values: Tensor) -> tuple[Tensor]:
+            return (torch.func.functional_call(self.graph, dict(zip(constants, values, strict=True)), block),)
+
+        (actions,) = torch.ops.higher_order.map_impl(body, [z[rows]], list(constants.values()))
+        return actions[torch.arange(n) // BLOCK, torch.arange(n) % BLOCK]

@@ -110,7 +110,6 @@ OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
     "bumps": _bumps,
     "products": _products,
 }
-MODEST = ("derived", "time")  # these add few weights
 
 
 def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:

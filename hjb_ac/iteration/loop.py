@@ -18,6 +18,7 @@ from hjb_ac.iteration.start import first_critic
 
 TOLERANCE = 3e-6  # the relative residual at which there is nothing left to gain
 GOOD_ENOUGH = 3e-3  # below it, the bumps stay where they are, and a critic that stalls gets no hidden layers
+NEARLY = 0.03  # below it, a basis that stalls is offered every larger one again
 INERTIA = 20.0  # over the horizon
 STALL, STALLS = 0.8, 2  # the basis is final once that many steps in a row leave more than this share of the loss
 PAYS, PAYS_A_LITTLE = 0.7, 0.9  # the share of the loss that a larger basis may leave, and a slightly larger one
@@ -105,8 +106,13 @@ class PolicyIteration:
         return self.progress.error < GOOD_ENOUGH / self.settings.effort**2
 
     def _points(self, critic: Expansion) -> int:
-        """Hidden layers find their shape in many rough steps, and are then refined on ever more points."""
-        return max(2048, round((4 if critic.hidden is None else 3 + 12 * self.spent) * critic.size))
+        """At least four for each weight, and more where they are cheap.
+
+        Hidden layers find their shape in many rough steps, and are then refined on ever more points.
+        """
+        if critic.hidden is not None:
+            return max(2048, round((3 + 12 * self.spent) * critic.size))
+        return max(2048, 4 * critic.size, min(16 * critic.size, 120_000 // (self.equation.dim + 10)))
 
     def _descend(self, critic: Expansion, judge: Judge, loss: float) -> Step:
         """One Gauss-Newton step on fresh points, or `critic` itself if none does as well as `loss`.
@@ -136,16 +142,16 @@ class PolicyIteration:
     def _grow(self, judge: Judge, step: Step) -> Step:
         """If the basis held the step back, try each larger one under the same policy, and keep those that pay."""
         progress, stalled = self.progress, step.loss > STALL * judge.loss
-        last_call = stalled and progress.stalls == STALLS - 1
-        for name, offer in growth.OFFERS.items() if step.left > 0.3 else ():
-            modest = last_call and name in growth.MODEST
-            if name in progress.refused and not (modest or stalled and step.loss < progress.refused[name] / 2):
+        last_call = stalled and progress.stalls == STALLS - 1 and progress.error < NEARLY
+        for name, offer in growth.OFFERS.items() if step.left > 0.3 or stalled else ():
+            if name in progress.refused and not (last_call or stalled and step.loss < progress.refused[name] / 2):
                 continue
             progress.refused[name] = step.loss
             larger = offer(self.explorer, step.critic) if self.settings.uses(name) else None
             if larger is None or larger.linear.numel() > self.settings.most_weights:
                 continue
             trial = self._descend(larger, judge, step.loss)
+            modest = last_call and larger.size <= max(1000, 1.6 * step.critic.size)
             if trial.loss < (PAYS_A_LITTLE if modest else PAYS) * step.loss:
                 step, stalled = trial, False
                 progress.stalls = -1  # whatever `_review` finds, this step was no stall
