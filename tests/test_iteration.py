@@ -9,6 +9,7 @@ import torch
 from helpers import LIGHT, Brownian, example, model_of, oracle, variant, weights
 
 import hjb_ac as hjb
+from hjb_ac.expansion.basis import Features, Motion
 from hjb_ac.expansion.chart import chebyshev
 from hjb_ac.iteration import growth
 from hjb_ac.iteration.newton import Batch, System, errors_of, scale_of
@@ -71,6 +72,12 @@ def test_growing_leaves_the_values_as_they_were(grown, offer):
         point = explorer.equation.arguments(explorer.draw(256))
         before, after = (c.value(explorer.equation, *point) for c in (replace(critic, hidden=None), larger))
         assert larger.size > critic.linear.numel() and (after / before - 1).abs().median() < 1e-3
+
+
+def test_a_narrow_bump_has_no_generator_where_it_is_flat():
+    none, one = torch.zeros(0, dtype=torch.long), torch.ones(1, 1)
+    features = Features(none, none.view(2, 0), torch.tensor([0]), torch.zeros(1), torch.tensor([1e-3]))
+    assert features(one).equal(features(2 * one)) and not features.with_generator(Motion(one, one, one[None]))[1].any()
 
 
 def test_the_polynomials_in_time_have_the_right_slopes():

@@ -10,12 +10,13 @@ from torch import Tensor
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.core.trace import as_jet, differentiate
-from hjb_ac.evaluation.simulation import default_step, simulate
+from hjb_ac.evaluation.simulation import Simulation, default_step, simulate
 from hjb_ac.networks.operator import block_size, residual
 from hjb_ac.networks.pair import Actor, Critic
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
 POINTS, SEARCH_POINTS, SEARCH_STEPS, STARTS, PATHS, MAX_STEPS = 2048, 512, 30, 16, 64, 3000
+FADED = 4.0  # paths stop at the discount factor exp(−FADED), and are paid the critic
 
 
 @dataclass
@@ -114,11 +115,15 @@ def _simulation_findings(
     actor: Actor, critic: Critic, starts: Tensor, region: Tensor, rng: Rng
 ) -> tuple[list[Finding], dict[str, list[float]]]:
     equation = critic.equation
-    settings: dict[str, Any] = {"dt": default_step(equation, actor, rng), "max_steps": MAX_STEPS, "rng": rng}
-    run, coarse = (
-        simulate(equation, actor, starts, paths=PATHS, shift=True, critic=critic, **settings | {"dt": dt})
-        for dt in (settings["dt"], 4 * settings["dt"])
-    )
+    dt = default_step(equation, actor, rng)
+
+    def simulated(dt: float) -> Simulation:
+        steps = min(MAX_STEPS, math.ceil(FADED / (equation.discount * dt))) if equation.discount else MAX_STEPS
+        return simulate(
+            equation, actor, starts, paths=PATHS, shift=True, critic=critic, dt=dt, max_steps=steps, rng=rng
+        )
+
+    run, coarse = simulated(dt), simulated(4 * dt)
     # Euler's bias is of order dt, so it is near a third of the change; allow half.
     half_width = 3 * run.standard_error + (coarse.mean - run.mean).abs() / 2
     learned = equation.sign * critic(starts).double()
@@ -130,7 +135,7 @@ def _simulation_findings(
 
     typical_starts = equation.starts(256, rng)
     seen: list[Tensor] = []
-    simulate(equation, actor, typical_starts, paths=2, observe=seen.append, dt=settings["dt"], max_steps=200, rng=rng)
+    simulate(equation, actor, typical_starts, paths=2, observe=seen.append, dt=dt, max_steps=200, rng=rng)
     visits = torch.cat(seen)
     visits = visits[rng.integers(len(visits), POINTS)]
     marks = torch.cat([visits, equation.eta(visits)[:, None]], 1)

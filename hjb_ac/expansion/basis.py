@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.jet import tanh
 
+FLAT = 40.0  # a bump is constant beyond this squared offset, which keeps products clear of slow subnormal numbers
+
 
 class Motion(NamedTuple):
     """du = flow dt + loadsᵀ dW at B points: u and flow are (B, m), and loads is (B, r, m)."""
@@ -49,13 +51,13 @@ class Features:
         squares = offsets * offsets
         bumps = _bell(squares)
         rates = (squares - 1) * variance[:, along] / (2 * self.widths**2) - offsets * flow[:, along] / self.widths
-        one = torch.ones_like(u[:, :1])
+        rates, one = rates.masked_fill_(squares > FLAT, 0), torch.ones_like(u[:, :1])
         generators = [0 * one, flow[:, self.lines], left * flow[:, j] + right * flow[:, i] + covariance, bumps * rates]
         return torch.cat([one, u[:, self.lines], left * right, bumps], 1), torch.cat(generators, 1)
 
 
 def _bell(squares: Tensor) -> Tensor:
-    return (squares.clamp_max(40) * -0.5).exp()  # the floor keeps products clear of subnormal numbers, which are slow
+    return (squares.clamp_max(FLAT) * -0.5).exp()
 
 
 @dataclass(frozen=True)
