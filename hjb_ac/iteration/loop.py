@@ -19,7 +19,7 @@ from hjb_ac.iteration.start import first_critic
 TOLERANCE = 3e-6  # the relative residual at which there is nothing left to gain
 GOOD_ENOUGH = 3e-3  # below it, the bumps stay where they are, and a critic that stalls gets no hidden layers
 NEARLY = 0.03  # below it, a basis that stalls is offered every larger one again
-INERTIA = 20.0  # over the horizon
+INERTIA = 30.0  # over the horizon, at the end of the budget. It starts small, as it slows the steps
 STALL, STALLS = 0.8, 2  # the basis is final once that many steps in a row leave more than this share of the loss
 PAYS, PAYS_A_LITTLE = 0.7, 0.9  # the share of the loss that a larger basis may leave, and a slightly larger one
 SHAPING_STEPS = 20  # hidden layers are added only if the budget has room for this many steps of theirs
@@ -33,7 +33,7 @@ class Progress:
     hidden_steps: int = 0
     stalls: int = 0
     age: int = 0  # of the paths, in steps
-    damping: float = 1e-3  # of the hidden layers
+    damping: float = 2e-4  # of the hidden layers
     error: float = math.inf  # the residual, as a share of the spread of Q
     settled: bool = False  # whether the basis is final
     done: bool = False
@@ -111,7 +111,8 @@ class PolicyIteration:
         Hidden layers find their shape in many rough steps, and are then refined on ever more points.
         """
         if critic.hidden is not None:
-            return max(2048, round((3 + 12 * self.spent) * critic.size))
+            cheap = self.budget / 80 / (work.framing(self.equation, critic, 10**6) / 10**6)
+            return round(max(2048, 3 * critic.size, min(cheap, (3 + 12 * self.spent) * critic.size)))
         return max(2048, 4 * critic.size, min(16 * critic.size, 120_000 // (self.equation.dim + 10)))
 
     def _descend(self, critic: Expansion, judge: Judge, loss: float) -> Step:
@@ -122,7 +123,7 @@ class PolicyIteration:
         less error in Q over long times than the least residual does.
         """
         progress, shaping = self.progress, critic.hidden is not None
-        inertia = INERTIA / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
+        inertia = INERTIA * self.spent**2 / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
         system = System(critic, self.explorer.batch(critic, self._points(critic)), inertia)
         # Steps shrink in the last quarter of the budget, which averages the noise of the last batches.
         pace = min(1.0, max(0.05, 4 * (1 - self.spent)))
