@@ -1,4 +1,5 @@
 import json
+import logging
 import random
 import sys
 import types
@@ -54,12 +55,20 @@ ONE_FILE = {
         ",Date,AAA,LOW",
         *lines(lambda d, a, b: f"7,{(d - pd.Timestamp('1899-12-30')).days},{a},{b}"),
     ],
+    "long, other names": [
+        "datadate,firm,close,currency",
+        *lines(lambda d, a, b: f"{d:%Y%m%d},AAA,{a},USD\n{d:%Y%m%d},LOW,{b},USD"),
+    ],
+    "long, no close": ["when,stock_symbol,quote", *lines(lambda d, a, b: f"{d:%F},AAA,{a}\n{d:%F},LOW,{b}")],
+    "unnamed packed dates": [",AAA,LOW", *lines(lambda d, a, b: f"{d:%Y%m%d},{a},{b}")],
     "tabs, month names": ["\tAAA\tLOW", *lines(lambda d, a, b: f"{d:%B %d, %Y}\t{a:,}\t{b}")],
 }
 PER_TICKER = {
     "yahoo": ("Date,Open,Close,Adj Close,Volume", lambda d, p: f"{d:%F},1,2,{p},3"),
     "nasdaq": ("Date, Close/Last, Volume", lambda d, p: f"{d:%m/%d/%Y}, ${p}, 100"),
     "investing": ('"Date","Price","Open","Vol.","Change %"', lambda d, p: f'"{d:%m/%d/%Y}","{p:,}","1.5","","-1.59%"'),
+    "numbered": ("date,1. open,4. close", lambda d, p: f"{d:%F},1,{p}"),
+    "dividends": ("Date\tOpen\tAdj Close", lambda d, p: f"{d:%F}\t1\t{p}" + f"\n{d:%F}\t0.2 Dividend" * (d.day == 5)),
     "german": ("Datum;Erster;Schlusskurs;Stücke", lambda d, p: f"{d:%F};1,5;{german(p)};1.764.851"),
 }
 
@@ -126,6 +135,7 @@ def changed(row, text):
         (["Date,AAA,BBB", *lines(lambda d, a, b: f"{d:%F},{a},{2 * a}")], "singular: the returns of AAA, BBB"),
         (["Date,AAA,BBB", *lines(lambda d, a, b: f"{d:%F},{a},1")], "singular: BBB never moves"),
         (["Date,Open,High,Low", *lines(lambda d, a, b: f"{d:%F},{a},{a},{b}")], "no closing price"),
+        (["Date,AAA", *(f"{d:%F},{r:.4f}" for d, r in zip(DATES, STEPS[:, 0], strict=True))], "look like returns"),
         (WIDE[1:], "no header row"),
         (WIDE[:1], "no row with a date and a price"),
         ([], "is empty"),
@@ -171,6 +181,41 @@ def test_a_gap_is_reported_and_keeps_the_mean_return(tmp_path, capsys):
 def test_a_column_of_remarks_is_left_out_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="'Remarks' holds no numbers"):
         assert_reads_right(write(tmp_path / "p.csv", [WIDE[0] + ",Remarks", *(row + ",checked" for row in WIDE[1:])]))
+
+
+@pytest.mark.parametrize("name", ["AAA Volume", "Traded"])
+def test_a_volume_is_no_asset(tmp_path, capsys, name):
+    volumes = np.random.default_rng(0).integers(10**6, 10**7, 40)
+    rows = [f"{row},{cell}" for row, cell in zip(WIDE, [name, *volumes], strict=True)]
+    with pytest.warns(UserWarning, match=f"'{name}' holds volumes"):
+        assert_reads_right(write(tmp_path / "p.csv", rows))
+    assert f"Columns left out: {name}." in capsys.readouterr().out
+
+
+def test_odd_names_months_and_gaps(tmp_path):
+    rows = ["Date,AAA,DAY", *(f"2023{m:02},{'#N/A N/A' if m == 2 else m + 0.5},{m}0.5" for m in range(1, 13))]
+    closes = read_prices(write(tmp_path / "p.csv", rows)).closes
+    assert closes.count().to_dict() == {"AAA": 11, "DAY": 12} and closes.loc["2023-03-01", "DAY"] == 30.5
+    with pytest.warns(UserWarning, match="code page was guessed"):
+        read_prices(write(tmp_path / "p.csv", ["Date,贵州茅台,LOW", *WIDE[1:]], "gbk"))
+
+
+def test_workbooks_and_parquet_files(tmp_path):
+    CLOSES.to_excel(tmp_path / "p.xlsx")
+    CLOSES.rename_axis("Date").to_parquet(tmp_path / "p.parquet")
+    for name in ("p.xlsx", "p.parquet"):
+        assert_reads_right(tmp_path / name)
+    with pytest.raises(hjb.InputError, match="Cannot read .*export it again"):
+        read_prices(write(tmp_path / "p.xlsx", WIDE))
+
+
+def test_a_rate_limit_is_not_blamed_on_the_tickers(monkeypatch):
+    def limited(*arguments, **settings):
+        logging.getLogger("yfinance").error("['AAA']: YFRateLimitError('Too Many Requests.')")
+
+    monkeypatch.setitem(sys.modules, "yfinance", types.SimpleNamespace(download=limited))
+    with pytest.raises(SystemExit, match="limiting the rate"):
+        calibrate_command(["--tickers", "aaa", "--start", "2023-01-02", "-o", "never.json"])
 
 
 def test_a_split_draws_a_warning(tmp_path):

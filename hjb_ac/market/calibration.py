@@ -70,6 +70,8 @@ def calibrate(prices: Prices, assets: int | None = None) -> Market:
     print(
         f"Read {n} asset(s) ({names}) from {prices.source}: {len(closes)} {spacing} prices, {first} to {last}; "
         f"column: {prices.column}; {dropped} row(s) dropped."
+        + f" Columns left out: {', '.join(prices.left_out)}."
+        * bool(prices.left_out)
     )
     provenance = {"source": prices.source, "column": prices.column, "first": first, "last": last, "prices": len(closes)}
     provenance |= {"rows_dropped": dropped, "spacing": spacing, "periods_per_year": periods, "method": METHOD}

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from datetime import date, timedelta
+from functools import lru_cache
 
 from hjb_ac.core.errors import InputError
 
@@ -20,7 +21,7 @@ _YEAR_MONTH = re.compile(r"(\d{4})[-/](\d{1,2})")
 _NAMED = re.compile(
     r"(?:(\d{1,4})(?:st|nd|rd|th)?[-/. ]*)?([a-z]{3,10})[-/. ]*(?:(\d{1,2})(?:st|nd|rd|th)?[-/., ]+)?(\d{1,4})"
 )
-_COUNTED = re.compile(r"(\d{5}|\d{8,10}|\d{12,13})([.,]\d*)?")
+_COUNTED = re.compile(r"(\d{5,6}|\d{8,10}|\d{12,13})([.,]\d*)?")
 _UNITS = re.compile(r"[\s$€£¥₹'’]|^(?:usd|eur|gbp|chf|us(?=\$))|(?:usd|eur|gbp|chf)$", re.I)
 _NUMBER = {
     mark: re.compile(
@@ -36,6 +37,10 @@ def fold(text: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
 
 
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING or cell.lower().startswith("#n/a")  # Bloomberg adds a reason
+
+
 def _make(year: str, month: int, day: int) -> date | None:
     if len(year) not in (2, 4):
         return None
@@ -45,10 +50,11 @@ def _make(year: str, month: int, day: int) -> date | None:
         return None
 
 
+@lru_cache(maxsize=1 << 16)
 def readings(cell: str, *, counted: bool = False) -> dict[str, date]:
     """The date that a cell means under each of ORDERS in which it is one.
 
-    With `counted`, bare numbers are dates too: spreadsheet serials, YYYYMMDD and Unix times.
+    With `counted`, bare numbers are dates too: spreadsheet serials, YYYYMM, YYYYMMDD and Unix times.
     """
     text, found = _WEEKDAY.sub("", fold(_TIME.sub("", cell))), None
     if match := _NUMERIC.fullmatch(text):
@@ -66,8 +72,8 @@ def readings(cell: str, *, counted: bool = False) -> dict[str, date]:
         found = _make(before, month, int(last)) if year_first else _make(last, month, int(before or middle or 1))
     elif counted and (match := _COUNTED.fullmatch(text)):
         digits = match[1]
-        if len(digits) == 8:
-            found = _make(digits[:4], int(digits[4:6]), int(digits[6:]))
+        if len(digits) in (6, 8):
+            found = _make(digits[:4], int(digits[4:6]), int(digits[6:] or 1))
         elif len(digits) == 5:
             found = date(1899, 12, 30) + timedelta(int(digits))
         else:

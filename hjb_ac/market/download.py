@@ -1,7 +1,10 @@
 """Adjusted closes from Yahoo Finance, through the optional yfinance package."""
 
+import logging
+import re
 import warnings
 from datetime import date
+from logging.handlers import BufferingHandler
 
 import pandas as pd
 
@@ -18,11 +21,17 @@ def download(tickers: list[str], start: date, end: date) -> Prices:
     except ImportError:
         raise InputError('Downloading needs yfinance: run pip install ".[download]" in the checkout.') from None
     tickers = sorted({ticker.upper() for ticker in tickers})
+    complaints = BufferingHandler(10_000)  # yfinance logs its failures, and returns empty columns
+    logging.getLogger("yfinance").addHandler(complaints)
     try:
         after = str(end + pd.Timedelta(days=1))  # Yahoo leaves the last day out
         reply = yfinance.download(tickers, start=str(start), end=after, auto_adjust=True, progress=False)
     except Exception as error:
         raise InputError(f"The download failed ({error}). Try again later, or use a price file.") from None
+    finally:
+        logging.getLogger("yfinance").removeHandler(complaints)
+    if any(re.search(r"rate ?limit|too many requests", entry.getMessage(), re.I) for entry in complaints.buffer):
+        raise InputError("Yahoo Finance is limiting the rate of requests. Try again later, or use a price file.")
     if reply is None or reply.empty or "Close" not in reply:
         raise InputError(
             f"Yahoo Finance returned no prices for {start} to {end}. Check the tickers and the connection."

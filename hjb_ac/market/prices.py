@@ -1,6 +1,7 @@
 """Reads a price file, or a folder of them, into one table of closing prices."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass, field
 from datetime import date
@@ -11,10 +12,10 @@ import pandas as pd
 from hjb_ac.core.errors import InputError
 from hjb_ac.market import cells
 from hjb_ac.market.layout import Layout, find_layout
-from hjb_ac.market.table import Rows, Table, key, read_table
+from hjb_ac.market.table import EXTRAS, Rows, Table, key, read_table
 
 SIZE_LIMIT = 50_000_000  # bytes, over all files
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", *EXTRAS)
 MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 TOTALS = {"total", "totals", "sum", "summe", "gesamt", "average", "mean"}
 Series = dict[date, tuple[float, str]]  # each price with the file and row that it came from
@@ -29,18 +30,21 @@ class Prices:
     column: str
     skipped_rows: int = 0
     places: dict[str, Series] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)  # the names of the columns that were not read
 
 
 def _data_rows(table: Table, layout: Layout) -> Rows:
-    """The body without repeated headers, totals and footnotes. A price is never dropped for a bad date."""
-    rows = {}
+    """The body without repeated headers, totals, footnotes and dividends. A price is never dropped for a bad date."""
+    rows, width = {}, max(table.date_column, *(i for i, cell in enumerate(layout.header) if cell)) + 1
     for number, row in table.body.items():
         text = "".join(row[table.date_column : table.date_column + 1])
         place = f"{table.source}, row {number}"
-        if cells.readings(text, counted=True):
-            if len(row) < layout.width or any(row[layout.width :]):
+        if table.is_dated(row):
+            if sum(map(bool, row)) == 2 and re.search(r"\d *(dividend|(stock )?split)s?$", "".join(row), re.I):
+                continue
+            if len(row) < width or any(row[width:]):
                 raise InputError(
-                    f"{place} has {len(row)} cells, but the header has {layout.width}. "
+                    f"{place} has {len(row)} cells, but the header has {width}. "
                     "Complete the row, and quote numbers that contain the separator."
                 )
             rows[number] = row
@@ -49,13 +53,10 @@ def _data_rows(table: Table, layout: Layout) -> Rows:
     return rows
 
 
-def _drop_text_columns(table: Table, layout: Layout, rows: Rows) -> None:
-    """A column of remarks beside the assets is not an asset."""
-    for column, name in list(layout.prices.items()):
-        texts = {row[column].lower() for row in rows.values()} - cells.MISSING
-        if texts and len(layout.prices) > 1 and not any(character.isdigit() for text in texts for character in text):
-            del layout.prices[column]
-            warnings.warn(f"{table.source}: the column {name!r} holds no numbers, and is left out.", stacklevel=2)
+def _require_prices(table: Table, layout: Layout, rows: Rows, mark: str) -> None:
+    values = [v for row in rows.values() for c in layout.prices if (v := cells.number(row[c].rstrip("% "), mark))]
+    if 0.2 * len(values) < sum(value < 0 for value in values) < 0.8 * len(values):
+        raise InputError(f"{table.source} has many negative numbers: these look like returns, not prices. Give prices.")
 
 
 def _decimal_mark(table: Table, layout: Layout, rows: Rows) -> str:
@@ -73,15 +74,17 @@ def _decimal_mark(table: Table, layout: Layout, rows: Rows) -> str:
     return "."
 
 
-def _read_file(path: Path, found: dict[str, Series], date_order: str | None, mark: str | None) -> tuple[str, int]:
-    """Add the file's prices to `found`. Returns the column that was read and the number of rows skipped."""
+def _read_file(
+    path: Path, found: dict[str, Series], date_order: str | None, mark: str | None
+) -> tuple[str, int, list[str]]:
+    """Add the file's prices to `found`. Returns the column read, the rows skipped, and the columns left out."""
     table = read_table(path)
     layout = find_layout(table, path.stem)
     rows = _data_rows(table, layout)
-    if len(layout.prices) > 1:
-        _drop_text_columns(table, layout, rows)
     dates = cells.read_dates({n: row[table.date_column] for n, row in rows.items()}, table.source, date_order)
     mark = mark or _decimal_mark(table, layout, rows)
+    _require_prices(table, layout, rows, mark)
+    known = set(found)
     for number, row in rows.items():
         place = f"{path}, row {number}"
         for column, name in layout.prices.items():
@@ -89,7 +92,7 @@ def _read_file(path: Path, found: dict[str, Series], date_order: str | None, mar
             if not ticker:
                 raise InputError(f"{place} has no ticker. Fill it in, or delete the row.")
             series, text = found.setdefault(ticker, {}), row[column]
-            if text.lower() in cells.MISSING:
+            if cells.is_missing(text):
                 series.setdefault(dates[number], (math.nan, place))
                 continue
             price = cells.number(text, mark)
@@ -109,7 +112,15 @@ def _read_file(path: Path, found: dict[str, Series], date_order: str | None, mar
                     f"in {there}. Keep one closing price per asset and day."
                 )
             series[dates[number]] = price, place
-    return layout.field, len(table.body) - len(rows)
+    if table.guessed and (names := sorted(name for name in found.keys() - known if not name.isascii())):
+        warnings.warn(
+            f"{path} is not UTF-8, and its code page was guessed as {table.guessed}. "
+            f"If the name {names[0]} is wrong, save the file as UTF-8.",
+            stacklevel=2,
+        )
+    used, first = {*layout.prices, layout.ticker_column, table.date_column}, next(iter(rows.values()), [])
+    unused = [(c, name) for c, name in enumerate(layout.header) if c not in used and (name or any(first[c : c + 1]))]
+    return layout.field, len(table.body) - len(rows), [name or f"column {c + 1}" for c, name in unused]
 
 
 def read_prices(source: Path, *, date_order: str | None = None, decimal: str | None = None) -> Prices:
@@ -136,5 +147,7 @@ def read_prices(source: Path, *, date_order: str | None = None, decimal: str | N
         {ticker: {day: price for day, (price, _) in found[ticker].items()} for ticker in sorted(found)}
     )
     closes.index = pd.to_datetime(closes.index)
-    columns = ", ".join(sorted({column for column, _ in read}))
-    return Prices(closes.sort_index(), source.resolve().name, columns, sum(skipped for _, skipped in read), found)
+    fields, skipped, unused = zip(*read, strict=True)
+    left_out = list(dict.fromkeys(name for names in unused for name in names))
+    columns = ", ".join(sorted(set(fields)))
+    return Prices(closes.sort_index(), source.resolve().name, columns, sum(skipped), found, left_out)

@@ -5,32 +5,21 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+import pandas as pd
 from charset_normalizer import from_bytes
 
 from hjb_ac.core.errors import InputError
 from hjb_ac.market.cells import fold, is_number, readings
 
-DATE_NAMES = {
-    "date",
-    "dates",
-    "datetime",
-    "time",
-    "timestamp",
-    "day",
-    "month",
-    "tradedate",
-    "datum",
-    "fecha",
-    "data",
-    "дата",
-    "日期",
-    "日付",
-}
+DATE_NAME = re.compile(r"dates?$|^(date)?time(stamp)?$|^(day|month|datum|fecha|data|дата|日期|日付)$")
+PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")  # YYYYMM and YYYYMMDD need no header to be dates
+EXTRAS = {".xlsx": "excel", ".parquet": "parquet"}
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 Rows = dict[int, list[str]]  # by row number, from 1
 
@@ -47,26 +36,56 @@ class Table:
     date_column: int
     head: Rows  # the rows above the data
     body: Rows
+    guessed: str | None = None  # the code page, if the file does not settle it
+
+    def is_dated(self, row: list[str]) -> bool:
+        return len(row) > self.date_column and bool(readings(row[self.date_column], counted=True))
+
+    @staticmethod
+    def dates_like(name: str, cell: str) -> bool:
+        """Whether a bare number under this header is a date. DAY is a ticker too, and 50000 a price."""
+        return bool(PACKED_DATE.fullmatch(cell) and DATE_NAME.search(key(name)))
 
 
-def _decode(path: Path) -> str:
+def _through_pandas(path: Path) -> str:
+    """A workbook's first sheet, or a Parquet file, as CSV."""
+    try:
+        if path.suffix.lower() == ".parquet":
+            frame = pd.read_parquet(path)
+            return frame.to_csv(index=not isinstance(frame.index, pd.RangeIndex))
+        (name, first), *others = pd.read_excel(path, sheet_name=None, header=None, dtype=object).items()
+    except ImportError:
+        extra = EXTRAS[path.suffix.lower()]
+        raise InputError(f'Reading {path} needs an extra: run pip install ".[{extra}]" in the checkout.') from None
+    except Exception as error:  # a damaged file fails in many ways
+        raise InputError(f"Cannot read {path} ({error}): export it again, or save the prices as CSV.") from None
+    if unread := [str(other) for other, sheet in others if not sheet.empty]:
+        warnings.warn(f"{path}: only the sheet {name!r} is read, not {', '.join(unread)}.", stacklevel=2)
+    return first.to_csv(header=False, index=False)
+
+
+def _decode(path: Path) -> tuple[str, str | None]:
+    """The text, and its code page if that is a guess."""
+    if path.suffix.lower() in EXTRAS:
+        return _through_pandas(path), None
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")):
-        raise InputError(f"{path} is a workbook or an archive, not text: save the prices as CSV.")
+        raise InputError(f"{path} is a workbook or an archive, not text: save the prices as CSV, .xlsx or .parquet.")
     encoding = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:400].count(0) > len(raw[:400]) / 4:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
     try:
-        return raw.decode(encoding)
+        return raw.decode(encoding), None
     except UnicodeDecodeError:
         if encoding != "utf-8-sig":
             raise InputError(f"{path} is cut short or is not valid {encoding}: export it again.") from None
     # A code page changes only names, never digits. Runs of non-ASCII bytes mean a non-Latin script.
     guess = from_bytes(raw[:100_000]).best() if re.search(rb"[\x80-\xff]{4}", raw) else None
-    return raw.decode(guess.encoding if guess else "cp1252", errors="replace")
+    encoding = guess.encoding if guess else "cp1252"
+    return raw.decode(encoding, errors="replace"), encoding
 
 
 def _rows(text: str, separator: str, limit: int | None = None) -> Rows:
@@ -80,21 +99,23 @@ def _rows(text: str, separator: str, limit: int | None = None) -> Rows:
 
 
 def _dated_cells(rows: Rows) -> list[tuple[int, int]]:
-    """(row, column) of each date that has a number beside it."""
+    """(row, column) of each date that has a number beside it. Spelled dates come first, as they win a tie."""
     named, found = set(), []
     for number, cells in rows.items():
         for column, cell in enumerate(cells[:20] if len(cells) > 1 else []):
-            if key(cell) in DATE_NAMES:
+            counted = column in named or bool(PACKED_DATE.fullmatch(cell))
+            if DATE_NAME.search(key(cell)):
                 named.add(column)
-            elif readings(cell, counted=column in named) and any(map(is_number, cells[:column] + cells[column + 1 :])):
+            elif readings(cell, counted=counted) and any(map(is_number, cells[:column] + cells[column + 1 :])):
                 found.append((number, column))
         if len(cells) > 20 and readings(cells[-1]):
             found.append((number, len(cells) - 1))
-    return found
+    return sorted(found, key=lambda place: (is_number(rows[place[0]][place[1]]), place[1] not in named))
 
 
 def read_table(path: Path) -> Table:
-    text = unicodedata.normalize("NFKC", _decode(path)).replace("\0", "")
+    text, guessed = _decode(path)
+    text = unicodedata.normalize("NFKC", text).replace("\0", "")
     if not text.strip():
         raise InputError(f"{path} is empty: export the prices again.")
     try:
@@ -115,4 +136,4 @@ def read_table(path: Path) -> Table:
     ]
     start = max(above, default=0)
     head, body = ({n: cells for n, cells in rows.items() if (n <= start) == top} for top in (True, False))
-    return Table(str(path), separator, column, head, body)
+    return Table(str(path), separator, column, head, body, guessed)
