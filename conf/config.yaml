@@ -22,6 +22,7 @@ max_steps: null  # stop after this many updates, the schedule unchanged
 resume: null  # a run folder to continue in place
 continue_existing: false  # continue the output folder's run, if it has these settings
 checkpoint_seconds: 60
+objective: null  # the summary key that a job returns to Hydra's sweepers; null is critic_re, if it is known
 
 iteration:  # policy iteration, which recipe=fast turns on
   enabled: false
@@ -46,6 +47,9 @@ wandb:
   tags: []
 
 hydra:
+  callbacks:
+    start:
+      _target_: hjb_ac.cli.sweeps.Start
   # The run folder holds its own config.yaml, written only once the folder is known to be free.
   output_subdir: null
   job:

@@ -12,6 +12,9 @@ device: ???
 wandb: ???
 
 hydra:
+  callbacks:
+    start:
+      _target_: hjb_ac.cli.sweeps.Start
   output_subdir: null
   sweep:
     dir: ${work}/launcher

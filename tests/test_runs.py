@@ -1,49 +1,26 @@
 import errno
-import json
+import io
 import os
+import re
 import shutil
 import signal
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import torch
-import yaml
-from helpers import LIGHT, ROOT, SMALL_FAST, SMALL_PAPER, Brownian, variant, weights
+from commands import BRIEF, history, launch, summary, wait_for_step, wandb_records
+from helpers import DESCENT, LIGHT, ROOT, SMALL_FAST, SMALL_PAPER, Brownian, variant, weights
 
 import hjb_ac as hjb
-from hjb_ac.cli import gather, tracking
+from hjb_ac.cli.console import command
 from hjb_ac.runs.resources import choose_device
 from hjb_ac.storage import folder as files
 
 FIXTURE = Path(__file__).parent / "fixtures" / "run_v1"
 PAPER = ["problem=p2b", "dim=2", "sampler=pathwise", *SMALL_PAPER, *LIGHT, "schedule.rounds=350", "evaluation.every=50"]
 FAST = ["problem=merton", "dim=2", *SMALL_FAST, *LIGHT, "schedule.rounds=300", "evaluation.every=20"]
-BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6", "evaluation.every=3"]
-
-
-def summary(folder):
-    return json.loads((Path(folder) / "summary.json").read_text(), parse_constant=pytest.fail)
-
-
-def launch(*arguments, **environment):
-    environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"} | environment
-    command = [sys.executable, ROOT / "train.py", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment)
-
-
-def wandb_records(folder):
-    """The history rows, the summary and the run record of the folder's one offline run."""
-    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", path]
-    records = [
-        json.loads(line)
-        for line in subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    ]
-    return records
 
 
 def test_a_run_folder(cli):
@@ -83,14 +60,6 @@ def test_an_own_problem_runs_and_resumes_from_its_own_config_folder(cli):
     assert cli(*own, "resume=run", "max_steps=8")[0] == 0 and summary("run")["steps"] == 8
 
 
-def wait_for_step(folder, process, step):
-    while process.poll() is None:
-        if (folder / "checkpoint.pt").exists() and files.read_checkpoint(folder)["trainer"]["step"] >= step:
-            return
-        time.sleep(0.01)
-    pytest.fail(process.stdout.read())
-
-
 @pytest.mark.parametrize("settings, total", [(PAPER, 700), (FAST, 300)], ids=["paper", "fast"])
 def test_a_killed_run_resumes_bit_for_bit(cli, tmp_path, settings, total):
     assert cli(*settings, "hydra.run.dir=whole")[0] == 0
@@ -126,6 +95,12 @@ def test_a_version_1_folder_opens_and_resumes(cli):
     assert cli("resume=run")[0] == 0 and summary("run")["steps"] > summary(FIXTURE)["steps"]
 
 
+def with_a_wrong_weight(path):
+    weight = max(torch.load(path)["trainer"]["critic"].values(), key=torch.numel).numpy().tobytes()[:16]
+    assert weight in path.read_bytes()
+    return path.read_bytes().replace(weight, bytes(16))
+
+
 class Trap:
     def __reduce__(self):
         return Path.touch, (Path("sprung"),)
@@ -150,6 +125,7 @@ def test_opening_a_folder_runs_none_of_its_code(cli):
     [
         (lambda path: path.unlink(), "There is no checkpoint.pt"),
         (lambda path: path.write_bytes(path.read_bytes()[:2000]), "truncated"),
+        (lambda path: path.write_bytes(with_a_wrong_weight(path)), "damaged"),
         (lambda path: torch.save({"format_version": 3}, path), "newer format 3"),
     ],
 )
@@ -213,7 +189,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(cli, monkeypatch):
 def test_a_folder_in_use_is_refused(cli):
     shutil.copytree(FIXTURE, "run")
     with files.locked(Path("run")):
-        assert "Another process is training" in cli("resume=run")[1]
+        assert re.search(r"Another process is training.*delete run.\.lock", cli("resume=run")[1])
 
 
 def test_divergence_stops_with_the_step_and_the_last_good_state(cli):
@@ -249,69 +225,26 @@ def test_solve_names_the_quantity_that_diverged(term, quantity):
         )
 
 
-def history(records):
-    return pd.DataFrame([r["history"]["item"] for r in records if "critic/re" in r.get("history", {}).get("item", {})])
+def test_continuing_keeps_every_stored_row(cli):
+    settings = [*BRIEF[:-2], "hydra.run.dir=run", "continue_existing=true"]
+    assert cli(*settings, "max_steps=4", "evaluation.every=2")[0] == 0
+    status, output = cli(*settings, "max_steps=9", "evaluation.every=3")
+    assert status == 1 and "evaluation.every differ" in output
+    assert cli(*settings, "max_steps=8")[0] == 0
+    assert pd.read_csv("run/metrics.csv")["step"].tolist() == [0, 2, 4, 6, 8]
 
 
-def test_an_offline_wandb_run_holds_the_metrics(cli, monkeypatch):
-    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("HOME", os.getcwd())
-    status, output = cli(*BRIEF, "seed=3", "hydra.run.dir=run")
-    assert status == 0 and output.count("wandb sync") == 1
-    records, metrics = wandb_records("run"), pd.read_csv("run/metrics.csv")
-    for column in metrics:
-        assert history(records)[column.replace("_", "/")].tolist() == pytest.approx(
-            metrics[column].tolist(), nan_ok=True
-        )
-    run = next(record["run"] for record in records if "run" in record)
-    assert (run["display_name"], run["run_group"], run["tags"]) == ("lqr-d2-paper-s3", "lqr-d2-paper", ["lqr", "paper"])
-    logged = {key: value for r in records for key, value in r.get("summary", {}).get("update", {}).items()}
-    assert logged["critic_re"] == pytest.approx(summary("run")["critic_re"])
-    assert '"optimizer"' in json.dumps(run["config"]) and list(Path("run").glob("wandb/*/files/media/images/report*"))
-    assert tracking.choose_mode("auto") == "offline"
-    Path(".netrc").write_text("machine api.wandb.ai login user password " + "0" * 40)
-    assert tracking.choose_mode("auto") == "online"
+def test_a_run_from_before_policy_iteration_continues_as_descent(cli):
+    settings = [*(s for s in FAST if s != DESCENT), "hydra.run.dir=run", "continue_existing=true"]
+    cli(*settings, DESCENT, "max_steps=20")
+    state = torch.load("run/checkpoint.pt")
+    del state["config"]["iteration"], state["config"]["objective"]
+    torch.save(state | {"format_version": 1}, "run/checkpoint.pt")
+    assert cli(*settings, "max_steps=40")[0] == 0 and summary("run")["steps"] == 40
 
 
-def test_a_wandb_failure_costs_only_a_warning(cli, monkeypatch):
-    monkeypatch.setattr("wandb.init", lambda **settings: 1 / 0)
-    status, output = cli(*BRIEF, "wandb.mode=offline", "hydra.run.dir=run")
-    assert status == 0 and "Warning: W&B failed" in output and summary("run")["status"] == "finished"
-
-
-@pytest.mark.parametrize("launcher", ["basic", "parallel", "submitit_local"])
-def test_a_sweep_gives_what_each_job_gives_alone(cli, launcher):
-    cli(*BRIEF, "seed=1", "hydra.run.dir=alone")
-    if launcher == "submitit_local":  # as if the job had been pre-empted
-        cli(*BRIEF, "seed=1", "max_steps=3", "hydra.run.dir=sweep/1")
-    process = launch("-m", f"hydra/launcher={launcher}", *BRIEF, "threads=1", "seed=0,1", "hydra.sweep.dir=sweep")
-    assert process.wait() == 0, process.stdout.read()
-    assert torch.equal(weights("sweep/1"), weights("alone")) and not torch.equal(weights("sweep/0"), weights("alone"))
-
-
-def test_a_failing_job_spares_the_others_and_the_sweep_is_gathered(cli, capsys):
-    status, output = cli("-m", *BRIEF[1:], "dim=0,2", "seed=0,1,2", "wandb.group='=1+1'", "hydra.sweep.dir=sweep")
-    assert status == 1 and "Traceback" not in output
-    assert all("dim=0 is not valid" in Path(f"sweep/{job}/error.log").read_text() for job in range(3))
-    gather.main(["sweep", "--csv", "table.csv"])
-    errors, (row,) = (
-        sorted(summary(f"sweep/{job}")["actor_re"] for job in (3, 4, 5)),
-        pd.read_csv("table.csv").itertuples(),
-    )
-    assert (row.runs, row.actor_re_min, row.actor_re_median, row.actor_re_max) == pytest.approx((3, *errors))
-    assert capsys.readouterr().out.count("(failed)") == 3
-    gather.main(["sweep", "--runs", "--csv", "runs.csv"])
-    assert pd.read_csv("runs.csv")["wandb.group"].iloc[-1] == "'=1+1"
-
-
-def test_the_slurm_launcher_and_the_wandb_sweep_compose(cli):
-    assert "SlurmLauncher" in cli("hydra/launcher=slurm", "--cfg", "hydra")[1]
-    sweep = yaml.safe_load((ROOT / "scripts" / "wandb_sweep.yaml").read_text())
-    overrides = [
-        f"{key}={spec.get('value', spec.get('values', [spec.get('min')])[0])}"
-        for key, spec in sweep["parameters"].items()
-    ]
-    assert cli(*overrides, *LIGHT, "max_steps=1", "hydra.run.dir=run")[0] == 0 and sweep["metric"]["name"] in summary(
-        "run"
-    )
+def test_output_survives_a_narrow_code_page(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    with command():
+        print("Q = ḡ")
+    assert stream.buffer.getvalue().strip() == b"Q = \\u1e21"

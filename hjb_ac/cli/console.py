@@ -1,5 +1,6 @@
 """How commands speak: one line for a warning, one message and a non-zero exit for a failure."""
 
+import io
 import sys
 import warnings
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every code page has ḡ
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         yield

@@ -11,7 +11,7 @@ import torch
 
 from hjb_ac.cli.closing import closing_text
 from hjb_ac.cli.console import Interrupted
-from hjb_ac.cli.tracking import Tracker
+from hjb_ac.cli.tracking import Tracker, agents_run_id
 from hjb_ac.config.schema import Config, parse, training_settings
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.figures.report import draw_report
@@ -23,7 +23,7 @@ from hjb_ac.runs.session import Session
 from hjb_ac.runs.summary import outline, size_of, summarise
 from hjb_ac.storage import folder as files
 
-FREE_ON_RESUME = ("resume", "max_steps", "device", "threads", "checkpoint_seconds", "wandb", "evaluation")
+FREE_ON_RESUME = ("resume", "max_steps", "device", "threads", "checkpoint_seconds", "objective", "wandb", "evaluation")
 
 
 def _setting(config: Any, path: list[str]) -> Any:
@@ -55,16 +55,34 @@ def _resumed_config(state: dict[str, Any], raw: Config, overrides: Sequence[str]
     return parse(config)
 
 
+def continued(stored: Config, config: Config) -> Config | None:
+    """`config` as it continues the run with the `stored` settings, or None if that is another run.
+
+    The spacing of the rows, unless it is given, is the stored run's. A run from before policy iteration stays descent.
+    """
+    if not is_known(stored["problem"]["name"]):
+        return None
+    before = parse(stored)
+    every = config["evaluation"]["every"] or before["evaluation"]["every"]
+    config = config | {"evaluation": config["evaluation"] | {"every": every}}
+    config |= {} if "iteration" in stored else {"iteration": before["iteration"]}
+    same = training_settings(before) == training_settings(config) and every == before["evaluation"]["every"]
+    return config if same else None
+
+
 def _stored_state(folder: Path, config: Config) -> dict[str, Any] | None:
-    """The folder's checkpoint if this job is meant to continue it. Any other run there is refused."""
-    if config["continue_existing"] and (folder / files.CHECKPOINT).exists():
-        state = files.read_checkpoint(folder)
-        if is_known(state["config"]["problem"]["name"]) and training_settings(
-            parse(state["config"])
-        ) == training_settings(config):
-            return state
-    files.require_free(folder)
-    return None
+    """The folder's checkpoint if this job is meant to continue it, with `config` updated to do so."""
+    if not config["continue_existing"] or not (folder / files.CHECKPOINT).exists():
+        files.require_free(folder)
+        return None
+    state = files.read_checkpoint(folder)
+    if (settings := continued(state["config"], config)) is None:
+        raise InputError(
+            f"{folder} already holds a run, and its settings or its evaluation.every differ from these. "
+            f"Choose another folder, or continue it with resume={folder}."
+        )
+    config |= settings
+    return state
 
 
 @contextmanager
@@ -136,6 +154,8 @@ def run_job(
         config |= {"resume": None, "threads": torch.get_num_threads()}
         model = build_model(config, device) if state is None else restore(state, config, device)
         session = Session(model, folder, state)
+        if state is None:
+            session.run_id = agents_run_id() or session.run_id
         summary = _train(session, folder, report)
     if session.status == "diverged":
         raise DivergedError(f"{session.message} The last good state is in {folder}.")

@@ -10,9 +10,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from hjb_ac.cli.console import command
-from hjb_ac.cli.job import run_job
-from hjb_ac.cli.train import run_hydra, sweep_job
-from hjb_ac.config.schema import parse, training_settings
+from hjb_ac.cli.job import continued, run_job
+from hjb_ac.cli.sweeps import sweep_job
+from hjb_ac.cli.train import run_hydra
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.limit import study
 from hjb_ac.reports import bench, gallery
@@ -31,11 +31,7 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
     config = config | {"device": device, "continue_existing": True}
     config["wandb"] = config["wandb"] | {"mode": wandb, "tags": ["reproduce", name]}
     try:
-        stored = parse(files.read_checkpoint(folder)["config"])
-        same = (
-            training_settings(stored) == training_settings(config)
-            and stored["evaluation"]["every"] == config["evaluation"]["every"]
-        )
+        same = continued(files.read_checkpoint(folder)["config"], config) == config
     except InputError:
         same = False
     if not same or (folder / RECORDED).exists():

@@ -9,9 +9,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from hjb_ac.config.schema import GROUPS
 from hjb_ac.runs.session import Row, Session
 from hjb_ac.runs.summary import size_of
 from hjb_ac.storage import folder as files
+
+PROJECT = "hjb_ac"  # the config's default, which yields to WANDB_PROJECT
+INIT_SECONDS, FINISH_SECONDS = 30, 120
+
+
+def agents_run_id() -> str | None:
+    """The id that a W&B sweep agent has given this process, which the run then keeps for life."""
+    return os.environ.get("WANDB_RUN_ID") if os.environ.get("WANDB_SWEEP_ID") else None
 
 
 def logged_in() -> bool:
@@ -27,6 +36,11 @@ def logged_in() -> bool:
 def choose_mode(asked: str) -> str:
     if asked == "auto":
         asked = os.environ.get("WANDB_MODE", "auto").replace("dryrun", "offline")
+        if asked == "auto":
+            import wandb
+
+            # `wandb offline` and `wandb disabled` write to W&B's settings files.
+            asked = wandb.setup().settings.mode.replace("dryrun", "offline").replace("online", "auto")
     if asked in ("offline", "disabled"):
         return asked
     if logged_in():
@@ -55,22 +69,31 @@ class Tracker:
     def _start(self, mode: str) -> None:
         import wandb
 
-        config, run_id = self.session.model.config, self.session.run_id
+        config, run_id, usual = self.session.model.config, self.session.run_id, wandb.setup().settings
         options = config["wandb"]
         superseded = list(self.folder.glob(f"wandb/offline-run-*-{run_id}"))
+        logged = config | {"dim": size_of(self.session.model)}
+        if os.environ.get("WANDB_SWEEP_ID"):  # its parameter problem=lqr takes the place of that whole section
+            logged |= files.flatten({group: config[group] for group in (*GROUPS, "method")}, lists=True)
         self.run = wandb.init(
             mode=mode,  # type: ignore[arg-type]
             dir=self.folder.resolve(),  # W&B's service has a working directory of its own
-            id=None if os.environ.get("WANDB_SWEEP_ID") else run_id,
+            id=run_id,
             resume="allow" if mode == "online" else None,
-            project=options["project"],
+            project=(usual.project or PROJECT) if options["project"] == PROJECT else options["project"],
             entity=options["entity"],
             name=f"{self.name}-s{config['seed']}",
-            group=options["group"] or self.name,
-            tags=[self.name.split("-")[0][-64:], config["recipe"], *options["tags"]],
-            config=config | {"dim": size_of(self.session.model)},
+            group=options["group"] or usual.run_group or self.name,
+            tags=[self.name.split("-")[0][-64:], config["recipe"], *options["tags"], *(usual.run_tags or ())],
+            config=logged,
             reinit="create_new",
-            settings=wandb.Settings(silent=True, console="off", init_timeout=30),
+            settings=wandb.Settings(
+                silent=True,
+                console="off",
+                init_timeout=INIT_SECONDS,
+                finish_timeout=FINISH_SECONDS,
+                finish_timeout_raises=True,
+            ),
         )
         self.run.define_metric("*", step_metric="step")
         if mode == "online":
@@ -92,6 +115,9 @@ class Tracker:
             except Exception as error:
                 warnings.warn(f"W&B could not go online ({error}), so this run is logged offline.", stacklevel=2)
                 mode = "offline"
+                import wandb
+
+                wandb.teardown()  # the failed attempt goes on trying, and holds the run's id
             if mode == "offline":
                 self._start(mode)
         for row in self.session.rows:

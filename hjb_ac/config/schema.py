@@ -46,6 +46,7 @@ class Top:
     resume: str | None
     continue_existing: bool
     checkpoint_seconds: Positive
+    objective: str | None = None
 
 
 @dataclass(kw_only=True)

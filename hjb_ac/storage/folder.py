@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,7 +25,7 @@ CHECKPOINT, CONFIG, METRICS, SUMMARY, REPORT = (
     "summary.json",
     "report.png",
 )
-ERROR_LOG = "error.log"
+ERROR_LOG, LOCK = "error.log", ".lock"
 KEYS = {"config", "identity", "scales", "market", "region", "trainer", "rows", "status", "run_id"}
 
 
@@ -74,16 +75,27 @@ def require_free(folder: Path) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """One process at a time. The system frees the lock when its holder dies."""
+    """One process at a time. A file system with flock frees the lock when its holder dies."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        held = FileLock(folder / ".lock", timeout=0).acquire()
+        held = FileLock(folder / LOCK, timeout=0).acquire()
     except Timeout:
-        raise InputError(f"Another process is training in {folder}. Stop it, or choose another folder.") from None
+        raise InputError(
+            f"Another process is training in {folder}. Stop it, or choose another folder. If there is none, a "
+            f"killed one has left its lock behind: delete {folder / LOCK}."
+        ) from None
     except OSError as error:
         raise _unwritable(folder, error) from None
     with held:
         yield
+
+
+def in_use(folder: Path) -> bool:
+    try:
+        with locked(folder):
+            return False
+    except InputError:
+        return True
 
 
 def write_metrics(folder: Path, rows: list[dict[str, float]]) -> None:
@@ -109,7 +121,12 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"There is no {CHECKPOINT} in {folder}. Give the folder of a run, as printed when it started.")
     try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        content = io.BytesIO(path.read_bytes())
+        with zipfile.ZipFile(content) as archive:  # torch does not look at the checksums
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        content.seek(0)
+        state = torch.load(content, map_location="cpu", weights_only=True)
         version = int(state["format_version"])
     except Exception:  # a damaged archive fails in many ways
         state, version = {}, CHECKPOINT_VERSION

@@ -1,0 +1,51 @@
+"""What the tests of the command line share."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import LIGHT, ROOT, SMALL_PAPER
+
+from hjb_ac.storage import folder as files
+
+BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6", "evaluation.every=3"]
+
+
+def summary(folder):
+    return json.loads((Path(folder) / "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+def launch(*arguments, **environment):
+    environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"} | environment
+    command = [sys.executable, ROOT / "train.py", *arguments]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment, start_new_session=True
+    )
+
+
+def wandb_records(folder):
+    """The history rows, the summary and the run record of the folder's one offline run."""
+    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", path]
+    records = [
+        json.loads(line)
+        for line in subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    ]
+    return records
+
+
+def wait_for_step(folder, process, step):
+    while process.poll() is None:
+        if (folder / "checkpoint.pt").exists() and files.read_checkpoint(folder)["trainer"]["step"] >= step:
+            return
+        time.sleep(0.01)
+    pytest.fail(process.stdout.read())
+
+
+def history(records):
+    return pd.DataFrame([r["history"]["item"] for r in records if "critic/re" in r.get("history", {}).get("item", {})])

@@ -1,0 +1,89 @@
+import os
+import signal
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+import torch
+import yaml
+from commands import BRIEF, launch, summary, wait_for_step
+from helpers import LIGHT, ROOT, weights
+
+from hjb_ac.cli import gather
+from hjb_ac.cli.sweeps import Start
+from hjb_ac.storage import folder as files
+
+
+@pytest.mark.parametrize("launcher", ["basic", "parallel", "submitit_local"])
+def test_a_sweep_gives_what_each_job_gives_alone(cli, launcher):
+    cli(*BRIEF, "seed=1", "hydra.run.dir=alone")
+    if launcher == "submitit_local":  # as if the job had been pre-empted
+        cli(*BRIEF, "seed=1", "max_steps=3", "hydra.run.dir=sweep/1")
+    process = launch("-m", f"hydra/launcher={launcher}", *BRIEF, "threads=1", "seed=0,1", "hydra.sweep.dir=sweep")
+    assert process.wait() == 0, process.stdout.read()
+    assert torch.equal(weights("sweep/1"), weights("alone")) and not torch.equal(weights("sweep/0"), weights("alone"))
+
+
+def test_a_failing_job_spares_the_others_and_the_sweep_is_gathered(cli, capsys):
+    status, output = cli("-m", *BRIEF[1:], "dim=0,2", "seed=0,1,2", "wandb.group='=1+1'", "hydra.sweep.dir=sweep")
+    assert status == 1 and "Traceback" not in output
+    assert all("dim=0 is not valid" in Path(f"sweep/{job}/error.log").read_text() for job in range(3))
+    gather.main(["sweep", "--csv", "table.csv"])
+    errors, (row,) = (
+        sorted(summary(f"sweep/{job}")["actor_re"] for job in (3, 4, 5)),
+        pd.read_csv("table.csv").itertuples(),
+    )
+    assert (row.runs, row.actor_re_min, row.actor_re_median, row.actor_re_max) == pytest.approx((3, *errors))
+    assert capsys.readouterr().out.count("(failed)") == 3
+    gather.main(["sweep", "--runs", "--csv", "runs.csv"])
+    assert pd.read_csv("runs.csv")["wandb.group"].iloc[-1] == "'=1+1"
+
+
+def test_the_slurm_launcher_and_the_wandb_sweep_compose(cli):
+    assert "SlurmLauncher" in cli("hydra/launcher=slurm", "--cfg", "hydra")[1]
+    sweep = yaml.safe_load((ROOT / "scripts" / "wandb_sweep.yaml").read_text())
+    overrides = [
+        f"{key}={spec.get('value', spec.get('values', [spec.get('min')])[0])}"
+        for key, spec in sweep["parameters"].items()
+    ]
+    assert cli(*overrides, *LIGHT, "max_steps=1", "hydra.run.dir=run")[0] == 0 and sweep["metric"]["name"] in summary(
+        "run"
+    )
+
+
+def test_a_refused_sweep_leaves_the_folder_as_it_was(cli):
+    def content():
+        return {path: path.read_bytes() for path in Path("sweep").rglob("*") if path.is_file()}
+
+    status, output = cli("-m", *BRIEF, "seed=0", "hydra.sweep.dir=sweep")
+    before = content()
+    assert status == 0 and "The sweep's folder is sweep" in output
+    status, output = cli("-m", *BRIEF, "seed=5", "hydra.sweep.dir=sweep")
+    assert status == 1 and "already holds a run" in output and content() == before
+    assert cli("-m", *BRIEF, "seed=5", "hydra.sweep.dir=sweep", "hydra.sweep.subdir=more")[0] == 0
+    assert Path("sweep/multirun.1.yaml").read_bytes() == before[Path("sweep/multirun.yaml")]
+
+
+@pytest.mark.parametrize("number, send", [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)])
+def test_a_signal_to_a_parallel_sweep_saves_its_workers_and_ends_them(cli, number, send):
+    settings = [*BRIEF[:-2], "schedule.rounds=1e6", "evaluation.every=1e6", "seed=0,1,2", "hydra.sweep.dir=sweep"]
+    process = launch("-m", "hydra/launcher=parallel", *settings, "checkpoint_seconds=0.5")
+    for job in "01":
+        wait_for_step(Path("sweep", job), process, 1)
+    workers = psutil.Process(process.pid).children()
+    send(process.pid, number)
+    output = process.communicate(timeout=60)[0]
+    assert process.returncode == 130 and "resume=" in output and "Traceback" not in output
+    assert not [w for w in psutil.wait_procs(workers, 10)[1] if w.status() != psutil.STATUS_ZOMBIE]
+    for job in "01":  # only a run that has stopped itself writes its step to the summary
+        assert summary(f"sweep/{job}")["steps"] == files.read_checkpoint(Path("sweep", job))["trainer"]["step"] > 0
+    assert not files.holds_run(Path("sweep/2"))
+
+
+def test_a_job_returns_its_objective_to_the_sweeper(cli, monkeypatch):
+    returned = []
+    monkeypatch.setattr(Start, "on_job_end", lambda self, job_return, **_: returned.append(job_return.return_value))
+    assert cli("-m", *BRIEF, "objective=null,actor_mse", "hydra.sweep.dir=sweep")[0] == 0
+    assert returned == [summary("sweep/0")["critic_re"], summary("sweep/1")["actor_mse"]]
+    assert "objective=nothing is not in its summary" in cli("resume=sweep/0", "objective=nothing", "max_steps=6")[1]

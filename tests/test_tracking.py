@@ -1,0 +1,92 @@
+"""W&B, offline and against a port that refuses."""
+
+import json
+import os
+import socket
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import wandb
+from commands import BRIEF, history, summary, wandb_records
+
+from hjb_ac.cli import tracking
+
+
+@pytest.fixture
+def account(cli, monkeypatch):
+    """A home with no W&B settings, and W&B read afresh before and after. Gives a way to set its variables."""
+
+    def use(**variables):
+        for name, value in variables.items():
+            monkeypatch.setenv(f"WANDB_{name}", value)
+        wandb.teardown()
+
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setenv("HOME", os.getcwd())
+    use(CONFIG_DIR=os.getcwd())
+    yield use
+    wandb.teardown()
+
+
+def run_record(folder):
+    return next(record["run"] for record in wandb_records(folder) if "run" in record)
+
+
+def test_an_offline_wandb_run_holds_the_metrics(cli, monkeypatch):
+    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", os.getcwd())
+    status, output = cli(*BRIEF, "seed=3", "hydra.run.dir=run")
+    assert status == 0 and output.count("wandb sync") == 1
+    records, metrics = wandb_records("run"), pd.read_csv("run/metrics.csv")
+    for column in metrics:
+        assert history(records)[column.replace("_", "/")].tolist() == pytest.approx(
+            metrics[column].tolist(), nan_ok=True
+        )
+    run = next(record["run"] for record in records if "run" in record)
+    assert (run["display_name"], run["run_group"], run["tags"]) == ("lqr-d2-paper-s3", "lqr-d2-paper", ["lqr", "paper"])
+    logged = {key: value for r in records for key, value in r.get("summary", {}).get("update", {}).items()}
+    assert logged["critic_re"] == pytest.approx(summary("run")["critic_re"])
+    assert '"optimizer"' in json.dumps(run["config"]) and list(Path("run").glob("wandb/*/files/media/images/report*"))
+    assert tracking.choose_mode("auto") == "offline"
+    Path(".netrc").write_text("machine api.wandb.ai login user password " + "0" * 40)
+    assert tracking.choose_mode("auto") == "online"
+
+
+def test_a_wandb_failure_costs_only_a_warning(cli, monkeypatch):
+    monkeypatch.setattr("wandb.init", lambda **settings: 1 / 0)
+    status, output = cli(*BRIEF, "wandb.mode=offline", "hydra.run.dir=run")
+    assert status == 0 and "Warning: W&B failed" in output and summary("run")["status"] == "finished"
+
+
+@pytest.mark.parametrize("mode", ["offline", "disabled"])
+def test_wandbs_own_switch_stops_uploads(account, mode):
+    account(API_KEY="0" * 40)
+    assert tracking.choose_mode("auto") == "online"
+    Path("wandb").mkdir(exist_ok=True)
+    Path("wandb/settings").write_text(f"[default]\nmode = {mode}\n")
+    account()
+    assert tracking.choose_mode("auto") == mode
+
+
+def test_a_run_that_cannot_go_online_is_logged_offline(cli, account, monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        account(API_KEY="0" * 40, BASE_URL=f"http://127.0.0.1:{closed.getsockname()[1]}")
+        monkeypatch.setattr(tracking, "INIT_SECONDS", 2)
+        status, output = cli(*BRIEF, "hydra.run.dir=run")
+    assert status == 0 and "could not go online" in output and "W&B failed" not in output
+    assert history(wandb_records("run"))["step"].tolist() == [0, 3, 6]
+
+
+def test_an_agents_run_keeps_its_id_and_wandbs_variables_count(cli, account, monkeypatch):
+    account(MODE="offline", SWEEP_ID="sweep", RUN_ID="given", PROJECT="mine", RUN_GROUP="ours", TAGS="a,b")
+    assert cli(*BRIEF, "hydra.run.dir=run")[0] == 0
+    run = run_record("run")
+    assert (run["run_id"], run["project"], run["run_group"], run["tags"][-2:]) == ("given", "mine", "ours", ["a", "b"])
+    assert "problem.epsilon" in json.dumps(run["config"])
+    for name in ("WANDB_SWEEP_ID", "WANDB_RUN_ID"):
+        monkeypatch.delenv(name)
+    account()
+    assert cli("resume=run", "max_steps=9")[0] == 0 and run_record("run")["run_id"] == "given"
