@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from functools import cached_property
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -58,11 +59,12 @@ class Diffusion(ABC):
 
 
 class Diagonal(Diffusion):
-    """Φ = diag(scale), for a scale of shape (B, d), or (d,) if it is constant."""
+    """Φ = diag(scale), for a scale of shape (B, d), or (d,) or a number if it is constant."""
 
     is_diagonal = True
 
-    def __init__(self, scale: Tensor):
+    def __init__(self, scale: Tensor | float):
+        scale = scale if isinstance(scale, Tensor) else torch.tensor(scale, dtype=torch.float64, device="cpu")
         self.scale = scale[None] if scale.ndim == 1 else scale
 
     @property
@@ -132,5 +134,8 @@ class _Variances(Diagonal):
         return (self.variance + 1e-30).sqrt()
 
 
-def as_diffusion(phi: Tensor | Diffusion) -> Diffusion:
+def as_diffusion(phi: Tensor | Diffusion, x: Tensor | None = None) -> Diffusion:
+    """The states x (B, d) give a diagonal that is one number its size."""
+    if x is not None and type(phi) is Diagonal and not phi.scale.ndim:
+        return Diagonal(phi.scale.to(x).expand(x.shape[1]))
     return phi if isinstance(phi, Diffusion) else Dense(phi)

@@ -3,17 +3,20 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hjb_ac.core.adapt import bring_constants, keep_references_on_the_cpu
 from hjb_ac.core.diffusion import Diagonal, Diffusion, as_diffusion
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem
 from hjb_ac.core.sets import Domain
-from hjb_ac.core.tensors import CPU, Rng, moved
+from hjb_ac.core.tensors import CPU, Rng, moved, pin
 
 Policy = Callable[[Tensor], Tensor]  # z (B, D) → a (B, k)
 
@@ -30,11 +33,12 @@ class Equation(ABC):
         self.problem: Any = moved(problem, dtype, device)
         for name in ("domain", "actions", "state_space"):
             if isinstance(region := getattr(problem, name, None), Domain):
-                vars(self.problem)[name] = moved(region, dtype, device)
+                pin(self.problem, name, moved(region, dtype, device))
         self.actions: Domain = self.problem.actions
         self.discount = float(problem.discount)
         self.sign = -1.0 if problem.maximize else 1.0
         self.off_bounds = False
+        self.misplaced: list[str] = []  # the functions that cannot run on this device
         self.constant_diagonal = False  # found by `validate`: Φ is a constant matrix with a diagonal ΦΦᵀ
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "Equation":
@@ -42,6 +46,9 @@ class Equation(ABC):
         equation.constant_diagonal = self.constant_diagonal
         if self.off_bounds:
             equation.keep_off_bounds()
+        equation.misplaced = bring_constants(equation)
+        if device != CPU:
+            keep_references_on_the_cpu(equation)
         return equation
 
     def keep_off_bounds(self) -> None:
@@ -132,8 +139,8 @@ class Equation(ABC):
 
     def diffusion(self, z: Tensor, a: Tensor) -> Diffusion:
         """Φ of the states alone, without time."""
-        phi = self.problem.diffusion(*self.arguments(z), a)
-        return Diagonal(phi.diagonal()) if self.constant_diagonal else as_diffusion(phi)
+        phi = self.problem.diffusion(*(arguments := self.arguments(z)), a)
+        return Diagonal(phi.diagonal()) if self.constant_diagonal else as_diffusion(phi, arguments[-1])
 
     def dynamics(self, z: Tensor, a: Tensor) -> tuple[Tensor, Diffusion]:
         diffusion = self.diffusion(z, a)
@@ -233,6 +240,7 @@ class HorizonEquation(Equation):
     def __init__(self, problem: HorizonProblem, dtype: torch.dtype, device: torch.device):
         super().__init__(problem, dtype, device)
         self.horizon = float(problem.horizon)
+        pin(self.problem, "horizon", self.horizon)
         self.state_space: Domain | None = self.problem.state_space
         self.state_dim = (problem.states.batch_shape + problem.states.event_shape).numel()
         self.dim, self.region = self.state_dim + 1, self.state_space
@@ -314,16 +322,24 @@ def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equa
             raise InputError(f"{type(problem).__name__}.{name} must be {wanted}, not {value!r}.")
 
     def number(value: Any) -> bool:
-        return isinstance(value, int | float) and 0 <= value < math.inf
+        scalar = isinstance(value, Real) or isinstance(value, Tensor | np.ndarray) and value.ndim == 0
+        return scalar and 0 <= float(value) < math.inf
 
     require("actions", lambda v: isinstance(v, Domain), "Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)")
     require("discount", number, "a number of at least 0")
     if isinstance(problem, Problem):
         require("domain", lambda v: isinstance(v, Domain) and v.bounded, "a Ball, a finite Box or a Domain of your own")
-        return ExitEquation(problem, dtype, CPU)
+        return ExitEquation(problem, dtype, CPU).to(CPU)
     require("horizon", lambda v: number(v) and v > 0, "a positive number")
-    require("states", lambda v: isinstance(v, torch.distributions.Distribution), "a torch.distributions object")
+    law = "a torch.distributions object (for a fixed start x0, a narrow Normal(x0, spread))"
+    require("states", lambda v: isinstance(v, torch.distributions.Distribution), law)
     equation = HorizonEquation(problem, dtype, CPU)
+    try:
+        equation.rng(0, "").draw(equation.problem.states, 2)
+    except (RuntimeError, NotImplementedError) as error:
+        raise InputError(
+            f"{type(problem).__name__}.states cannot be sampled ({error}). Give it floats, as in torch.tensor([15.0])."
+        ) from None
     d = equation.state_dim
     require("state_space", lambda v: v is None or getattr(v, "dim", None) == d, f"None or a Box of dimension {d}")
-    return equation
+    return equation.to(CPU)

@@ -41,7 +41,9 @@ class Domain:
         finite = self.low.isfinite() & self.high.isfinite()
         self.bounded = bool(finite.all())
         self.free = not bool((self.low.isfinite() | self.high.isfinite()).any())
-        self.center = torch.where(finite, (self.low + self.high) / 2, torch.zeros(shape).clamp(self.low, self.high))
+        self.center = torch.where(
+            finite, (self.low + self.high) / 2, torch.zeros_like(self.low).clamp(self.low, self.high)
+        )
         self.half_width = (self.high - self.low) / 2
 
     def eta(self, x: Tensor) -> Tensor:

@@ -2,7 +2,9 @@
 
 import copy
 import zlib
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,18 +55,57 @@ class Rng:
             self.generator.set_state(state[self.device.type])
 
 
+def _placed(value: Any, dtype: torch.dtype | None, device: torch.device) -> Any:
+    """`value` itself if it holds no tensor. A law stays on the CPU, in its own dtype."""
+    if isinstance(value, Tensor):
+        return value.detach().to(device, dtype if dtype and value.is_floating_point() else value.dtype)
+    if isinstance(value, torch.nn.Module):
+        return copy.deepcopy(value).to(device, dtype).requires_grad_(False)
+    if isinstance(value, torch.distributions.Distribution):
+        law = copy.copy(value)
+        vars(law).update(_placed(vars(value), None, CPU))
+        return law
+    if type(value) in (list, tuple, dict, OrderedDict):
+        items = dict(value) if isinstance(value, dict) else dict(enumerate(value))
+        placed = {key: _placed(item, dtype, device) for key, item in items.items()}
+        if any(placed[key] is not item for key, item in items.items()):
+            return type(value)(placed if isinstance(value, dict) else placed.values())
+    return value
+
+
 def moved(owner: T, dtype: torch.dtype, device: torch.device) -> T:
-    """A shallow copy whose tensor and module attributes, also those of its class, are on `device`."""
+    """A shallow copy whose tensors and modules are on `device`: attributes, also of its class, and their items."""
     clone = copy.copy(owner)
     attributes: dict[str, Any] = {}
     for scope in [*reversed(type(owner).__mro__), owner]:
         attributes |= getattr(scope, "__dict__", {})
     for name, value in attributes.items():
-        if isinstance(value, Tensor):
-            vars(clone)[name] = value.to(device, dtype if value.is_floating_point() else value.dtype)
-        elif isinstance(value, torch.nn.Module):
-            vars(clone)[name] = copy.deepcopy(value).to(device, dtype)
+        if not name.startswith("__") and (placed := _placed(value, dtype, device)) is not value:
+            vars(clone)[name] = placed
     return clone
+
+
+def pin(clone: Any, name: str, value: Any) -> None:
+    """Give a copy this attribute, even if its class has a property of that name."""
+    if isinstance(getattr(cls := type(clone), name, None), property):
+        clone.__class__ = type(cls.__name__, (cls,), {name: None})
+    vars(clone)[name] = value
+
+
+@contextmanager
+def usual_torch() -> Iterator[None]:
+    """No autocast, full precision in products and the CPU as the default device, whatever the caller has set."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        for backend in (torch.backends.mkldnn.matmul, torch.backends.cuda.matmul):  # type: ignore[attr-defined]
+            if backend.fp32_precision not in ("none", "ieee"):
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        if torch.get_default_device() != CPU:
+            stack.enter_context(CPU)
+        yield
 
 
 def in_blocks(function: Callable[[Tensor], Tensor], x: Tensor, size: int = 4096) -> Tensor:

@@ -1,4 +1,4 @@
-"""Checks of a problem before training: shapes, finite values, gradients to the action, a smooth ḡ."""
+"""Checks of a problem before training: shapes, finite values, independent rows, whole gradients, a smooth ḡ."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,33 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import derivative
-from hjb_ac.core.diffusion import Diagonal
+from hjb_ac.core.adapt import in_float64
+from hjb_ac.core.autodiff import derivative, value_and_gradient
+from hjb_ac.core.blame import describe, not_finite, terminal_fault
+from hjb_ac.core.diffusion import Diagonal, as_diffusion
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.sets import Box
 from hjb_ac.core.smoothness import find_kink
 
 
-def describe(point: Tensor) -> str:
-    values = point.flatten().tolist()
-    return "[" + ", ".join(f"{v:.4g}" for v in values[:12]) + (", …]" if len(values) > 12 else "]")
-
-
-def _place(equation: Equation, z: Tensor) -> str:
-    names = ("x",) if equation.dim == equation.state_dim else ("t", "x")
-    return ", ".join(f"{n} = {describe(v)}" for n, v in zip(names, equation.arguments(z[None]), strict=True))
-
-
 def _call(equation: Equation, name: str, z: Tensor, a: Tensor) -> Tensor:
     """One of the problem's functions at (z, a), checked for type, shape and finite values."""
     label = f"{type(equation.problem).__name__}.{name}"
-    arguments = equation.arguments(z)
+    *time, x = equation.arguments(z)
+    given = {"x": x} if name == "terminal_cost" else dict(zip("t", time, strict=False)) | {"x": x, "a": a}
+    copies = {key: value.clone() for key, value in given.items()}
     n, d, k = len(z), equation.state_dim, equation.actions.dim
     try:
-        result: Any = getattr(equation.problem, name)(
-            *((arguments[-1],) if name == "terminal_cost" else (*arguments, a))
-        )
+        result: Any = getattr(equation.problem, name)(*copies.values())
     except NotImplementedError:
         raise InputError(f"{label} is not defined: add it to the class.") from None
     except (RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -40,12 +32,18 @@ def _call(equation: Equation, name: str, z: Tensor, a: Tensor) -> Tensor:
             f"{label} failed on {equation.dtype} tensors x of shape {(n, d)} and a of shape {(n, k)}: {error}. "
             "Write it with torch operations, and keep constant tensors as attributes."
         ) from error
+    if changed := [key for key, value in copies.items() if value._version]:
+        raise InputError(
+            f"{label} changes its argument {changed[0]} in place, which would move the solver's points. "
+            f"Write y = y - 1 for y -= 1, or work on {changed[0]}.clone()."
+        )
 
     shapes: list[tuple[int, ...]]
     if name != "diffusion":
         shape, text = {"drift": ((n, d), "(B, d)"), "constrain": ((n, k), "(B, k)")}.get(name, ((n,), "(B,)"))
         shapes, wanted = [shape], f"{text} = {shape}"
     elif isinstance(result, Diagonal):
+        result = as_diffusion(result, x)
         result, shapes, wanted = result.scale, [(n, d), (1, d)], f"Diagonal of (B, d) = {(n, d)} or of (d,)"
     else:
         m = result.shape[-1] if getattr(result, "ndim", 0) else 0
@@ -60,18 +58,47 @@ def _call(equation: Equation, name: str, z: Tensor, a: Tensor) -> Tensor:
             f"{label} returned {result.dtype}, but the solver runs in {equation.dtype}. Build tensors from x "
             "(x.new_ones, torch.ones_like), or keep them as attributes, which the solver converts."
         )
-    _require_finite(equation, f"{label} is", result, z, None if name == "terminal_cost" else a)
+    _require_finite(equation, label, result, z, None if name == "terminal_cost" else a)
     return result
 
 
 def _require_finite(equation: Equation, subject: str, result: Tensor, z: Tensor, a: Tensor | None) -> None:
-    bad = (~result.isfinite()).nonzero()
-    if len(bad):
-        row = int(bad[0, 0]) if len(result) == len(z) else 0
-        action = "" if a is None else f", a = {describe(a[row])}"
+    if fault := not_finite(equation, subject, result, z, a):
+        raise InputError(fault)
+
+
+def _require_own_rows(equation: Equation, name: str, z: Tensor, a: Tensor) -> None:
+    """The later half of the rows must not change when the others all become the last."""
+    half, order = len(z) // 2, torch.arange(len(z))
+    order[:half] = len(z) - 1
+    usual, other = _call(equation, name, z, a), _call(equation, name, z[order], a[order])
+    rows = slice(half, None) if len(usual) == len(z) else slice(None)
+    if ((usual[rows] - other[rows]).abs() > 1e-5 * (usual[rows].abs() + usual.abs().median())).any():
         raise InputError(
-            f"{subject} {result[tuple(bad[0])].item()} at {_place(equation, z[row])}{action}. "
-            "Mend the formula, or narrow the domain, `state_space` or `actions` to where it holds."
+            f"{type(equation.problem).__name__}.{name} gives a row that depends on the other rows of the batch, or on "
+            "chance. Reduce over the coordinates alone: x.mean(1) and x.norm(dim=1), not x.mean() and x.norm()."
+        )
+
+
+def _require_terminal_gradient(equation: Equation, z: Tensor, a: Tensor) -> None:
+    """ḡ must pass on its whole gradient, as the critic's derivatives include it."""
+    with torch.enable_grad():
+        _call(equation, "terminal_cost", z.clone().requires_grad_(), a)
+    precise, z = in_float64(equation), z.double()
+    if fault := terminal_fault(precise, z):
+        raise InputError(fault)
+    step = 1e-3 * (z.roll(1, 0) - z)
+    with torch.no_grad():
+        behind, middle, ahead = (precise.terminal(z + k * step) for k in range(3))
+    change = (ahead - behind) / 2
+    predicted = (value_and_gradient(precise.terminal, z + step)[1] * step).sum(1)
+    allowed = (
+        0.01 * change.abs() + (ahead - 2 * middle + behind).abs() + 3e-7 * middle.abs() + 1e-5 * change.abs().max()
+    )
+    if ((change - predicted).abs() > allowed).double().mean() > 0.05:
+        raise InputError(
+            f"{type(equation.problem).__name__}.terminal_cost cuts some or all of the gradient to x, so the answer "
+            "would be wrong. Avoid detach, item, NumPy and torch.tensor(…) of x."
         )
 
 
@@ -82,7 +109,7 @@ def _require_gradient(equation: Equation, name: str, z: Tensor, a: Tensor, other
     label = f"{type(equation.problem).__name__}.{name}"
     weight = 1 + torch.arange(result.numel(), dtype=z.dtype).cos().view_as(result) / 2
     grad = derivative(result, leaf, graph=False, weight=weight)
-    _require_finite(equation, f"The derivative of {label} in the action is", grad, z, a)
+    _require_finite(equation, f"The derivative of {label} in a", grad, z, a)
     # Nearby actions tell a cut in one term, which leaves a gradient, from an honest derivative.
     step = 1e-3 * (other - a)
     with torch.no_grad():
@@ -107,7 +134,7 @@ def _in_double(equation: Equation, check: Callable[[Equation], Tensor | None]) -
         return check(equation)
 
 
-def _check_coefficients(equation: Equation) -> None:
+def _check_coefficients(equation: Equation, smooth: bool) -> None:
     rng = equation.rng(0, "validate")
     # A batch size unlike any other dimension, so that no transposed or broadcast shape passes by chance.
     n = next(n for n in (251, 257, 263) if n not in (equation.state_dim, equation.actions.dim))
@@ -119,12 +146,15 @@ def _check_coefficients(equation: Equation) -> None:
         raw[: n // 10] = corner.where(actions.half_width <= 10, raw[: n // 10])
     with torch.no_grad():
         a, other = (_call(equation, "constrain", z, actions.project(raw)) for raw in near)
-        _call(equation, "terminal_cost", z, a)
+        for name in ("drift", "diffusion", "running_cost", "terminal_cost", "constrain"):
+            _require_own_rows(equation, name, z, a)
         _call(equation, "terminal_cost", equation.boundary(n, rng), a)
     with torch.enable_grad():
         for name in ("drift", "diffusion", "running_cost"):
             # Midway between admissible actions, so that small steps stay admissible.
             _require_gradient(equation, name, z, (a + other) / 2, other)
+    if smooth:
+        _require_terminal_gradient(equation, z, a)
     for name, shape in (("value", (n,)), ("policy", (n, actions.dim))):
         if (exact := equation.exact(name, z)) is not None and exact.shape != shape:
             label = f"{type(equation.problem).__name__}.exact_{name}"
@@ -138,12 +168,12 @@ def _check_coefficients(equation: Equation) -> None:
 def validate(equation: Equation, *, smooth: bool = True) -> None:
     """Raise InputError for a problem that would fail, or train to a wrong answer in silence."""
     try:
-        _check_coefficients(equation)
+        _check_coefficients(equation, smooth)
     except InputError:
         if equation.actions.free or not isinstance(equation.actions, Box):
             raise
         equation.keep_off_bounds()
-        _check_coefficients(equation)
+        _check_coefficients(equation, smooth)
     if smooth and (kink := _in_double(equation, find_kink)) is not None:
         raise InputError(
             f"{type(equation.problem).__name__}.terminal_cost has a kink or a jump near "

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from hjb_ac.core.adapt import in_float64
 from hjb_ac.core.autodiff import autodiff_jet
 from hjb_ac.core.diffusion import Diffusion
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.jet import Jet
-from hjb_ac.core.precise import in_float64
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.expansion.storage import packed, unpacked

@@ -123,7 +123,9 @@ class PolicyIteration:
         less error in Q over long times than the least residual does.
         """
         progress, shaping = self.progress, critic.hidden is not None
-        inertia = INERTIA * self.spent**2 / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
+        inertia = (
+            INERTIA * self.spent**2 / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
+        )
         system = System(critic, self.explorer.batch(critic, self._points(critic)), inertia)
         # Steps shrink in the last quarter of the budget, which averages the noise of the last batches.
         pace = min(1.0, max(0.05, 4 * (1 - self.spent)))

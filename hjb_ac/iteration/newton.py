@@ -70,7 +70,8 @@ def scale_of(critic: Expansion, z: Tensor, error: Tensor, size: Tensor, stay: Te
 class Judge:
     """The loss of a critic, and of its moves, on points that no step is fitted to.
 
-    `means` are those of (𝓛Q)² and of H, and are NaN if most residuals are not finite. `relative_error` is the loss
+    `means` are those of (𝓛Q)² and of H, and are NaN if most residuals are not finite, or if a coefficient is
+    undefined at more than a stray point. `relative_error` is the loss
     as a share of the spread of Q: a rough figure for the error that the residual causes.
     """
 
@@ -84,7 +85,9 @@ class Judge:
         self.relative_error = self.loss / max(spread, 1e-9)
         raw, finite = error * self.unit, error.isfinite()
         means = torch.stack([raw * raw, raw + discount * self.value])[:, finite].mean(1)
-        self.means = means if 2 * finite.sum() > len(finite) else means * torch.nan
+        undefined = torch.cat([(frame.motion.flow.sum(1) + frame.cost).isnan() for frame in self.frames])
+        sound = 2 * finite.sum() > len(finite) and undefined.double().mean() < 0.005
+        self.means = means if sound else means * torch.nan
 
     def loss_of(self, critic: Expansion, inertia: float) -> float:
         value, error, *_ = errors_of(critic, self.frames, self.batch.equation.discount)

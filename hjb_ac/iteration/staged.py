@@ -22,7 +22,7 @@ class Staged:
     `total_steps` grows when the iteration turns out to be needed, and shrinks when it ends early.
     """
 
-    advice = "A coefficient is not finite where the policy goes: declare `state_space`, or narrow `actions`."
+    advice = "Declare `state_space`, narrow `actions`, or try iteration.enabled=false."
 
     def __init__(self, descent: Trainer, settings: Settings, seed: int):
         assert isinstance(descent.actor, IteratedActor) and isinstance(descent.critic, IteratedCritic)

@@ -26,7 +26,7 @@ class Constructed(Problem):
         raise NotImplementedError
 
     def running_cost(self, x: Tensor, a: Tensor) -> Tensor:
-        diffusion = as_diffusion(self.diffusion(x, a))
+        diffusion = as_diffusion(self.diffusion(x, a), x)
         value = as_jet(differentiate(self.exact_value, x, diffusion), x, diffusion)
         return self.penalty(x, a) + self.discount * value.value - value.generator(self.drift(x, a))
 
@@ -40,7 +40,7 @@ class ConstructedHorizon(HorizonProblem):
     penalty: Callable[[Tensor, Tensor, Tensor], Tensor]
 
     def running_cost(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        z, diffusion = torch.cat([t[:, None], x], 1), as_diffusion(self.diffusion(t, x, a)).with_time()
+        z, diffusion = torch.cat([t[:, None], x], 1), as_diffusion(self.diffusion(t, x, a), x).with_time()
         value = as_jet(differentiate(lambda z: self.exact_value(z[:, 0], z[:, 1:]), z, diffusion), z, diffusion)
         drift = pad(self.drift(t, x, a), (1, 0), value=1.0)
         return self.penalty(t, x, a) + self.discount * value.value - value.generator(drift)

@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 
-from hjb_ac.reports.exhibit import Exhibit, figure_of
+from hjb_ac.reports.exhibit import Exhibit, fast_runs, figure_of
 from hjb_ac.reports.field_cases import ABLATIONS, EFFORT_FAMILIES, EFFORTS, FAMILIES, UNSEEN, unseen_runs
 from hjb_ac.reports.formats import Cell, Number, Table
 from hjb_ac.reports.records import Results
 
-YARDSTICK = "lqr_d10.descent"
+YARDSTICKS = ["lqr_d10.descent", *fast_runs("lqr_d10")]  # descent alone settles that problem
 VALUE, POLICY = "critic_rms_visited", "actor_rms_visited"
 ERRORS = "Errors are relative root mean squares along optimally controlled paths."
 
@@ -31,7 +31,7 @@ def _passes(results: Results, family: str) -> str:
 
 def field(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
-    unit = results[YARDSTICK]["summary"]["train_seconds"]
+    unit = min(results[name]["summary"]["train_seconds"] for name in YARDSTICKS)
     for key, family in FAMILIES.items():
         row: list[Cell] = [family.label]
         for name, target in ((VALUE, family.value), (POLICY, family.policy), ("start_error", family.start)):
@@ -47,7 +47,7 @@ def field(results: Results, title: str) -> Table:
     note = (
         f"The worst of instances {instances}, with seeds {seeds}; the recipe was tuned on none of them. Log utility "
         f"has one instance. {ERRORS} † marks a missed target. Times are of training on one CPU thread; the ratio is "
-        f"to the {unit:.0f} s of descent alone on the 10-dimensional LQR."
+        f"to the {unit:.0f} s of the fastest run of descent on the 10-dimensional LQR."
     )
     return Table(title, header, rows, [note])
 
@@ -102,7 +102,7 @@ def ablation(results: Results, title: str) -> Table:
 
 ALL_UNSEEN = [name for key in FAMILIES for name in unseen_runs(key)]
 TABLES = [
-    Exhibit("field", "The textbook families against their targets", [YARDSTICK, *ALL_UNSEEN], field),
+    Exhibit("field", "The textbook families against their targets", [*YARDSTICKS, *ALL_UNSEEN], field),
     Exhibit("field_headline", "The textbook families in brief", ALL_UNSEEN, headline),
     Exhibit("effort", "Error against effort", [run for key in EFFORT_FAMILIES for run in _effort_runs(key)], effort),
     Exhibit("ablation", "The fast recipe without each ingredient", [r for *_, pair in PAIRS for r in pair], ablation),

@@ -14,6 +14,7 @@ from hjb_ac.core.equation import equation_of
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import REGISTRY
+from hjb_ac.core.tensors import usual_torch
 from hjb_ac.market import Market
 from hjb_ac.networks.pair import Scales
 from hjb_ac.runs.build import Model, build_model, build_problem
@@ -28,12 +29,13 @@ from hjb_ac.storage.identity import require_same_problem
 @contextmanager
 def _isolated() -> Iterator[None]:
     """Gradients on, whatever the caller's mode, and the caller's random generator put back afterwards."""
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
+    with usual_torch(), torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         yield
 
 
+@usual_torch()
 def builtin(name: str, *overrides: str) -> AnyProblem:
-    """One of the paper's problems, as the command line builds it: `builtin("lqr", "dim=20", "problem.epsilon=0.1")`."""
+    """A built-in problem, as the command line builds it: `builtin("lqr", "dim=20", "problem.epsilon=0.1")`."""
     return build_problem(parse(compose([f"problem={name}", *overrides])))[0]
 
 

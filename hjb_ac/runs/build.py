@@ -15,6 +15,7 @@ from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import lookup
 from hjb_ac.core.sets import Box
+from hjb_ac.core.tensors import CPU
 from hjb_ac.core.validate import validate
 from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.iteration import settings as iteration
@@ -118,10 +119,14 @@ def build_model(
     validate(equation, smooth=method.boundary == "hard")
     scales = scales or estimate_scales(equation, method, equation.rng(config["seed"], "scales"))
     actor, critic = (_network(config, r, equation, scales, (networks or {}).get(r)) for r in ("actor", "critic"))
-    return place(
-        Model(config, equation, market, scales, Actor(actor, equation, scales), Critic(critic, equation, scales)),
-        device,
-    )
+    if device != CPU and (misplaced := sorted({*equation.to(device).misplaced} - {*equation.misplaced})):
+        fault = f"{misplaced[0]} cannot run on {device}: write it with torch operations alone"
+        if config["device"] != "auto":
+            raise InputError(f"{fault}, or use device=cpu.")
+        warnings.warn(f"{fault}. This run uses the CPU.", stacklevel=2)
+        device = CPU
+    pair = Actor(actor, equation, scales), Critic(critic, equation, scales)
+    return place(Model(config, equation, market, scales, *pair), device)
 
 
 def place(model: Model, device: torch.device) -> Model:

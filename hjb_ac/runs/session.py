@@ -1,10 +1,12 @@
 """A training run from start to end: metric rows, checkpoints, interruption and divergence."""
 
+import copy
 import math
 import time
 import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -12,6 +14,7 @@ from typing import Any
 
 import torch
 
+from hjb_ac.core.blame import blame, watching
 from hjb_ac.core.errors import DivergedError
 from hjb_ac.evaluation.check import region_of
 from hjb_ac.evaluation.errors import curve_errors, visited_points
@@ -40,8 +43,10 @@ class Session:
             self.rows = [self._row()]
         else:
             self.trainer.load_state_dict(state["trainer"])
-            # The last row of a run stopped by max_steps is not one that the whole run would have.
-            self.rows = [row for row in state["rows"] if self._is_due(row["step"])]
+            # A run stopped by max_steps between two rows ends on one that the whole run will not have.
+            self.rows = list(state["rows"])
+            if not self._is_due(self.rows[-1]["step"]):
+                self.rows.pop()
 
     @property
     def last_step(self) -> int:
@@ -104,6 +109,19 @@ class Session:
             self.trainer.loss_sums = torch.zeros_like(self.trainer.loss_sums)
         return row
 
+    def _traced(self, message: str) -> str:
+        """The message of a divergence, with the problem's part in it, which a replay of the failed step shows."""
+        trainer, critic = self.trainer, self.model.critic
+        good = copy.deepcopy(trainer.state_dict())
+        equations = {critic.equation, getattr(critic, "precise", critic.equation)}
+        with watching(*equations) as visits, suppress(torch.linalg.LinAlgError):
+            trainer.update()
+        trainer.load_state_dict(good)
+        if (fault := blame(visits)) is None:
+            return message
+        # An overflow may yet be the work of a runaway actor.
+        return message.replace(trainer.advice, fault if " is nan at " in fault else f"{fault} {trainer.advice}")
+
     def _should_pause(self, due: float, since: int) -> bool:
         return self.stop_requested or (time.monotonic() > due and self.trainer.step > since)
 
@@ -126,5 +144,5 @@ class Session:
                     due = time.monotonic() + interval
             self.status = "finished" if trainer.step >= self.last_step else "interrupted"
         except DivergedError as error:
-            self.status, self.message = "diverged", str(error)
+            self.status, self.message = "diverged", self._traced(str(error))
         self.save()

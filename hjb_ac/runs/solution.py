@@ -3,9 +3,10 @@
 import copy
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from hjb_ac.config.schema import AtLeastTwo, coerce
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import Count, Positive
+from hjb_ac.core.tensors import usual_torch
 from hjb_ac.evaluation.check import Verdict, check
 from hjb_ac.evaluation.simulation import Paths, Simulation, default_step, sample_paths, simulate
 from hjb_ac.runs.build import Model, place
@@ -22,6 +24,7 @@ from hjb_ac.runs.summary import summarise
 from hjb_ac.storage import folder as files
 
 BLOCK = 4096
+Result = TypeVar("Result", Simulation, Paths)
 
 
 class _TimedPolicy(nn.Module):
@@ -33,12 +36,20 @@ class _TimedPolicy(nn.Module):
         return self.actor(torch.cat([t[:, None], x], 1))
 
 
+def _like(x: Any, result: Result) -> Result:
+    """The result's tensors as arrays if x is one, and otherwise on x's device."""
+    tensors = {name: value for name, value in vars(result).items() if isinstance(value, Tensor)}
+    placed = {name: value.to(x.device if isinstance(x, Tensor) else "cpu") for name, value in tensors.items()}
+    changes: dict[str, Any] = {n: v.numpy() for n, v in placed.items()} if isinstance(x, np.ndarray) else placed
+    return replace(result, **changes)
+
+
 class Solution:
     """What `solve` and `load` return. Points are `x`, or `t, x` for a `HorizonProblem`.
 
     x is (B, d) or one point (d,), and t is (B,) or a number, as tensors, arrays or lists. A NumPy x gives
-    NumPy results; anything else gives tensors. Points outside the closed domain, [0, T] or the state space
-    draw a warning: the networks are only extrapolating there.
+    NumPy results; anything else gives tensors, on the device of x. Points outside the closed domain, [0, T] or the
+    state space draw a warning: the networks are only extrapolating there.
     """
 
     def __init__(self, model: Model, state: dict[str, Any]):
@@ -58,6 +69,7 @@ class Solution:
         return copy.deepcopy(self._state["rows"])
 
     @cached_property
+    @usual_torch()
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, evaluated on first use."""
         return summarise(self._model, self._state)
@@ -103,6 +115,7 @@ class Solution:
         return outside | (t[0] < 0) | (t[0] > equation.problem.horizon * (1 + 1e-6)) if t else outside
 
     @torch.no_grad()
+    @usual_torch()
     def _evaluate(self, function: Callable[[Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
         z, batch = self._points(arguments)
         result, outside = z.new_empty(len(z), *tail), 0
@@ -126,6 +139,7 @@ class Solution:
         """The actor's admissible action: (B, k)."""
         return self._evaluate(self._model.actor, (self._equation.actions.dim,), point)
 
+    @usual_torch()
     def check(self, seed: int | None = None) -> Verdict:
         """Whether the solution can be trusted, judged without an exact answer. Print it for the reasons."""
         model = self._model
@@ -140,19 +154,25 @@ class Solution:
             "rng": rng,
         }
 
+    @usual_torch()
     def simulate(
         self, *point: Any, paths: int = 1000, dt: float | None = None, max_steps: int = 20_000, seed: int = 0
     ) -> Simulation:
         """The cost of following the policy from each point, with the boundary shift and the control variate."""
         starts, settings = self._starts(point, dt, seed)
         settings |= {"paths": coerce("paths", paths, AtLeastTwo), "max_steps": coerce("max_steps", max_steps, Count)}
-        return simulate(self._equation, self._model.actor, starts, shift=True, critic=self._model.critic, **settings)
+        run = simulate(self._equation, self._model.actor, starts, shift=True, critic=self._model.critic, **settings)
+        return _like(point[-1], run)
 
+    @usual_torch()
     def paths(self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0) -> Paths:
         """One controlled path from each point."""
         starts, settings = self._starts(point, dt, seed)
-        return sample_paths(self._equation, self._model.actor, starts, max_steps=max_steps, **settings)
+        return _like(
+            point[-1], sample_paths(self._equation, self._model.actor, starts, max_steps=max_steps, **settings)
+        )
 
+    @usual_torch()
     def plot(self, path: str | Path | None = None) -> Any:
         """The matplotlib figure of report.png: training curves, and slices of the value and the policy."""
         from hjb_ac.figures.report import draw_report  # matplotlib loads only when something is drawn
@@ -162,6 +182,7 @@ class Solution:
             figure.savefig(path)
         return figure
 
+    @usual_torch()
     def export(self, path: str | Path) -> None:
         """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works."""
         model = place(copy.deepcopy(self._model), torch.device("cpu"))
