@@ -17,8 +17,13 @@ from hjb_ac.iteration.start import first_critic
 from hjb_ac.runs.build import build_learner
 
 Heater = example("heater", "Heater")
-# With a quadratic part; multiplicative, with a logged state and steered noise; on a domain
-KINDS = ["problem=dense_lqg dim=2", "problem=predictable_returns", "problem=p2b dim=2 recipe=fast"]
+# With a quadratic part; multiplicative, with a logged state and steered noise; on a domain; with a drift as input
+KINDS = [
+    "problem=dense_lqg dim=2",
+    "problem=predictable_returns",
+    "problem=p2b dim=2 recipe=fast",
+    "problem=mountain_car",
+]
 
 
 @pytest.fixture(scope="module", params=KINDS)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from hjb_ac.core.diffusion import Diagonal, as_diffusion
-from hjb_ac.core.tensors import CPU
+from hjb_ac.core.tensors import CPU, pin
 
 if TYPE_CHECKING:
     from hjb_ac.core.equation import Equation
@@ -76,7 +76,7 @@ def in_float64(equation: "Equation") -> "Equation":
             plain, converted = _result(function, arguments), _result(doubled, arguments)
             if plain.dtype == torch.float64 and torch.equal(plain.nan_to_num(), converted.nan_to_num()):
                 continue
-        vars(owner)[name] = doubled
+        pin(owner, name, doubled)
     return precise
 
 
@@ -97,7 +97,7 @@ def bring_constants(equation: "Equation") -> list[str]:
     for owner, name, arguments in _calls(equation, z):
         if not _runs_on(device, function := getattr(owner, name), arguments):
             if _runs_on(device, moving := _converted(function, lambda x: x.to(device)), arguments):
-                vars(owner)[name] = moving
+                pin(owner, name, moving)
             else:
                 failing.append(f"{type(owner).__name__}.{name}")
     return failing

@@ -1,5 +1,7 @@
 """A search for kinks and jumps of ḡ, which autodiff passes over without a word."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,8 +11,8 @@ from hjb_ac.core.equation import Equation
 LINES, CELLS = 48, 33
 
 
-def find_kink(equation: Equation) -> Tensor | None:
-    """A point (D,) where ḡ or its slope jumps, if there is one on a set of random segments.
+def find_kink(equation: Equation, function: Callable[[Tensor], Tensor] | None = None) -> Tensor | None:
+    """A point (D,) where `function`, by default ḡ, or its slope jumps, if there is one on some random segments.
 
     Each cell of each segment is halved repeatedly, towards the half whose slope or value changes more.
     The change vanishes with the width for a smooth function, and stays for a kink or a jump.
@@ -24,14 +26,14 @@ def find_kink(equation: Equation) -> Tensor | None:
     def profile(s: Tensor) -> Tensor:
         """Value and slope along each segment, (2, cells); NaN outside the problem's set."""
         z = origin + s[:, None] * direction
-        value, grad = value_and_gradient(equation.terminal, z)
+        value, grad = value_and_gradient(function or equation.terminal, z)
         region = equation.region
         both = torch.stack([value, (grad * direction).sum(1)])
         return both if region is None else both.where(region.contains(equation.arguments(z)[-1]), torch.nan)
 
     halvings = 22 if equation.dtype == torch.float64 else 8
     for part in (0, 1):
-        left = (torch.arange(CELLS, dtype=equation.dtype) / CELLS).repeat(lines)
+        left = (torch.arange(CELLS, dtype=equation.dtype, device=equation.device) / CELLS).repeat(lines)
         width = 1 / CELLS
         low, high = profile(left)[part], profile(left + width)[part]
         size = torch.maximum(low.abs(), high.abs()).nan_to_num(0, 0, 0).view(lines, CELLS)

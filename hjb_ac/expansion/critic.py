@@ -1,6 +1,7 @@
 """The critic of policy iteration, its residual, and the residual's derivative in its weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,16 @@ from hjb_ac.expansion.chart import Chart, chebyshev
 
 LEADING_FORMS = 4  # of the quadratic part, which serve as coordinates too
 EXPONENT_LIMIT = 200.0
+
+
+def free_drift(equation: Equation, i: int, z: Tensor) -> Tensor:
+    """The drift of state i at half the horizon, under the central action. z is (B, d), or has the time in front."""
+    x = z[:, -equation.state_dim :]
+    t, a = (
+        torch.full(x.shape[:1], equation.problem.horizon / 2, dtype=x.dtype, device=x.device),
+        equation.actions.center,
+    )
+    return equation.problem.drift(t, x, a.expand(x.shape[0], -1))[:, i]
 
 
 class Frame(NamedTuple):
@@ -58,7 +69,7 @@ class Expansion:
 
     The factor m is the clock s with a horizon, and η/(η + layer) on a domain, where there is one term in k. The
     coordinates u are the chart's y, then the `derived` ones after standardising: ḡ, the leading quadratic forms,
-    and on a domain log(η + layer). The hidden layers also see s.
+    any `drifts`, and on a domain log(η + layer). The hidden layers also see s.
     """
 
     chart: Chart
@@ -71,6 +82,7 @@ class Expansion:
     hidden: Hidden | None = None
     scale: float = 1.0
     duration: float = 1.0  # the horizon, or the time that a path usually lasts
+    drifts: list[int] = field(default_factory=list)  # the states whose `free_drift` is a coordinate
 
     @property
     def size(self) -> int:
@@ -101,6 +113,7 @@ class Expansion:
             forms = self.quadratic.halves(y)[0]
             known = known + (self.quadratic.weights(factor)[0] * forms).sum(1)
             derived.append(forms[:, :LEADING_FORMS])
+        derived += [free_drift(equation, i, x)[:, None] for i in self.drifts]
         u = [y, (torch.cat(derived, 1) - self.derived_shift) / self.derived_spread]
         return terminal, known, factor, torch.cat(u + [factor[:, None]] * self.timed, 1)
 
@@ -153,6 +166,7 @@ class Expansion:
             curvature = (weights * doubled).sum(1) + (rates * forms).sum(1) * factor.curvature
             known = known + Jet((weights * forms).sum(1), whole, curvature, unit)
             derived += [Jet(forms[:, r], grad, doubled[:, r], unit) for r, grad in enumerate(leading)]
+        derived += [along_noises(partial(free_drift, equation, i)) for i in self.drifts]
         scaled = zip(derived, self.derived_shift, self.derived_spread, strict=True)
         jets = [(jet - shift) / spread for jet, shift, spread in scaled] + [factor] * self.timed
         motion = Motion(

@@ -62,12 +62,15 @@ class Explorer:
         self.work += work.acting(equation, self.critic, len(z), 4 + needed, len(actor.steered))
         return needed
 
-    def explore(self, z: Tensor | None = None, *, replay: bool = True) -> None:
-        """Refit the actor at z, and follow it. A quarter of the new pool are older paths, in case it has got worse."""
+    def explore(self, z: Tensor | None = None, *, replay: bool = True, reach: float = 1.0) -> None:
+        """Refit the actor at z, and follow it. A quarter of the new pool are older paths, in case it has got worse.
+
+        `reach` is the share of the usual margin to keep around them.
+        """
         rough, equation = min(3, self.refit(self.draw(1024) if z is None else z)), self.equation
         if not equation.timed:
             return
-        spread = self.settings.spread if self.settings.uses("margin") else 1.0
+        spread = self.settings.spread**reach if self.settings.uses("margin") else 1.0
         pool = points.simulate_pool(
             equation, self.critic.chart, lambda z: self.policy(z, rough), PATHS, spread, self.rng
         )

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import value_and_gradient
 from hjb_ac.core.equation import Equation
+from hjb_ac.core.smoothness import find_kink
 from hjb_ac.expansion.basis import Features, Hidden, Quadratic
 from hjb_ac.expansion.chart import Chart
-from hjb_ac.expansion.critic import LEADING_FORMS, Expansion
+from hjb_ac.expansion.critic import LEADING_FORMS, Expansion, free_drift
 from hjb_ac.iteration import bumps
 from hjb_ac.iteration.explorer import Explorer
 from hjb_ac.iteration.measure import ridge
@@ -112,9 +114,29 @@ OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
 }
 
 
+def _with_drifts(equation: Equation, critic: Expansion, z: Tensor) -> Expansion:
+    """A drift that is smooth but not affine shapes the value as ḡ does, so in few dimensions it is a coordinate too."""
+    design, chosen = pad(z[:, 1:], (0, 1), value=1.0), {}
+    for i in range(equation.state_dim):
+        values = (drift := partial(free_drift, equation, i))(z)[:, None]
+        bent = (values - design @ ridge(design, values)).std() > 0.1 * values.std() > 0
+        if bent and robust_spread(values) > 0 and find_kink(equation, drift) is None:
+            chosen[i] = values
+    if not chosen:
+        return critic
+    values = torch.cat([*chosen.values()], 1)
+    shift, spread = (
+        torch.cat([critic.derived_shift, values.mean(0)]),
+        torch.cat([critic.derived_spread, robust_spread(values)]),
+    )
+    return replace(critic, drifts=[*chosen], derived_shift=shift, derived_spread=spread)
+
+
 def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
     """Two tanh layers. The first starts along the directions in which ḡ departs from a quadratic, if it does."""
     equation, rng, z = explorer.equation, explorer.rng, explorer.draw(4096)
+    if critic.timed and equation.state_dim <= 4 and equation.region is None and explorer.settings.uses("drifts"):
+        critic = _with_drifts(equation, critic, z)
     u, d = critic.coordinates(equation, z), equation.state_dim
     shift, spread, m = u.nanmedian(0).values, robust_spread(u), u.shape[1]
     spread = spread.where(spread > 1e-9, 1)

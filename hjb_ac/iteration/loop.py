@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng
@@ -54,6 +55,7 @@ class PolicyIteration:
     def __init__(self, equation: Equation, settings: Settings, rng: Rng):
         self.equation, self.settings, self.rng = equation, settings, rng
         self.explorer, self.progress = Explorer(equation, settings, rng), Progress()
+        self.curvature: Tensor | None = None  # of the steps with hidden layers so far
         self.budget = work.budget(equation) * settings.effort
         self.losses = torch.zeros(2, dtype=torch.float64, device=equation.device)
 
@@ -64,11 +66,13 @@ class PolicyIteration:
 
     def state_dict(self) -> dict[str, Any]:
         """Without the explorer's critic and actor, which their modules store."""
-        explorer = {"pool": self.explorer.pool, "work": self.explorer.work}
+        explorer = {"pool": self.explorer.pool, "work": self.explorer.work, "curvature": self.curvature}
         return explorer | {"progress": asdict(self.progress), "rng": self.rng.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.explorer.pool = None if state["pool"] is None else state["pool"].to(self.equation.device)
+        self.explorer.pool, self.curvature = (
+            None if state[name] is None else state[name].to(self.equation.device) for name in ("pool", "curvature")
+        )
         self.explorer.work, self.progress = state["work"], Progress(**copy.deepcopy(state["progress"]))
         self.rng.load_state_dict(state["rng"])
 
@@ -78,7 +82,9 @@ class PolicyIteration:
         if not progress.steps:
             first_critic(explorer)
         elif progress.age >= (1 if explorer.critic.hidden is None else 5 + progress.hidden_steps // 4):
-            explorer.explore()  # hidden layers change the policy slowly, so their paths last longer
+            # Hidden layers change the policy slowly, so their paths last longer. They have too few weights to spare
+            # for a wide margin once the policy is found.
+            explorer.explore(reach=1.0 if explorer.critic.hidden is None else max(0.3, 1 - 1.2 * self.spent))
             progress.age = 0
         progress.steps, progress.age = progress.steps + 1, progress.age + 1
 
@@ -101,6 +107,7 @@ class PolicyIteration:
         progress.done |= self.spent >= 1
         if progress.done:
             explorer.settle()
+            self.curvature = None
 
     def _good_enough(self) -> bool:
         return self.progress.error < GOOD_ENOUGH / self.settings.effort**2
@@ -123,10 +130,10 @@ class PolicyIteration:
         less error in Q over long times than the least residual does.
         """
         progress, shaping = self.progress, critic.hidden is not None
-        inertia = (
-            INERTIA * self.spent**2 / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
-        )
+        inertia = INERTIA * self.spent / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
         system = System(critic, self.explorer.batch(critic, self._points(critic)), inertia)
+        if shaping and self.settings.uses("memory"):
+            self.curvature = system.remember(self.curvature)
         # Steps shrink in the last quarter of the budget, which averages the noise of the last batches.
         pace = min(1.0, max(0.05, 4 * (1 - self.spent)))
         steady, damping = min(3e-4, max(1e-9, progress.error / 100)), progress.damping * shaping

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-# (instance, seed). The recipe was tuned on instances 0 to 2 and seeds 0 to 2 alone.
-UNSEEN = ((101, 11), (102, 12), (103, 13))
+SEEDS = (11, 12, 13)
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,7 @@ class Family:
     policy: float | None
     time: int = 6
     start: float | None = None
-    drawn: bool = True  # whether the problem has instances
+    instances: tuple[int, ...] = (101, 102, 103)  # the recipe was tuned on none of these
 
 
 FAMILIES = {
@@ -40,8 +39,8 @@ FAMILIES = {
     },
     "volatility": Family("Uncertain volatility, bang-bang", "problem=uncertain_volatility", 3e-3, None),
     "layer": Family("Thin boundary layer", "problem=boundary_layer", 3e-3, None),
-    "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None),
-    "gamma1": Family("Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, drawn=False),
+    "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None, instances=(201, 202, 203)),
+    "gamma1": Family("Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, instances=()),
 }
 EFFORTS = (0.25, 4)
 EFFORT_FAMILIES = (
@@ -60,13 +59,15 @@ ABLATIONS = {
     "products": ("products of states", "iteration.without=products", ("predictable_n5",)),
     "hidden": ("hidden layers", "iteration.without=hidden", ("wells_d5",)),
     "inertia": ("inertia", "iteration.without=inertia", ("car",)),
+    "memory": ("curvature from earlier batches", "iteration.without=memory", ("car",)),
+    "drifts": ("the drift as an input", "iteration.without=drifts", ("car",)),
     "margin": ("the margin around the paths", "iteration.without=margin", ("barriers",)),
     "replay": ("older paths", "iteration.without=replay", ("car",)),
 }
 
 
 def unseen_runs(family: str) -> list[str]:
-    return [f"field_{family}.unseen{i}" for i in range(len(UNSEEN))]
+    return [f"field_{family}.unseen{i}" for i in range(len(SEEDS))]
 
 
 def field_runs() -> dict[str, str]:
@@ -74,7 +75,8 @@ def field_runs() -> dict[str, str]:
     runs: dict[str, str] = {}
     for key, family in FAMILIES.items():
         base = f"{family.overrides} recipe=fast evaluation.points=2e4 evaluation.utility_paths=0"
-        members = [f"{base} seed={seed}" + f" problem.instance={instance}" * family.drawn for instance, seed in UNSEEN]
+        drawn = [f" problem.instance={instance}" for instance in family.instances] or [""] * len(SEEDS)
+        members = [f"{base} seed={seed}{instance}" for seed, instance in zip(SEEDS, drawn, strict=True)]
         runs |= dict(zip(unseen_runs(key), members, strict=True))
         variants = {f"effort{effort}": f"effort={effort}" for effort in EFFORTS if key in EFFORT_FAMILIES}
         variants |= {f"no_{name}": setting for name, (_, setting, keys) in ABLATIONS.items() if key in keys}

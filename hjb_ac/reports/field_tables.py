@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from hjb_ac.reports.exhibit import Exhibit, fast_runs, figure_of
-from hjb_ac.reports.field_cases import ABLATIONS, EFFORT_FAMILIES, EFFORTS, FAMILIES, UNSEEN, unseen_runs
+from hjb_ac.reports.field_cases import ABLATIONS, EFFORT_FAMILIES, EFFORTS, FAMILIES, SEEDS, unseen_runs
 from hjb_ac.reports.formats import Cell, Number, Table
 from hjb_ac.reports.records import Results
 
@@ -26,7 +26,7 @@ def _marked(figure: Number, target: float | None) -> Number:
 
 def _passes(results: Results, family: str) -> str:
     passed = sum(results[name]["summary"].get("check", {}).get("ok", False) for name in unseen_runs(family))
-    return f"{passed} of {len(UNSEEN)}"
+    return f"{passed} of {len(SEEDS)}"
 
 
 def field(results: Results, title: str) -> Table:
@@ -43,9 +43,8 @@ def field(results: Results, title: str) -> Table:
         rows.append([*row, seconds, ratio, Number(family.time, "d"), _passes(results, key)])
     header = ["Family", "Value error", "value target", "Policy error", "policy target", "Error at the start"]
     header += ["start target", "Seconds", "Time ratio", "ratio target", "Check passed"]
-    instances, seeds = (", ".join(map(str, part)) for part in zip(*UNSEEN, strict=True))
     note = (
-        f"The worst of instances {instances}, with seeds {seeds}; the recipe was tuned on none of them. Log utility "
+        "The worst of three instances, each with a seed of its own, none of which the recipe was tuned on. Log utility "
         f"has one instance. {ERRORS} † marks a missed target. Times are of training on one CPU thread; the ratio is "
         f"to the {unit:.0f} s of the fastest run of descent on the 10-dimensional LQR."
     )
@@ -79,7 +78,7 @@ def effort(results: Results, title: str) -> Table:
         for key in EFFORT_FAMILIES
     ]
     header = ["Family", *(f"{name}, effort {level}" for name in columns for level in sorted((1, *EFFORTS)))]
-    note = f"Instance {UNSEEN[0][0]}. {ERRORS} They are measured in float32, which resolves about 1e-7."
+    note = f"The first of the three instances. {ERRORS} They are measured in float32, which resolves about 1e-7."
     return Table(title, header, rows, [note])
 
 
@@ -97,7 +96,9 @@ def ablation(results: Results, title: str) -> Table:
         for label, key, pair in PAIRS
     ]
     header = ["Ingredient", "Family", *(f"{name} {state}" for name in columns for state in ("with", "without"))]
-    return Table(title, header, rows, [f"Instance {UNSEEN[0][0]}, with the other settings unchanged. {ERRORS}"])
+    return Table(
+        title, header, rows, [f"The first of the three instances, with the other settings unchanged. {ERRORS}"]
+    )
 
 
 ALL_UNSEEN = [name for key in FAMILIES for name in unseen_runs(key)]

@@ -45,7 +45,7 @@ class Session:
             self.trainer.load_state_dict(state["trainer"])
             # A run stopped by max_steps between two rows ends on one that the whole run will not have.
             self.rows = list(state["rows"])
-            if not self._is_due(self.rows[-1]["step"]):
+            if not self._is_due(int(self.rows[-1]["step"])):
                 self.rows.pop()
 
     @property
