@@ -1,5 +1,6 @@
 """Policy iteration: its derivatives against autodiff, its actions against a search, and its runs."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -117,6 +118,31 @@ def test_no_action_on_a_grid_beats_the_greedy_one(name):
 def test_the_default_recipe_solves_small_members_of_the_families(settings, value, policy):
     summary = hjb.solve(*settings.split(), "problem.instance=7", *LIGHT, seed=7).summary
     assert summary["critic_rms_visited"] < value and summary["actor_rms_visited"] < policy
+
+
+class Spender(hjb.HorizonProblem):
+    """Merton for 40 years at a risk aversion of ½, with both actions in money. The first paths spend everything."""
+
+    horizon, discount, maximize, state_space = 40.0, 0.04, True, hjb.Orthant(1)
+    actions, states = hjb.Box([0.0, -torch.inf], torch.inf), torch.distributions.LogNormal(torch.tensor([10.0]), 0.5)
+
+    def drift(self, t, x, a):
+        return 0.02 * x + 0.05 * a[:, 1:] - a[:, :1]
+
+    def diffusion(self, t, x, a):
+        return hjb.Diagonal(0.2 * a[:, 1:])
+
+    def running_cost(self, t, x, a):
+        return 2 * a[:, 0].sqrt()
+
+    def terminal_cost(self, x):
+        return 2 * x[:, 0].sqrt()
+
+
+def test_the_policy_holds_far_beyond_the_first_paths():
+    rate = (0.04 - (0.02 + 0.05**2 / 0.04) / 2) * 2
+    years = 1 / rate + (1 - 1 / rate) * math.exp(-20 * rate)
+    assert hjb.solve(Spender(), *LIGHT).policy(20.0, [1e6]).tolist() == pytest.approx([1e6 / years, 2.5e6], rel=1e-3)
 
 
 def test_a_run_stopped_between_rounds_goes_on_as_if_it_had_not(cli):

@@ -152,8 +152,9 @@ class PolicyIteration:
     def _grow(self, judge: Judge, step: Step) -> Step:
         """If the basis held the step back, try each larger one under the same policy, and keep those that pay."""
         progress, stalled = self.progress, step.loss > STALL * judge.loss
-        last_call = stalled and progress.stalls == STALLS - 1 and progress.error < NEARLY
-        for name, offer in growth.OFFERS.items() if step.left > 0.3 or stalled else ():
+        nearly = progress.error < NEARLY
+        last_call = stalled and progress.stalls == STALLS - 1 and (nearly or step.critic.multiplicative)
+        for name, offer in growth.OFFERS.items() if step.left > 0.3 or stalled and nearly else ():
             if name in progress.refused and not (last_call or stalled and step.loss < progress.refused[name] / 2):
                 continue
             progress.refused[name] = step.loss

@@ -116,6 +116,10 @@ def fitted(equation: Equation, actor: Greedy, chart: Chart, z: Tensor, a: Tensor
     weight = 1 / (sizes + (sizes.nanmedian() or 1))
     design = (times[:, :, None] * features[:, None]).flatten(1)
     weights = ridge((weight * design).nan_to_num(0, 0, 0), (weight * steps).nan_to_num(0, 0, 0))
+    if search.any_logged and chart.any_logged:
+        # The logarithm of an action must not grow in proportion to a state, or its guess would overflow further out.
+        plain = (torch.arange(features.shape[1], device=z.device) <= equation.state_dim).repeat(times.shape[1])
+        weights = ridge((design * plain).nan_to_num(0, 0, 0), steps.nan_to_num(0, 0, 0)).where(search.logged, weights)
     return replace(actor, chart=chart, weights=weights.view(times.shape[1], features.shape[1], -1))
 
 
