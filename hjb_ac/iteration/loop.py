@@ -186,4 +186,7 @@ class PolicyIteration:
             return critic
         larger = growth.with_hidden(explorer, critic)
         cost = work.framing(self.equation, larger, 4 * larger.size) + work.solving(larger)
-        return larger if self.budget - explorer.work > SHAPING_STEPS * cost else critic
+        affordable = (self.budget - explorer.work) / cost
+        # From a small residual, hidden layers need many steps to do better.
+        progress.done = progress.error < 3 * GOOD_ENOUGH and affordable < 3 * SHAPING_STEPS
+        return larger if affordable > SHAPING_STEPS and not progress.done else critic

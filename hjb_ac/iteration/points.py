@@ -78,13 +78,14 @@ def along_paths(equation: Equation, chart: Chart, pool: Tensor, times: int, each
     """(times, each, D) points that share their time by row.
 
     The times crowd to both ends of the clock, as the roots of its polynomials do. The states are those of the pool
-    at that time, jittered so that paths with no noise do not collapse to a line. A twentieth come from any other
-    time, as users ask for the value there too.
+    at that time, jittered so that paths with no noise do not collapse to a line. A few come from the start or from
+    any other time, as users ask for the value there too.
     """
     strata = (torch.arange(times, device=rng.device) + rng.uniform(times)) / times
     t = chart.time_at(torch.lerp(strata, (1 - (math.pi * strata).cos()) / 2, 0.7))
     place = 1 - chart.clock(t)[:, None] + 0.1 * rng.normal(times, each) * rng.uniform(times, each)
-    place = place.where(rng.uniform(times, each) > 0.05, rng.uniform(times, each))
+    stray = rng.uniform(times, each)
+    place = place.where(stray > 0.07, rng.uniform(times, each) * (stray > 0.035))
     place = (1 - (1 - place.abs()).abs()).clamp(0, 1) * STEPS
     slice_ = place.floor().clamp_max(STEPS - 1).long()
     path = rng.integers(pool.shape[1], times * each).view(times, each)

@@ -42,7 +42,7 @@ FAMILIES = {
     "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None, instances=(201, 202, 203)),
     "gamma1": Family("Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, instances=()),
 }
-EFFORTS = (0.25, 4)
+EFFORTS = (0.25, 3)
 EFFORT_FAMILIES = (
     *("dense_d30", "oscillators", "execution", "consumption", "predictable", "wells_d5", "barriers", "log_cost50"),
     *("volatility", "layer", "car", "gamma1"),
