@@ -113,14 +113,15 @@ class PolicyIteration:
         return self.progress.error < GOOD_ENOUGH / self.settings.effort**2
 
     def _points(self, critic: Expansion) -> int:
-        """At least four for each weight, and more where they are cheap.
+        """At least four for each weight, and more where they are cheap, or where noise could hide a larger basis's gain.
 
         Hidden layers find their shape in many rough steps, and are then refined on ever more points.
         """
         if critic.hidden is not None:
             cheap = self.budget / 80 / (work.framing(self.equation, critic, 10**6) / 10**6)
             return round(max(2048, 3 * critic.size, min(cheap, (3 + 12 * self.spent) * critic.size)))
-        return max(2048, 4 * critic.size, min(16 * critic.size, 120_000 // (self.equation.dim + 10)))
+        cheap = max(8192 * (self.progress.error < NEARLY), 120_000 // (self.equation.dim + 10))
+        return max(2048, 4 * critic.size, min(16 * critic.size, cheap))
 
     def _descend(self, critic: Expansion, judge: Judge, loss: float) -> Step:
         """One Gauss-Newton step on fresh points, or `critic` itself if none does as well as `loss`.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 SEEDS = (11, 12, 13)
+LATER = (201, 202, 203)  # for the families whose first instances showed a fault that the recipe was changed to mend
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,13 @@ FAMILIES = {
     "barriers": Family("Barriers, d = 10", "problem=barriers", 3e-3, 5e-2),
     **{
         f"log_cost{n}": Family(
-            f"Log cost, d = 100, λ = {n}", f"problem=log_cost problem.strength={n}", 1.5e-3, 1e-1, 15, 1e-3
+            f"Log cost, d = 100, λ = {n}", f"problem=log_cost problem.strength={n}", 1.5e-3, 1e-1, 15, 1e-3, LATER
         )
         for n in (1, 5, 50)
     },
     "volatility": Family("Uncertain volatility, bang-bang", "problem=uncertain_volatility", 3e-3, None),
     "layer": Family("Thin boundary layer", "problem=boundary_layer", 3e-3, None),
-    "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None, instances=(201, 202, 203)),
+    "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None, instances=LATER),
     "gamma1": Family("Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, instances=()),
 }
 EFFORTS = (0.25, 3)
