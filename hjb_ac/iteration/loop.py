@@ -113,7 +113,7 @@ class PolicyIteration:
         return self.progress.error < GOOD_ENOUGH / self.settings.effort**2
 
     def _points(self, critic: Expansion) -> int:
-        """At least four for each weight, and more where they are cheap, or where noise could hide a larger basis's gain.
+        """At least four for each weight, and more if they are cheap or noise could hide what a larger basis gains.
 
         Hidden layers find their shape in many rough steps, and are then refined on ever more points.
         """
