@@ -18,6 +18,8 @@ device: auto  # auto, cpu, cuda or cuda:N
 dtype: float32  # or float64
 threads: null  # CPU threads; null is torch's choice
 effort: 1.0  # multiplies the schedule's rounds: more time, more accuracy
+tolerance: null  # train until the value's estimated relative error is below this
+max_seconds: null  # end training after this long, with the best answer so far
 max_steps: null  # stop after this many updates, the schedule unchanged
 resume: null  # a run folder to continue in place
 continue_existing: false  # continue the output folder's run, if it has these settings
@@ -33,6 +35,7 @@ evaluation:
   curve_points: 4096  # points for the errors in those rows
   points: 1000000  # points for the final errors
   check: true  # the verdict that needs no exact answer
+  interval_points: 0  # with an exact answer: points at which to test `interval`
   utility_paths: 100000  # finite horizon: simulated paths per control; 0 skips it
   monte_carlo: false  # E1, E2 and E3
   monte_carlo_points: 1000

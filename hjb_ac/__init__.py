@@ -1,7 +1,7 @@
 """Neural actor-critic solver for high-dimensional stochastic control (HJB equations)."""
 
 from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.errors import DivergedError, HJBError, InputError
+from hjb_ac.core.errors import AccuracyWarning, DivergedError, HJBError, InputError
 from hjb_ac.core.problem import HorizonProblem, Problem
 from hjb_ac.core.registry import register
 from hjb_ac.core.sets import Ball, Box, Domain, Orthant, Reals
@@ -11,6 +11,7 @@ from hjb_ac.runs.solution import Solution
 from hjb_ac.training.samplers import Sampler
 
 __all__ = [
+    "AccuracyWarning",
     "Ball",
     "Box",
     "Diagonal",

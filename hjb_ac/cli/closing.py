@@ -44,7 +44,14 @@ def closing_text(summary: dict[str, Any], config: Config) -> str:
     for mode, result in summary.get("monte_carlo", {}).items():
         figures = "  ".join(f"{name.upper()} {result[name]:.2e}" for name in ("e1", "e2", "e3") if name in result)
         lines.append(f"Monte Carlo, {mode}: {figures}  ({result['capped_share']:.2%} of paths capped)")
+        if "bias" in result:
+            lines.append(f"  The time step's bias has a mean square near {result['bias']:.1e}.")
+    if "value_error" in summary:
+        lines.append(
+            f"Estimated with no exact answer: value error {summary['value_error']:.1e}, regret {summary['regret']:.1e}."
+        )
     if check := summary.get("check"):
         lines.append("Check passed." if check["ok"] else "Check failed: do not trust this solution.")
         lines += [f"  {reason}" for reason in check["reasons"]]
+    lines += filter(None, [summary.get("advice"), summary.get("goal", {}).get("warning")])
     return "\n".join(lines)

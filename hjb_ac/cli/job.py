@@ -23,7 +23,10 @@ from hjb_ac.runs.session import Session
 from hjb_ac.runs.summary import outline, size_of, summarise
 from hjb_ac.storage import folder as files
 
-FREE_ON_RESUME = ("resume", "max_steps", "device", "threads", "checkpoint_seconds", "objective", "wandb", "evaluation")
+FREE_ON_RESUME = (
+    *("resume", "max_steps", "tolerance", "max_seconds", "device", "threads"),
+    *("checkpoint_seconds", "objective", "wandb", "evaluation"),
+)
 
 
 def _setting(config: Any, path: list[str]) -> Any:
@@ -131,7 +134,8 @@ def _train(session: Session, folder: Path, report: bool) -> dict[str, Any]:
         summary = summarise(model, session.state())
         write_summary(summary)
         if report:
-            files.write_figure(folder / files.REPORT, draw_report(model.actor, model.critic, session.rows))
+            simulation = summary.get("check", {}).get("simulation")
+            files.write_figure(folder / files.REPORT, draw_report(model.actor, model.critic, session.rows, simulation))
         tracker.conclude(summary)
     return summary
 

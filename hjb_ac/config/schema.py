@@ -31,6 +31,7 @@ GROUPS = {
 }
 INJECTED = ("dim", "market")  # a problem gets these from the top level
 GIVEN = "given"  # the name of a problem or network that was passed as an object
+FINEST = {"float32": 1e-6, "float64": 1e-12}  # the least tolerance, a little above rounding
 
 
 @dataclass(kw_only=True)
@@ -47,6 +48,8 @@ class Top:
     continue_existing: bool
     checkpoint_seconds: Positive
     objective: str | None = None
+    tolerance: Positive | None = None
+    max_seconds: Positive | None = None
 
 
 @dataclass(kw_only=True)
@@ -60,6 +63,7 @@ class Evaluation:
     monte_carlo_points: AtLeastTwo
     monte_carlo_paths: AtLeastTwo
     monte_carlo_dt: Positive
+    interval_points: Natural = 0
 
 
 @dataclass(kw_only=True)
@@ -141,7 +145,13 @@ def _section(prefix: str, given: Any, known: dict[str, inspect.Parameter], other
 
 
 def _require_compatible(config: Config) -> None:
-    method = config["method"]
+    method, finest = config["method"], FINEST[config["dtype"]]
+    if config["tolerance"] is not None and config["tolerance"] < finest:
+        wider = ", or use dtype=float64" * (config["dtype"] == "float32")
+        raise InputError(
+            f"tolerance={config['tolerance']:g} is finer than {config['dtype']} can confirm: "
+            f"ask for {finest:g} or more{wider}."
+        )
     if method["boundary"] == "penalty" and method["ansatz"] == "multiplicative":
         raise InputError("method.ansatz=multiplicative builds on the hard constraint: use method.boundary=hard.")
     if method["truncation"] and not all({"width", "beta"} <= config[n].keys() for n in ("actor", "critic")):

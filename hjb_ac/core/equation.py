@@ -3,15 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from hjb_ac.core.adapt import bring_constants, keep_references_on_the_cpu
+from hjb_ac.core.declared import require_declared
 from hjb_ac.core.diffusion import Diagonal, Diffusion, as_diffusion
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem
@@ -19,6 +18,7 @@ from hjb_ac.core.sets import Domain
 from hjb_ac.core.tensors import CPU, Rng, moved, pin
 
 Policy = Callable[[Tensor], Tensor]  # z (B, D) → a (B, k)
+SHORTENING = 8  # of a simulation's step, at the boundary or the horizon
 
 
 class Equation(ABC):
@@ -101,9 +101,15 @@ class Equation(ABC):
     def usual_step(self, policy: Policy, rng: Rng) -> float:
         """A 200th of the horizon, or of the time in which drift, noise or discount act across the domain."""
 
-    def step_from(self, z: Tensor, dt: float) -> Tensor:
+    def step_from(self, z: Tensor, dt: float | Tensor) -> Tensor:
         """The length of the next Euler step, (B,)."""
-        return torch.full_like(z[:, 0], dt)
+        return torch.ones_like(z[:, 0]) * dt
+
+    @abstractmethod
+    def local_steps(
+        self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A step of at most stretch·dt that suits z, and the shortest, which paths take as they end: both (B,)."""
 
     def confine(self, z: Tensor) -> Tensor:
         """Reflect into the state space the points that a draw or an Euler step has put outside it."""
@@ -114,7 +120,7 @@ class Equation(ABC):
         """Whether a path at z goes on, (B,)."""
 
     @abstractmethod
-    def ended(self, z: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
+    def ended(self, z: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
         """Whether an Euler step to z ends a path, (B,). A domain's boundary counts from margin·‖Φᵀn‖ inside it."""
 
     def end_points(self, z: Tensor, margin: float) -> Tensor:
@@ -197,17 +203,30 @@ class ExitEquation(Equation):
     def interior(self, n: int, rng: Rng) -> Tensor:
         return self.domain.interior(n, rng)
 
+    def _pace(self, drift: Tensor, diffusion: Diffusion) -> Tensor:
+        """The rate at which drift and noise carry a path across the domain, (B,)."""
+        size = self.domain.half_width
+        return (diffusion.variance / size**2).sum(1) + (drift / size).norm(dim=1)
+
     def usual_step(self, policy: Policy, rng: Rng) -> float:
-        z, size = self.sample(256, rng), self.domain.half_width
-        drift, diffusion = self.dynamics(z, policy(z))
-        pace = float(((diffusion.variance / size**2).sum(1) + (drift / size).norm(dim=1)).double().median())
+        z = self.sample(256, rng)
+        pace = float(self._pace(*self.dynamics(z, policy(z))).double().median())
         return 1 / (200 * (pace + self.discount)) if 0 < pace < math.inf else 1e-3
+
+    def local_steps(
+        self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        longest = stretch * (1 / (50 * self._pace(drift, diffusion))).nan_to_num(dt).clamp(dt / 1024, dt)
+        here, ahead = (self.domain.clearance(x, diffusion) for x in (z, z + drift * longest[:, None]))
+        safe = (torch.minimum(here, ahead).clamp_min(0) / 2.5).square()  # such a step seldom crosses the boundary
+        return safe.clamp(longest / SHORTENING, longest), longest / SHORTENING
 
     def running(self, z: Tensor) -> Tensor:
         return self.domain.contains(z)
 
-    def ended(self, z: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
-        return self.domain.near_boundary(z, diffusion, margin) if margin else ~self.running(z)
+    def ended(self, z: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
+        shifted = isinstance(margin, Tensor) or margin
+        return self.domain.near_boundary(z, diffusion, margin) if shifted else ~self.running(z)
 
     def end_points(self, z: Tensor, margin: float) -> Tensor:
         """Paths that have overshot are brought back to the closed domain, where ḡ is defined."""
@@ -280,13 +299,19 @@ class HorizonEquation(Equation):
     def usual_step(self, policy: Policy, rng: Rng) -> float:
         return self.horizon / 200
 
-    def step_from(self, z: Tensor, dt: float) -> Tensor:
-        return self.eta(z).clamp(0, dt)
+    def step_from(self, z: Tensor, dt: float | Tensor) -> Tensor:
+        return self.eta(z).clamp_min(0).clamp_max(dt)
+
+    def local_steps(
+        self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        shortest = stretch * dt / SHORTENING
+        return self.step_from(z, (self.eta(z) / 2).clamp(shortest, stretch * dt)), shortest
 
     def running(self, z: Tensor) -> Tensor:
         return (self.eta(z) > 0) & z.isfinite().all(1)
 
-    def ended(self, z: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
+    def ended(self, z: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
         return self.eta(z) <= 1e-5 * self.horizon
 
     def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -313,26 +338,9 @@ class HorizonEquation(Equation):
 
 def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equation:
     """The problem's equation on the CPU, after a check of what it declares."""
-    if not isinstance(problem, Problem | HorizonProblem):
-        hint = f"{problem.__name__}(), not the class" if isinstance(problem, type) else f"one, not {problem!r}"
-        raise InputError(f"Expected an instance of hjb_ac.Problem or hjb_ac.HorizonProblem: pass {hint}.")
-
-    def require(name: str, valid: Callable[[Any], bool], wanted: str) -> None:
-        if not valid(value := getattr(problem, name, None)):
-            raise InputError(f"{type(problem).__name__}.{name} must be {wanted}, not {value!r}.")
-
-    def number(value: Any) -> bool:
-        scalar = isinstance(value, Real) or isinstance(value, Tensor | np.ndarray) and value.ndim == 0
-        return scalar and 0 <= float(value) < math.inf
-
-    require("actions", lambda v: isinstance(v, Domain), "Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)")
-    require("discount", number, "a number of at least 0")
+    require_declared(problem)
     if isinstance(problem, Problem):
-        require("domain", lambda v: isinstance(v, Domain) and v.bounded, "a Ball, a finite Box or a Domain of your own")
         return ExitEquation(problem, dtype, CPU).to(CPU)
-    require("horizon", lambda v: number(v) and v > 0, "a positive number")
-    law = "a torch.distributions object (for a fixed start x0, a narrow Normal(x0, spread))"
-    require("states", lambda v: isinstance(v, torch.distributions.Distribution), law)
     equation = HorizonEquation(problem, dtype, CPU)
     try:
         equation.rng(0, "").draw(equation.problem.states, 2)
@@ -340,6 +348,4 @@ def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equa
         raise InputError(
             f"{type(problem).__name__}.states cannot be sampled ({error}). Give it floats, as in torch.tensor([15.0])."
         ) from None
-    d = equation.state_dim
-    require("state_space", lambda v: v is None or getattr(v, "dim", None) == d, f"None or a Box of dimension {d}")
     return equation.to(CPU)

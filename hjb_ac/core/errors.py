@@ -11,3 +11,7 @@ class InputError(HJBError, ValueError):
 
 class DivergedError(HJBError, ArithmeticError):
     """Training met a non-finite residual, gradient or weight."""
+
+
+class AccuracyWarning(UserWarning):
+    """`solve` has returned an answer that fails its check or its tolerance."""

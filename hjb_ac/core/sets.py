@@ -87,10 +87,14 @@ class Domain:
         """x itself inside the closed set, and a nearby boundary point outside."""
         return torch.where(self.contains(x)[:, None], x, self._onto_boundary(x))
 
-    def near_boundary(self, x: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
-        """Whether x is outside, or within margin·‖Φᵀn‖ of the boundary, whose normal is n. (B,)."""
+    def clearance(self, x: Tensor, diffusion: Diffusion) -> Tensor:
+        """The distance to the boundary in units of ‖Φᵀn‖, for its normal n; at most 0 outside. (B,)."""
         eta, grad = value_and_gradient(self.eta, x)
-        return ~self.contains(x) | (eta <= margin * diffusion.inner(grad, grad).sqrt())
+        return (eta / diffusion.inner(grad, grad).sqrt()).nan_to_num(0).where(self.contains(x), 0)
+
+    def near_boundary(self, x: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
+        """Whether x is outside, or within margin·‖Φᵀn‖ of the boundary. (B,)."""
+        return self.clearance(x, diffusion) <= margin
 
     def release(self, excess: Tensor, grad: Tensor, passed: Tensor) -> Tensor:
         """The part of ∂H/∂a that a projection blocks although it points back into the set.
@@ -119,8 +123,8 @@ class Box(Domain):
     def project(self, x: Tensor) -> Tensor:
         return x if self.free else x.clamp(self.low, self.high)
 
-    def near_boundary(self, x: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
-        return (torch.minimum(x - self.low, self.high - x) <= margin * diffusion.variance.sqrt()).any(1)
+    def clearance(self, x: Tensor, diffusion: Diffusion) -> Tensor:
+        return (torch.minimum(x - self.low, self.high - x) / diffusion.variance.sqrt()).nan_to_num(0).amin(1)
 
 
 class Reals(Box):
@@ -163,9 +167,9 @@ class Ball(Domain):
     def project(self, x: Tensor) -> Tensor:
         return x * (self.radius / x.norm(dim=1, keepdim=True).clamp_min(self.radius))
 
-    def near_boundary(self, x: Tensor, diffusion: Diffusion, margin: float) -> Tensor:
+    def clearance(self, x: Tensor, diffusion: Diffusion) -> Tensor:
         norm = x.norm(dim=1)
-        return (self.radius - norm) * norm < margin * diffusion.inner(x, x).sqrt()
+        return ((self.radius - norm) * norm / diffusion.inner(x, x).sqrt()).nan_to_num(math.inf)  # 0/0 at the centre
 
     def release(self, excess: Tensor, grad: Tensor, passed: Tensor) -> Tensor:
         normal = torch.nn.functional.normalize(excess)

@@ -1,4 +1,4 @@
-"""A verdict on a solution, from four tests that use no exact answer. docs/checking.md explains them."""
+"""A verdict on a solution, and an estimate of its error, from no exact answer. docs/checking.md explains them."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -10,13 +10,19 @@ from torch import Tensor
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.core.trace import as_jet, differentiate
-from hjb_ac.evaluation.simulation import Simulation, default_step, simulate
+from hjb_ac.evaluation.dynkin import Integrals, Trail, integrate
+from hjb_ac.evaluation.gains import action_gains
+from hjb_ac.evaluation.simulation import default_step, simulate, visits
 from hjb_ac.networks.operator import block_size, residual
 from hjb_ac.networks.pair import Actor, Critic
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
-POINTS, SEARCH_POINTS, SEARCH_STEPS, STARTS, PATHS, MAX_STEPS = 2048, 512, 30, 16, 64, 3000
-FADED = 4.0  # paths stop at the discount factor exp(−FADED), and are paid the critic
+ERROR_LIMIT = 0.05
+POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 30, 1500
+# Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
+PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
+TRAIL_POINTS, TRAIL_SEARCHED = 12_000, 768
+LEFTOVER = 0.02
 
 
 @dataclass
@@ -32,10 +38,17 @@ class Finding:
 
 @dataclass
 class Verdict:
-    """`ok` if every finding is. `simulation` has the critic, the simulated cost and its half-width at each start."""
+    """`ok` if every finding is. `simulation` has the critic, the simulated cost and its half-width at each start.
+
+    Three figures are estimates. `value_error` is ‖Q − V‖/‖V‖ over the states that the policy visits, and
+    `slope_error` roughly that of ∇Q. `regret` is the mean over the start law of what the policy loses.
+    """
 
     findings: list[Finding]
     simulation: dict[str, list[float]]
+    value_error: float = math.nan
+    regret: float = math.nan
+    slope_error: float = math.nan
 
     @property
     def ok(self) -> bool:
@@ -53,12 +66,17 @@ class Verdict:
         for f in self.findings:
             outcome = "ok" if f.ok else f"FAILED: {f.meaning}"
             lines.append(f"  {f.name:<18} {f.value:8.1e}  (limit {f.limit:g})  {outcome}")
-        return "\n".join(lines)
+        return "\n".join([*lines, f"  {'regret':<18} {self.regret:8.1e}  in the problem's units"])
 
     __repr__ = __str__
 
     def to_dict(self) -> dict[str, Any]:
         return {"ok": self.ok, "reasons": self.reasons} | asdict(self)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Verdict":
+        rest = {key: value for key, value in stored.items() if key not in ("ok", "reasons", "findings")}
+        return cls([Finding(**finding) for finding in stored["findings"]], **rest)
 
 
 def region_of(equation: Equation, z: Tensor) -> Tensor:
@@ -83,77 +101,54 @@ def _relative_residual(actor: Actor, critic: Critic, z: Tensor) -> float:
     )
 
 
-def _search_gain(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> Tensor:
-    """How far H falls by gradient and random steps near the actor's action, and how far that lies below H at the
-    centre of the action set. (B, 2)."""
-    equation = actor.equation
-
-    def hamiltonian(proposal: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            leaf = proposal.detach().requires_grad_()
-            value = residual(critic, z, equation.admissible(z, leaf))[1]
-            return value.detach(), torch.autograd.grad(value.sum(), leaf, materialize_grads=True)[0]
-
-    origin, natural = actor.unconstrained(z)
-    best = origin
-    radius = max(typical((origin - equation.actions.center).norm(dim=1)), natural) / 2
-    start, slope = hamiltonian(origin)
-    lowest, length = start, torch.full_like(origin[:, :1], radius / 8)
-    for step in range(SEARCH_STEPS):
-        explore = step % 5 == 4  # a gradient sees nothing beyond a clamp or a ridge
-        direction = torch.nn.functional.normalize(rng.normal(*origin.shape) if explore else -slope, eps=1e-30)
-        offset = best + (radius * rng.uniform(len(z), 1) if explore else length) * direction - origin
-        trial = equation.actions.project(origin + offset.renorm(2, 0, radius))
-        value, trial_slope = hamiltonian(trial)
-        better = (value < lowest)[:, None]
-        best, slope, lowest = trial.where(better, best), trial_slope.where(better, slope), torch.fmin(value, lowest)
-        length = length if explore else length * torch.where(better, 2.0, 0.25)
-    return torch.stack([start, hamiltonian(equation.actions.center.expand_as(origin))[0]], 1) - lowest[:, None]
-
-
-def _simulation_findings(
-    actor: Actor, critic: Critic, starts: Tensor, region: Tensor, rng: Rng
-) -> tuple[list[Finding], dict[str, list[float]]]:
+def _coverage(actor: Actor, critic: Critic, visited: Tensor, region: Tensor) -> Finding:
     equation = critic.equation
-    dt = default_step(equation, actor, rng)
-
-    def simulated(dt: float) -> Simulation:
-        steps = min(MAX_STEPS, math.ceil(FADED / (equation.discount * dt))) if equation.discount else MAX_STEPS
-        return simulate(
-            equation, actor, starts, paths=PATHS, shift=True, critic=critic, dt=dt, max_steps=steps, rng=rng
-        )
-
-    run, coarse = simulated(dt), simulated(4 * dt)
-    # Euler's bias is of order dt, so it is near a third of the change; allow half.
-    half_width = 3 * run.standard_error + (coarse.mean - run.mean).abs() / 2
-    learned = equation.sign * critic(starts).double()
-    beyond = ((learned - run.mean).abs() - half_width).clamp_min(0)
-    gained = learned - equation.sign * equation.terminal(starts)
-    size = max(typical(gained), typical(run.mean - learned + gained), 0.1 * float(learned.std()), 1e-300)
-    # A capped path is paid the critic, which hides that share of the critic's error.
-    gap = float(beyond.square().mean().sqrt()) / size / (1 - min(run.capped_weight, CAPPED_LIMIT))
-
-    typical_starts = equation.starts(256, rng)
-    seen: list[Tensor] = []
-    simulate(equation, actor, typical_starts, paths=2, observe=seen.append, dt=dt, max_steps=200, rng=rng)
-    visits = torch.cat(seen)
-    visits = visits[rng.integers(len(visits), POINTS)]
-    marks = torch.cat([visits, equation.eta(visits)[:, None]], 1)
+    marks = torch.cat([visited, equation.eta(visited)[:, None]], 1)
     away = (marks < region[0]) | (marks > region[1])
     outside = (away[:, 1:-1] if equation.timed else away).any(1)
     share = float(outside.double().mean())
-    covered = share <= OUTSIDE_LIMIT or _relative_residual(actor, critic, visits[outside]) <= RESIDUAL_LIMIT
-    findings = [
-        _at_most("simulation_gap", gap, SIMULATION_LIMIT, "the critic is not the cost of following the actor"),
-        _at_most(
-            "capped_paths", run.capped_weight, CAPPED_LIMIT, "paths do not end, so simulation cannot confirm the critic"
-        ),
-        Finding(
-            "outside_training", share, OUTSIDE_LIMIT, covered, "paths go where training did not; use sampler=mixed"
-        ),
-    ]
-    table = {"critic": learned, "simulated": run.mean, "half_width": half_width}
-    return findings, {name: column.tolist() for name, column in table.items()}
+    covered = share <= OUTSIDE_LIMIT or _relative_residual(actor, critic, visited[outside]) <= RESIDUAL_LIMIT
+    return Finding("outside_training", share, OUTSIDE_LIMIT, covered, "paths go where training did not")
+
+
+def _telling(actor: Actor, critic: Critic, z: Tensor, values: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """VISITED indices into z, and their weights in a mean over z. A few large values or residuals may decide that."""
+    errors = in_blocks(lambda part: residual(critic, part, actor(part))[1], z, block_size(critic)).double()
+    shares = (part.square().nan_to_num(0, 0) for part in (values, errors))
+    chance = sum(((share / share.mean()).nan_to_num(0) for share in shares), 2 * torch.ones_like(values))
+    levels = (torch.arange(VISITED, device=z.device) + rng.uniform(1)).double() / VISITED
+    chosen = torch.bucketize(levels, chance.cumsum(0)[:-1] / chance.sum())
+    return chosen, chance[chosen].reciprocal() / chance[chosen].reciprocal().sum()
+
+
+def _follow(
+    actor: Actor, critic: Critic, traced: Tensor, starts: Tensor, dt: float, rng: Rng
+) -> tuple[Integrals, dict[str, Tensor]]:
+    """The integrals from the points `traced`, and the simulated cost from `starts`, with its half-width.
+
+    All paths share one simulation, as a step of the actor costs much the same for few points as for many.
+    """
+    equation, trail = critic.equation, Trail(critic, len(traced) * PATHS, TRAIL_POINTS, rng)
+    z = torch.cat([traced, starts.repeat(2 * COPIES, 1)])
+    stretch = torch.ones_like(z[:, 0])
+    stretch[-COPIES * len(starts) :] = 2
+    settings: dict[str, Any] = {"paths": PATHS, "dt": dt, "max_steps": MAX_STEPS, "leftover": LEFTOVER, "rng": rng}
+    run = simulate(equation, actor, z, critic=critic, adaptive=True, stretch=stretch, trail=trail, **settings)
+    fine, coarse = run.mean[len(traced) :].view(2, COPIES, -1).mean(1)
+    noise = run.standard_error[len(traced) :].view(2, COPIES, -1)[0].norm(dim=0) / COPIES
+    # Euler's bias is of order dt, so it is near the change.
+    table = {"simulated": fine, "half_width": 3 * noise + (coarse - fine).abs()}
+    table = {"critic": equation.sign * critic(starts).double()} | table
+    return integrate(actor, trail, len(traced), TRAIL_SEARCHED, rng), table
+
+
+def _gap(equation: Equation, starts: Tensor, table: dict[str, Tensor]) -> float:
+    """How far the critic lies beyond the simulation's interval, relative to Q − ḡ. It rests on no residual."""
+    learned, simulated = table["critic"], table["simulated"]
+    beyond = ((learned - simulated).abs() - table["half_width"]).clamp_min(0)
+    gained = learned - equation.sign * equation.terminal(starts)
+    size = max(typical(gained), typical(simulated - learned + gained), 0.1 * float(learned.std()), 1e-300)
+    return float(beyond.square().mean().sqrt()) / size
 
 
 def _at_most(name: str, value: float, limit: float, meaning: str) -> Finding:
@@ -167,11 +162,11 @@ def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Find
     groups = {"residual": equation.sample(POINTS, rng)}
     if (inner := equation.interior(POINTS, rng)) is not None:
         groups["interior_residual"] = inner
-    unsolved = "the critic does not solve the equation there; raise effort, or use recipe=fast"
+    unsolved = "the critic does not solve the equation there"
     findings = [_at_most(n, _relative_residual(actor, critic, z), RESIDUAL_LIMIT, unsolved) for n, z in groups.items()]
 
     z = torch.cat([points[: SEARCH_POINTS // len(groups)] for points in groups.values()])
-    gains, stakes = in_blocks(lambda part: _search_gain(actor, critic, part, rng), z, block_size(critic)).unbind(1)
+    gains, stakes, _ = action_gains(actor, critic, z, SEARCH_STEPS, rng).unbind(1)
     # Where the action is a small part of the equation, as in high dimension, judge it by what is at stake.
     unit = _unit(actor, z)
     gain = typical(gains) / min(unit, max(10 * typical(stakes), 0.01 * unit))
@@ -186,5 +181,23 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     rng = equation.rng(seed, "check")
     findings, groups = equation_findings(actor, critic, rng)
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
-    simulated, table = _simulation_findings(actor, critic, starts, region.to(equation.device), rng)
-    return Verdict(findings + simulated, table)
+    dt = 2 * default_step(equation, actor, rng)
+    visited = visits(equation, actor, POINTS, dt=dt, steps=100, rng=rng, adaptive=equation.timed)
+    values = critic(visited).double()
+    chosen, weights = _telling(actor, critic, visited, values, rng)
+    traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])
+    integrals, table = _follow(actor, critic, traced, starts, dt, rng)
+
+    along, values = integrals[:VISITED], values[chosen]
+    slope_error = along.slope_error(values, weights)
+    error = math.hypot(along.value_error(values, weights, slope_error), torch.finfo(equation.dtype).eps / 2)
+    # A capped path is paid the critic, which hides that share of the critic's error.
+    gap, capped = _gap(equation, starts, table) * integrals.whole, float(integrals.capped.mean())
+    findings += [
+        _at_most("simulation_gap", gap, SIMULATION_LIMIT, "the critic is not the cost of following the actor"),
+        _at_most("capped_paths", capped, CAPPED_LIMIT, "paths do not end, so simulation cannot confirm the critic"),
+        _coverage(actor, critic, visited, region.to(equation.device)),
+        _at_most("value_error", error, ERROR_LIMIT, "the critic is far from the value"),
+    ]
+    regret = float(integrals[-BEGINNINGS:].regret(slope_error).mean())
+    return Verdict(findings, {name: column.tolist() for name, column in table.items()}, error, regret, slope_error)

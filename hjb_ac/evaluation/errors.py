@@ -13,6 +13,8 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng
+from hjb_ac.evaluation.check import Verdict
+from hjb_ac.evaluation.interval import interval
 from hjb_ac.evaluation.simulation import default_step, visits
 from hjb_ac.networks.pair import Actor, Critic
 
@@ -116,3 +118,18 @@ def final_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, f
     else:
         errors |= _start_error(critic)
     return errors
+
+
+@torch.no_grad()
+def interval_figures(actor: Actor, critic: Critic, verdict: Verdict, n: int, seed: int) -> dict[str, float]:
+    """At n visited points: the share of intervals that hold V, and their half-width over the critic's error (rms)."""
+    equation = critic.equation
+    z = visited_points(equation, 1024, seed, actor) if n else None
+    if z is None or (exact := equation.exact("value", z := z[:n])) is None:
+        return {}
+    low, high = interval(actor, critic, z, verdict, equation.rng(seed, "interval")).unbind(1)
+    exact = equation.sign * exact.double()
+    return {
+        "interval_coverage": float(((low <= exact) & (exact <= high)).double().mean()),
+        "interval_ratio": float((high - low).norm() / 2 / (critic(z) - exact).norm()),
+    }

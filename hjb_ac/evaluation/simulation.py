@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,17 +14,22 @@ from hjb_ac.core.tensors import Rng
 from hjb_ac.networks.pair import Critic
 
 POOL = 6144
+COARSE = 4  # the stretch of the steps that show the bias
 BOUNDARY_SHIFT = 0.5826  # −ζ(1/2)/√(2π): the mean overshoot of a Gaussian walk (Gobet and Menozzi)
 
 
 @dataclass
 class Simulation:
-    """Mean cost (or reward) from each start and its standard error, both (P,), and the share of capped paths."""
+    """Mean cost (or reward) from each start and its standard error, both (P,), and the share of capped paths.
+
+    `bias` (P,) estimates how far the time step has moved the mean. It is as noisy as half a standard error.
+    """
 
     mean: Tensor
     standard_error: Tensor
     capped_share: float
     capped_weight: float  # that share, with each path weighted by its discount factor at the cap
+    bias: Tensor | None = None
 
 
 @dataclass
@@ -35,10 +41,31 @@ class Paths:
     actions: Tensor
 
 
-def _euler(equation: Equation, z: Tensor, a: Tensor, dt: float, rng: Rng, margin: float) -> tuple[Tensor, ...]:
-    """The next points, the time taken (B,), the noise ΦΔW, and which paths have ended (B,)."""
+class Follower(Protocol):
+    """Is shown each step and each end of a simulation's paths, which are numbered start by start."""
+
+    def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor) -> None:
+        """`count` steps came before, and this one lasts the discounted `time`."""
+
+    def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
+        """`cut` says which were capped."""
+
+
+def _euler(
+    equation: Equation, z: Tensor, a: Tensor, dt: float, rng: Rng, margin: float | Tensor, stretch: Tensor | None = None
+) -> tuple[Tensor, ...]:
+    """The next points, the time taken (B,), the noise ΦΔW, and which paths have ended (B,).
+
+    With `stretch` (B,), each step and its margin suit its point.
+    """
     drift, diffusion = equation.dynamics(z, a)
-    step = equation.step_from(z, dt)
+    if stretch is None:
+        step = equation.step_from(z, dt)
+    else:
+        step, shortest = equation.local_steps(z, drift, diffusion, dt, stretch)
+        margin = BOUNDARY_SHIFT * shortest.sqrt()
+        if equation.timed:  # Heun's mean of the drift: Euler's steps alone would feed an oscillation
+            drift = (drift + equation.dynamics(equation.confine(z + drift * step[:, None]), a)[0].nan_to_num()) / 2
     noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim)) * step.sqrt()[:, None]
     z = equation.confine(z + drift * step[:, None] + noise)
     return z, step, noise, equation.ended(z, diffusion, margin) | ~z.isfinite().all(1)
@@ -61,50 +88,73 @@ def simulate(
     shift: bool = False,
     critic: Callable[[Tensor], Tensor] | None = None,
     observe: Callable[[Tensor], None] | None = None,
+    adaptive: bool = False,
+    stretch: float | Tensor = 1.0,
+    leftover: float = 0.0,
+    trail: Follower | None = None,
 ) -> Simulation:
     """Estimate Vᵘ at `starts` (P, D), in the user's sign. A path capped at `max_steps` is paid the critic, or ḡ.
 
     `shift` moves the boundary inward by 0.5826‖Φᵀn‖√dt, which takes the exit bias from order ½ to
     order 1. `critic` subtracts the martingale ∫e^(−γs)∇QᵀΦ dW, which has mean zero whatever Q is.
+    `adaptive` shifts too, and shortens the steps where the noise is loud and near the end; they are then multiplied
+    by `stretch`, a number or (P,). The last paths are capped once their discounted share is below `leftover`.
     """
-    total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * shift
+    total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * (shift or adaptive)
+    stretch = torch.ones_like(starts[:, 0]) * stretch
     room, begun, capped = max(256, min(POOL, (1 << 21) // equation.dim)), 0, starts.new_zeros(2, dtype=torch.float64)
     sums = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device)
-    # A pool of running paths, refilled as they end: the point, and its start's index, cost, discount and steps.
+    # A pool of running paths, refilled as they end: the point, and the path's number, cost, discount and steps.
     z, ledger = starts[:0], sums.new_zeros(0, 4)
     while begun < total or len(z):
         if fresh := min(room - len(z), total - begun):
-            owner = torch.arange(begun, begun + fresh, device=starts.device) // paths
+            numbers = torch.arange(begun, begun + fresh, device=starts.device)
             entries = sums.new_tensor([0, 0, 1, 0]).repeat(fresh, 1)
-            entries[:, 0] = owner
-            z, ledger, begun = torch.cat([z, starts[owner]]), torch.cat([ledger, entries]), begun + fresh
+            entries[:, 0] = numbers
+            z, ledger, begun = torch.cat([z, starts[numbers // paths]]), torch.cat([ledger, entries]), begun + fresh
         if observe is not None:
             observe(z)
-        a = policy(z)
-        ahead, step, noise, ended = _euler(equation, z, a, dt, rng, margin)
+        a, (number, cost, discount, steps) = policy(z), ledger.unbind(1)
+        own = stretch[number.long() // paths] if adaptive else None
+        ahead, step, noise, ended = _euler(equation, z, a, dt, rng, margin, own)
+        if trail is not None:
+            trail.step(number.long(), steps.long(), z, a, discount * step)
         gain = equation.cost(z, a) * step
         if critic is not None:
             gain -= (_gradient(critic, z) * noise).sum(1)
-        _, cost, discount, steps = ledger.unbind(1)
         cost += discount * gain
         discount *= (-equation.discount * step).exp()
         steps += 1
 
         leaving = ended | (steps >= max_steps)
+        if leftover and begun == total:
+            leaving |= discount.sum() < leftover * total
         if not leaving.any():
             z = ahead
             continue
         gone, kept = leaving.nonzero()[:, 0], (~leaving).nonzero()[:, 0]
-        payoff, cut = equation.terminal(equation.end_points(ahead[gone], margin)), ~ended[gone]
+        last, cut = equation.end_points(ahead[gone], margin), ~ended[gone]
+        payoff = equation.terminal(last)
+        if trail is not None:
+            trail.end(number[gone].long(), last, discount[gone], cut)
         capped += torch.stack([cut.sum(), (discount[gone] * cut).sum()])
         if critic is not None and cut.any():
             payoff = critic(ahead[gone]).where(cut, payoff)
         totals = cost[gone] + discount[gone] * payoff
-        sums.index_add_(1, ledger[gone, 0].long(), torch.stack([totals, totals * totals]))
+        sums.index_add_(1, number[gone].long() // paths, torch.stack([totals, totals * totals]))
         z, ledger = ahead.index_select(0, kept), ledger.index_select(0, kept)
     mean = sums[0] / paths
     variance = (sums[1] - paths * mean * mean).clamp_min(0) / (paths - 1)
     return Simulation(equation.sign * mean, (variance / paths).sqrt(), *(capped / total).tolist())
+
+
+def corrected(equation: Equation, policy: Policy, starts: Tensor, *, paths: int, **settings: Any) -> Simulation:
+    """`simulate` with adaptive steps, and the bias that is left. That is of order dt: a third of the change by 4dt."""
+    fine, coarse = (
+        simulate(equation, policy, starts, paths=paths, adaptive=True, stretch=stretch, **settings)
+        for stretch in (1, COARSE)
+    )
+    return replace(fine, bias=(coarse.mean - fine.mean) / (COARSE - 1))
 
 
 @torch.no_grad()
@@ -121,13 +171,15 @@ def sample_paths(equation: Equation, policy: Policy, starts: Tensor, *, dt: floa
 
 
 @torch.no_grad()
-def visits(equation: Equation, policy: Policy, n: int, *, dt: float, steps: int, rng: Rng) -> Tensor:
+def visits(
+    equation: Equation, policy: Policy, n: int, *, dt: float, steps: int, rng: Rng, adaptive: bool = False
+) -> Tensor:
     """At most n points (n, D), even in time over paths from the start law, without the last 5% of a horizon."""
     paths = max(2, n // 8)
     z, seen = equation.starts(paths, rng), []
     for _ in range(steps):
         seen.append(z[rng.uniform(len(z)) < 64 / steps])
-        z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0)
+        z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0, torch.ones_like(z[:, 0]) if adaptive else None)
         z = z[~(done | equation.nearly_over(z))]
         if not len(z):
             break

@@ -1,10 +1,11 @@
-"""report.png: a run's curves, and slices of its value and policy against the exact answer."""
+"""report.png: a run's curves, and slices of its value and policy against the exact answer, or else with paths."""
 
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 
+from hjb_ac.evaluation.simulation import default_step, sample_paths
 from hjb_ac.figures.style import BLACK, BLUE, ORANGE, curve, panels
 from hjb_ac.networks.pair import Actor, Critic
 
@@ -24,11 +25,40 @@ def _draw_curves(axes: Any, rows: list[dict[str, float]]) -> None:
     axes[1].set(yscale="log" if positive else "linear", title="Critic loss: mean squared residual", xlabel="update")
 
 
+def _draw_paths(axis: Any, actor: Actor) -> None:
+    equation = actor.equation
+    rng = equation.rng(0, "report")
+    starts, dt = equation.narrow_starts(12, rng, 0.5), 2 * default_step(equation, actor, rng)
+    paths = sample_paths(equation, actor, starts, dt=dt, max_steps=300, rng=rng)
+    axis.plot(paths.times.cpu(), paths.states[:, :, 0].cpu(), color=BLUE, lw=0.7, alpha=0.7)
+    axis.set(title="Controlled paths", xlabel="$t$", ylabel="$x_1$")
+
+
+def _draw_costs(axis: Any, simulation: dict[str, list[float]] | None) -> None:
+    axis.set(title="Simulated cost against the critic", xlabel="critic", ylabel="simulated − critic")
+    if not simulation:
+        axis.text(0.5, 0.5, "needs the check", ha="center", transform=axis.transAxes)
+        return
+    critic, simulated, half_width = (torch.tensor(simulation[n]) for n in ("critic", "simulated", "half_width"))
+    axis.errorbar(critic, simulated - critic, half_width, fmt="o", ms=3, lw=0.8, color=ORANGE)
+    axis.axhline(0, color=BLACK, lw=1, ls="--")
+
+
 @torch.no_grad()
-def draw_report(actor: Actor, critic: Critic, rows: list[dict[str, float]]) -> Figure:
+def draw_report(
+    actor: Actor, critic: Critic, rows: list[dict[str, float]], simulation: dict[str, list[float]] | None = None
+) -> Figure:
+    """`simulation` is that of the verdict."""
     equation = critic.equation
-    with panels(2, 3, f"{type(equation.problem).__name__} after {rows[-1]['step']} updates") as (figure, axes):
+    unknown = equation.exact("value", equation.sample(2, equation.rng(0, "report"))) is None
+    with panels(2, 3 + unknown, f"{type(equation.problem).__name__} after {rows[-1]['step']} updates") as (
+        figure,
+        axes,
+    ):
         _draw_curves(axes[:, 0], rows)
+        if unknown:
+            _draw_paths(axes[0, 3], actor)
+            _draw_costs(axes[1, 3], simulation)
         s = torch.linspace(0, 1, 201, dtype=equation.dtype, device=equation.device)[:, None]
         index = (equation.actions.dim - 1) * equation.timed  # that of the coordinate which the first slice moves
         for column, (label, position, z) in enumerate(equation.slices(s), 1):

@@ -132,6 +132,25 @@ def _with_drifts(equation: Equation, critic: Expansion, z: Tensor) -> Expansion:
     return replace(critic, drifts=[*chosen], derived_shift=shift, derived_spread=spread)
 
 
+def _widths(explorer: Explorer, inputs: int) -> tuple[int, int]:
+    width = max(2, round(7 / 8 * explorer.settings.width * min(4.0, explorer.settings.effort) ** (1 / 6)))
+    return max(min(8, width), min(width, 30 * width // inputs)), width
+
+
+def widened(explorer: Explorer, critic: Expansion) -> Expansion:
+    """The hidden layers at the widths of the present effort. A new unit is like an old one, and not yet listened to."""
+    assert critic.hidden is not None
+    (inner, middle), rng = critic.hidden.layers, explorer.rng
+    first, width = _widths(explorer, len(inner) - 1)
+    more, last = first - inner.shape[1], width - middle.shape[1]
+    inner = torch.cat([inner, inner @ rng.normal(inner.shape[1], more) / inner.shape[1] ** 0.5], 1)
+    middle = torch.cat([pad(middle[:-1], (0, 0, 0, more)), middle[-1:]])
+    middle = torch.cat([middle, rng.normal(first + 1, last) / first**0.5], 1)
+    return replace(
+        critic, hidden=replace(critic.hidden, layers=[inner, middle], outer=pad(critic.hidden.outer, (0, last)))
+    )
+
+
 def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
     """Two tanh layers. The first starts along the directions in which ḡ departs from a quadratic, if it does."""
     equation, rng, z = explorer.equation, explorer.rng, explorer.draw(4096)
@@ -140,8 +159,7 @@ def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
     u, d = critic.coordinates(equation, z), equation.state_dim
     shift, spread, m = u.nanmedian(0).values, robust_spread(u), u.shape[1]
     spread = spread.where(spread > 1e-9, 1)
-    width = max(2, round(7 / 8 * explorer.settings.width * min(4.0, explorer.settings.effort) ** (1 / 6)))
-    first = max(min(8, width), min(width, 30 * width // m))
+    first, width = _widths(explorer, m)
     inner = rng.normal(m, first) / min(m, 3 * d) ** 0.5
 
     y = pad((u - shift)[:, :d] / spread[:d], (0, 1), value=1.0)

@@ -56,8 +56,11 @@ class PolicyIteration:
         self.equation, self.settings, self.rng = equation, settings, rng
         self.explorer, self.progress = Explorer(equation, settings, rng), Progress()
         self.curvature: Tensor | None = None  # of the steps with hidden layers so far
-        self.budget = work.budget(equation) * settings.effort
         self.losses = torch.zeros(2, dtype=torch.float64, device=equation.device)
+
+    @property
+    def budget(self) -> float:
+        return work.budget(self.equation) * self.settings.effort
 
     @property
     def spent(self) -> float:
@@ -75,6 +78,17 @@ class PolicyIteration:
         )
         self.explorer.work, self.progress = state["work"], Progress(**copy.deepcopy(state["progress"]))
         self.rng.load_state_dict(state["rng"])
+
+    @torch.no_grad()
+    def extend(self, settings: Settings) -> None:
+        """Go on under a higher effort, with wider hidden layers, or else with every larger basis on offer again."""
+        explorer, progress = self.explorer, self.progress
+        self.settings = explorer.settings = settings
+        progress.done = False
+        if explorer.critic.hidden is None:
+            progress.settled, progress.stalls, progress.refused = False, 0, {}
+        else:
+            explorer.critic = growth.widened(explorer, explorer.critic)
 
     @torch.no_grad()
     def step(self) -> None:

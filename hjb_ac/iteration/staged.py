@@ -1,6 +1,7 @@
 """The fast recipe's training: policy iteration with a horizon; on a domain descent, then iteration if it is needed."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -27,14 +28,32 @@ class Staged:
     def __init__(self, descent: Trainer, settings: Settings, seed: int):
         assert isinstance(descent.actor, IteratedActor) and isinstance(descent.critic, IteratedCritic)
         self.descent, self.actor, self.critic, self.seed = descent, descent.actor, descent.critic, seed
-        self.iteration = PolicyIteration(self.critic.precise, settings, self.critic.precise.rng(seed, "iteration"))
+        self.iteration = self._fresh(settings)
         self.first = 0 if self.critic.equation.timed else descent.total_steps
-        self.rounds = max(1, round(ROUNDS * settings.effort))
         self.step, self.total_steps, self.seconds = 0, self.first or self.rounds, 0.0
         self.loss_sums, self.steps_per_round = descent.loss_sums, 1
         self.rival = math.inf  # the shortfall of descent's answer
         if self.first:
             self.advice = descent.advice
+
+    def _fresh(self, settings: Settings) -> PolicyIteration:
+        return PolicyIteration(self.critic.precise, settings, self.critic.precise.rng(self.seed, "iteration"))
+
+    @property
+    def rounds(self) -> int:
+        return max(1, round(ROUNDS * self.iteration.settings.effort))
+
+    def extend(self, factor: int) -> None:
+        """Whichever method gave the answer goes on."""
+        settings = replace(self.iteration.settings, effort=factor * self.iteration.settings.effort)
+        if self.critic.expansion is None:
+            self.descent.extend(factor)
+            self.iteration = self._fresh(settings)
+            self.first = self.total_steps = self.step + self.descent.total_steps - self.descent.step
+        else:
+            self.iteration.extend(settings)
+            self.critic.expansion = self.iteration.explorer.critic
+            self.total_steps = max(self.step + 1, self.first + self.rounds)
 
     def update(self) -> None:
         if self.step < self.first:
@@ -85,11 +104,16 @@ class Staged:
         return self.iteration.explorer.rows(8192, 256, rng).flatten(0, 1).to(self.critic.equation.dtype)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("step", "total_steps", "seconds", "loss_sums", "rival")}
+        own = {name: getattr(self, name) for name in ("step", "total_steps", "seconds", "loss_sums", "rival", "first")}
+        own |= {"descended": self.descent.step, "effort": self.iteration.settings.effort}
         return self.descent.state_dict() | own | {"iteration": self.iteration.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.descent.load_state_dict(state | {"step": min(state["step"], self.first)})
+        self.first = state.get("first", self.first)
+        self.descent.load_state_dict(state | {"step": state.get("descended", min(state["step"], self.first))})
+        self.iteration = self._fresh(
+            replace(self.iteration.settings, effort=state.get("effort", self.iteration.settings.effort))
+        )
         self.step, self.total_steps, self.seconds, self.rival = (
             state[name] for name in ("step", "total_steps", "seconds", "rival")
         )

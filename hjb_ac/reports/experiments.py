@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hjb_ac.reports.field_cases import field_runs
+from hjb_ac.reports.field_cases import TESTED, field_runs
 
 SEEDS = (0, 1, 2)
 
@@ -64,6 +64,10 @@ EFFORTS, EFFORT_CASES = (0.125, 0.25, 0.5), ("lqr_d10", "p2b", "merton_d10")
 UNTRAINED_CASES = ("lqr_d10", "p5", "merton_d10")
 ERRORS_ONLY = "evaluation.points=1e5 evaluation.check=false evaluation.utility_paths=0"
 PAPER_SIZES = "evaluation.points=1e6 evaluation.utility_paths=1e5"
+# Runs that are too short on purpose, to test the estimated errors: each case at these efforts of each recipe
+SHORT_CASES = ("lqr_d10", "p1_d10", "p2b", "p4", "p5", "merton_d10", "merton_log", "merton_no_short", "liquidation")
+SHORT_RUNS = {"paper_short": "recipe=paper effort=0.02", "paper_longer": "recipe=paper effort=0.1"}
+SHORT_RUNS |= {"fast_short": "recipe=fast effort=0.05 iteration.enabled=false"}
 DESCENT = "iteration.enabled=false"
 
 
@@ -71,7 +75,7 @@ def _all() -> dict[str, str]:
     """Each run's name, <case>.<variant>, and its command-line overrides."""
     runs = {}
     for name, case in CASES.items():
-        simulate = " evaluation.monte_carlo=true" * case.monte_carlo
+        simulate = f" evaluation.monte_carlo=true {TESTED}" * case.monte_carlo
         runs[f"{name}.paper"] = f"{case.overrides} recipe=paper {case.paper}{simulate}"
         for seed in SEEDS[: case.fast_seeds]:
             runs[f"{name}.fast{seed}"] = f"{case.overrides} recipe=fast seed={seed} {PAPER_SIZES}" + simulate * (
@@ -91,6 +95,10 @@ def _all() -> dict[str, str]:
     runs["p5.quadratic"] = f"{fast['p5']} {DESCENT} critic=quadratic schedule.batch=2048 {ERRORS_ONLY}"
     for name in EFFORT_CASES:
         runs |= {f"{name}.effort{effort}": f"{fast[name]} effort={effort} {ERRORS_ONLY}" for effort in EFFORTS}
+    for name in SHORT_CASES:
+        runs |= {
+            f"{name}.{run}": f"{CASES[name].overrides} {how} {ERRORS_ONLY} {TESTED}" for run, how in SHORT_RUNS.items()
+        }
     return runs | {f"{name}.untrained": f"{fast[name]} max_steps=0" for name in UNTRAINED_CASES}
 
 
@@ -104,6 +112,8 @@ def toy_size(overrides: list[str]) -> list[str]:
         "max_steps=2",
         "evaluation.every=1",
         "evaluation.check=false",
+        "tolerance=null",
+        "max_seconds=null",
         "evaluation.points=64",
         "evaluation.curve_points=8",
     ]

@@ -43,6 +43,10 @@ FAMILIES = {
     "car": Family("Mountain car, saturated", "problem=mountain_car", 2e-2, None, instances=LATER),
     "gamma1": Family("Log utility, Gamma(1, 1)", "problem=merton_log problem.wealth_shape=1", None, 5e-2, instances=()),
 }
+TESTED = "evaluation.check=true evaluation.interval_points=8"  # sets the estimated errors against the true ones
+UNTESTED = "evaluation.check=false evaluation.interval_points=0"
+SHORT_STEPS = 3
+TOLERANCES, MOST_SECONDS = (1e-2, 1e-3, 1e-4), 120
 EFFORTS = (0.25, 3)
 EFFORT_FAMILIES = (
     *("dense_d30", "oscillators", "execution", "consumption", "predictable", "wells_d5", "barriers", "log_cost50"),
@@ -60,9 +64,9 @@ ABLATIONS = {
     "products": ("products of states", "iteration.without=products", ("predictable_n5",)),
     "hidden": ("hidden layers", "iteration.without=hidden", ("wells_d5",)),
     "inertia": ("inertia", "iteration.without=inertia", ("car",)),
-    "memory": ("curvature from earlier batches", "iteration.without=memory", ("car",)),
+    "memory": ("curvature from earlier batches", "iteration.without=memory", ("car", "wells_d20")),
     "drifts": ("the drift as an input", "iteration.without=drifts", ("car",)),
-    "margin": ("the margin around the paths", "iteration.without=margin", ("barriers",)),
+    "margin": ("the margin around the paths", "iteration.without=margin", ("barriers", "car")),
     "replay": ("older paths", "iteration.without=replay", ("car",)),
 }
 
@@ -75,11 +79,17 @@ def field_runs() -> dict[str, str]:
     """Each run's name and its overrides. The variants share the first unseen instance and its seed."""
     runs: dict[str, str] = {}
     for key, family in FAMILIES.items():
-        base = f"{family.overrides} recipe=fast evaluation.points=2e4 evaluation.utility_paths=0"
+        base = f"{family.overrides} recipe=fast evaluation.points=2e4 evaluation.utility_paths=0 {TESTED}"
         drawn = [f" problem.instance={instance}" for instance in family.instances] or [""] * len(SEEDS)
         members = [f"{base} seed={seed}{instance}" for seed, instance in zip(SEEDS, drawn, strict=True)]
         runs |= dict(zip(unseen_runs(key), members, strict=True))
         variants = {f"effort{effort}": f"effort={effort}" for effort in EFFORTS if key in EFFORT_FAMILIES}
-        variants |= {f"no_{name}": setting for name, (_, setting, keys) in ABLATIONS.items() if key in keys}
-        runs |= {f"field_{key}.{name}": f"{members[0]} evaluation.check=false {v}" for name, v in variants.items()}
+        if key in EFFORT_FAMILIES:
+            variants["short"] = f"max_steps={SHORT_STEPS}"
+            variants |= {
+                f"tolerance{tolerance:.0e}": f"tolerance={tolerance} max_seconds={MOST_SECONDS} {UNTESTED}"
+                for tolerance in TOLERANCES
+            }
+        variants |= {f"no_{name}": f"{how} {UNTESTED}" for name, (_, how, keys) in ABLATIONS.items() if key in keys}
+        runs |= {f"field_{key}.{name}": f"{members[0]} {settings}" for name, settings in variants.items()}
     return runs

@@ -25,7 +25,9 @@ Record = dict[str, Any]
 
 def _essentials(config: Config) -> Config:
     """The settings that decide a record's figures."""
-    return training_settings(config) | {key: config[key] for key in ("max_steps", "evaluation")}
+    return training_settings(config) | {
+        key: config[key] for key in ("max_steps", "tolerance", "max_seconds", "evaluation")
+    }
 
 
 def _rounded(value: Any) -> Any:

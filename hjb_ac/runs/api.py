@@ -1,5 +1,6 @@
 """`solve`, `load` and `builtin`."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,13 +12,15 @@ from torch import nn
 from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import GIVEN, Config, parse
 from hjb_ac.core.equation import equation_of
-from hjb_ac.core.errors import DivergedError, InputError
+from hjb_ac.core.errors import AccuracyWarning, DivergedError, InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import REGISTRY
 from hjb_ac.core.tensors import usual_torch
 from hjb_ac.market import Market
 from hjb_ac.networks.pair import Scales
+from hjb_ac.runs.advice import advice
 from hjb_ac.runs.build import Model, build_model, build_problem
+from hjb_ac.runs.goal import outcome
 from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads
 from hjb_ac.runs.session import Session
@@ -45,6 +48,8 @@ def solve(
     recipe: str = "fast",
     seed: int = 0,
     effort: float = 1.0,
+    tolerance: float | None = None,
+    max_seconds: float | None = None,
     device: str = "auto",
     dtype: str = "float32",
     actor: nn.Module | None = None,
@@ -56,9 +61,13 @@ def solve(
     `overrides` are command-line settings, such as "critic.width=64", and win over the keywords. `effort`
     multiplies the number of rounds. `actor` and `critic` are your own networks, which are copied: they
     map (B, D) to (B, k) and (B, 1), where D counts time too.
+
+    With a `tolerance`, training goes on until the verdict's `value_error` is below it, or until `max_seconds` or
+    eight times the effort are spent. An answer that fails its check or its tolerance draws an `AccuracyWarning`.
     """
     named = isinstance(problem, str)
     keywords = {"seed": seed, "effort": effort, "device": str(device), "dtype": str(dtype).removeprefix("torch.")}
+    keywords |= {"tolerance": tolerance, "max_seconds": max_seconds}
     raw = compose([f"problem={problem if named else GIVEN}", f"recipe={recipe}", *overrides])
     raw |= {key: value for key, value in keywords.items() if not any(o.startswith(f"{key}=") for o in overrides)}
     networks = {"actor": actor, "critic": critic}
@@ -72,7 +81,14 @@ def solve(
             session.train(on_row)
         if session.status == "diverged":
             raise DivergedError(session.message)
-        return Solution(session.model, session.state())
+        solution = Solution(session.model, state := session.state())
+        ending = outcome(state)
+        complaints = [ending["warning"]] if ending and ending["warning"] else []
+        if config["evaluation"]["check"] and not (verdict := solution.check()):
+            complaints += [f"The answer fails its check: {'; '.join(verdict.reasons)}.", advice(session.model, state)]
+    if complaints:
+        warnings.warn(" ".join(complaints), AccuracyWarning, stacklevel=2)
+    return solution
 
 
 def restore(

@@ -36,7 +36,7 @@ class Progress:
             self.bar.total = self.last
             self.bar.set_postfix_str(figures, refresh=False)
             self.bar.update(row["step"] - self.bar.n)
-        elif self.shown and int(done * LINES) > self.lines:
+        elif self.shown and int(done * LINES) != self.lines:
             self.lines = int(done * LINES)
             left = tqdm.format_interval((time.monotonic() - self.started) * (1 - done) / done)
             print(f"step {row['step']}/{self.last}  {figures}  {left} left", flush=True)

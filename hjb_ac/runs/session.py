@@ -19,6 +19,7 @@ from hjb_ac.core.errors import DivergedError
 from hjb_ac.evaluation.check import region_of
 from hjb_ac.evaluation.errors import curve_errors, visited_points
 from hjb_ac.runs.build import Model, build_learner, warn_if_truncated
+from hjb_ac.runs.goal import Goal
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import identify
 from hjb_ac.training.guard import advance
@@ -42,15 +43,17 @@ class Session:
             warn_if_truncated(model)
             self.rows = [self._row()]
         else:
-            self.trainer.load_state_dict(state["trainer"])
-            # A run stopped by max_steps between two rows ends on one that the whole run will not have.
+            self.trainer.load_state_dict(Goal.trainer_state(state, model.config))
             self.rows = list(state["rows"])
-            if not self._is_due(int(self.rows[-1]["step"])):
-                self.rows.pop()
+        self.goal = Goal(model, self.trainer, state and state.get("goal"))
+        # A run stopped by max_steps between two rows ends on one that the whole run will not have.
+        if not self.goal.active and not self._is_due(int(self.rows[-1]["step"])):
+            self.rows.pop()
 
     @property
     def last_step(self) -> int:
         total, limit = self.trainer.total_steps, self.model.config["max_steps"]
+        total = self.trainer.step if self.goal.pursuit.ended else total
         return total if limit is None else min(total, limit)
 
     @property
@@ -89,6 +92,7 @@ class Session:
             "status": self.status,
             "message": self.message,
             "run_id": self.run_id,
+            "goal": self.goal.state_dict(),
         }
 
     def save(self) -> None:
@@ -105,7 +109,7 @@ class Session:
                 stacklevel=2,
             )
         self.rows.append(row)
-        if self._is_due(self.trainer.step):
+        if self.goal.active or self._is_due(self.trainer.step):
             self.trainer.loss_sums = torch.zeros_like(self.trainer.loss_sums)
         return row
 
@@ -123,7 +127,7 @@ class Session:
         return message.replace(trainer.advice, fault if " is nan at " in fault else f"{fault} {trainer.advice}")
 
     def _should_pause(self, due: float, since: int) -> bool:
-        return self.stop_requested or (time.monotonic() > due and self.trainer.step > since)
+        return self.stop_requested or self.goal.out_of_time() or (time.monotonic() > due and self.trainer.step > since)
 
     def train(self, *listeners: Callable[[Row], None]) -> None:
         """Run to the last step, a divergence or a stop request; `status` says which. Saves in each case."""
@@ -131,10 +135,13 @@ class Session:
         interval = min(1.0, longest)  # doubles, so that a short run is covered and a long one is not slowed
         due = time.monotonic() + interval if self.folder else math.inf
         try:
+            self.goal.review()
             while trainer.step < self.last_step and not self.stop_requested:
-                until = min(self.last_step, (trainer.step // self.every + 1) * self.every)
+                row_step = (trainer.step // self.every + 1) * self.every
+                until = min(self.last_step, row_step, self.goal.next_look)
                 advance(trainer, until, partial(self._should_pause, due, trainer.step))
-                if trainer.step in (until, self.last_step):
+                self.goal.review()
+                if trainer.step in (row_step, self.last_step) and trainer.step > self.rows[-1]["step"]:
                     row = self._record()
                     for listener in listeners:
                         listener(row)
@@ -145,4 +152,7 @@ class Session:
             self.status = "finished" if trainer.step >= self.last_step else "interrupted"
         except DivergedError as error:
             self.status, self.message = "diverged", self._traced(str(error))
+            if self.goal.pursuit.effort > 1:  # the usual effort gave an answer
+                self.goal.end("divergence")
+                self.status = "finished"
         self.save()

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import torch
+from annotated_types import Ge
 from torch import Tensor, nn
 
 from hjb_ac.config.schema import AtLeastTwo, coerce
@@ -18,8 +19,10 @@ from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import Count, Positive
 from hjb_ac.core.tensors import usual_torch
 from hjb_ac.evaluation.check import Verdict, check
-from hjb_ac.evaluation.simulation import Paths, Simulation, default_step, sample_paths, simulate
+from hjb_ac.evaluation.interval import PATHS, interval
+from hjb_ac.evaluation.simulation import Paths, Simulation, corrected, default_step, sample_paths
 from hjb_ac.runs.build import Model, place
+from hjb_ac.runs.goal import kept_verdict
 from hjb_ac.runs.summary import summarise
 from hjb_ac.storage import folder as files
 
@@ -54,6 +57,7 @@ class Solution:
 
     def __init__(self, model: Model, state: dict[str, Any]):
         self._model, self._state, self._equation = model, state, model.equation
+        self._verdict = kept_verdict(state)
 
     @property
     def problem(self) -> AnyProblem:
@@ -72,7 +76,11 @@ class Solution:
     @usual_torch()
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, evaluated on first use."""
-        return summarise(self._model, self._state)
+        return summarise(self._model, self._state, self._wanted_verdict())
+
+    def _wanted_verdict(self) -> Verdict | None:
+        wanted = self._model.config["evaluation"]["check"] and self._state["status"] == "finished"
+        return self.check() if wanted else None
 
     def __repr__(self) -> str:
         status, step = self._state["status"], self._state["trainer"]["step"]
@@ -141,14 +149,36 @@ class Solution:
 
     @usual_torch()
     def check(self, seed: int | None = None) -> Verdict:
-        """Whether the solution can be trusted, judged without an exact answer. Print it for the reasons."""
-        model = self._model
-        return check(model.actor, model.critic, self._state["region"], model.config["seed"] if seed is None else seed)
+        """Whether the solution can be trusted, and how wrong it is, without an exact answer. Print it for the reasons.
 
-    def _starts(self, point: tuple[Any, ...], dt: float | None, seed: int) -> tuple[Tensor, dict[str, Any]]:
-        z, rng = self._points(point)[0].to(self._equation.device), self._equation.rng(seed, "simulate")
+        The verdict for the run's own seed is made once, and kept.
+        """
+        model, own = self._model, self._model.config["seed"]
+        if seed is not None and seed != own:
+            return check(model.actor, model.critic, self._state["region"], seed)
+        if self._verdict is None:
+            self._verdict = check(model.actor, model.critic, self._state["region"], own)
+        return copy.deepcopy(self._verdict)
+
+    @usual_torch()
+    def interval(self, *point: Any, paths: int = PATHS, seed: int = 0) -> tuple[Any, Any]:
+        """The low and the high end of a 95% interval for V, both (B,), from that many paths from each point."""
+        (z, batch), x, equation = self._points(point), point[-1], self._equation
+        paths, ends = coerce("paths", paths, Annotated[int, Ge(16)]), z.new_empty(0, 2)
+        if len(z):
+            model, rng = self._model, equation.rng(seed, "interval")
+            ends = equation.sign * interval(model.actor, model.critic, self._inside(z), self.check(), rng, paths)
+        low, high = (end.reshape(batch) for end in ends.to(z).aminmax(dim=1))
+        return (low.numpy(), high.numpy()) if isinstance(x, np.ndarray) else (low, high)
+
+    def _inside(self, z: Tensor) -> Tensor:
+        z = z.to(self._equation.device)
         if not len(z) or self._outside(z).any():
             raise InputError("A simulation needs starting points inside the problem's domain.")
+        return z
+
+    def _starts(self, point: tuple[Any, ...], dt: float | None, seed: int) -> tuple[Tensor, dict[str, Any]]:
+        z, rng = self._inside(self._points(point)[0]), self._equation.rng(seed, "simulate")
         return z, {
             "dt": coerce("dt", dt, Positive | None) or default_step(self._equation, self._model.actor, rng),
             "rng": rng,
@@ -158,10 +188,10 @@ class Solution:
     def simulate(
         self, *point: Any, paths: int = 1000, dt: float | None = None, max_steps: int = 20_000, seed: int = 0
     ) -> Simulation:
-        """The cost of following the policy from each point, with the boundary shift and the control variate."""
+        """The cost of following the policy from each point, with its standard error and its time step's bias."""
         starts, settings = self._starts(point, dt, seed)
         settings |= {"paths": coerce("paths", paths, AtLeastTwo), "max_steps": coerce("max_steps", max_steps, Count)}
-        run = simulate(self._equation, self._model.actor, starts, shift=True, critic=self._model.critic, **settings)
+        run = corrected(self._equation, self._model.actor, starts, critic=self._model.critic, **settings)
         return _like(point[-1], run)
 
     @usual_torch()
@@ -177,7 +207,8 @@ class Solution:
         """The matplotlib figure of report.png: training curves, and slices of the value and the policy."""
         from hjb_ac.figures.report import draw_report  # matplotlib loads only when something is drawn
 
-        figure = draw_report(self._model.actor, self._model.critic, self._state["rows"])
+        simulation = None if self._verdict is None else self._verdict.simulation
+        figure = draw_report(self._model.actor, self._model.critic, self._state["rows"], simulation)
         if path is not None:
             figure.savefig(path)
         return figure

@@ -1,15 +1,18 @@
 """The content of summary.json."""
 
+import time
 from typing import Any
 
 from hjb_ac.config.schema import parameters
 from hjb_ac.core.equation import HorizonEquation
 from hjb_ac.core.registry import REGISTRY
 from hjb_ac.evaluation.agreement import agreement
-from hjb_ac.evaluation.check import check
-from hjb_ac.evaluation.errors import final_errors
+from hjb_ac.evaluation.check import Verdict, check
+from hjb_ac.evaluation.errors import final_errors, interval_figures
 from hjb_ac.evaluation.utility import compare_controls
+from hjb_ac.runs.advice import advice
 from hjb_ac.runs.build import Model
+from hjb_ac.runs.goal import kept_verdict, outcome
 from hjb_ac.runs.resources import environment
 from hjb_ac.storage.folder import FORMAT_VERSION
 
@@ -33,8 +36,8 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
     return summary | environment(model.equation.device)
 
 
-def summarise(model: Model, state: dict[str, Any]) -> dict[str, Any]:
-    """The outline, and for a finished run every evaluation that its config asks for."""
+def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = None) -> dict[str, Any]:
+    """The outline, and for a finished run every evaluation that its config asks for. `verdict` saves the check."""
     summary = outline(model, state)
     if state["status"] != "finished":
         return summary
@@ -50,8 +53,16 @@ def summarise(model: Model, state: dict[str, Any]) -> dict[str, Any]:
             summary["optimality_gap"] = -equation.sign * optimal["difference"]
             summary["optimality_gap_se"] = optimal["difference_se"]
         summary["simulation"] = comparison
-    if settings["check"]:
-        summary["check"] = check(actor, critic, state["region"], seed).to_dict()
+    verdict = kept_verdict(state) if verdict is None else verdict
+    if verdict is None and settings["check"]:
+        started, verdict = time.perf_counter(), check(actor, critic, state["region"], seed)
+        summary["check_seconds"] = time.perf_counter() - started
+    if verdict is not None:
+        summary |= {"value_error": verdict.value_error, "regret": verdict.regret, "check": verdict.to_dict()}
+        summary |= {} if verdict.ok else {"advice": advice(model, state)}
+        summary |= interval_figures(actor, critic, verdict, settings["interval_points"], seed)
+    if ending := outcome(state):
+        summary["goal"] = ending
     if settings["monte_carlo"]:
         sizes = {key: settings[f"monte_carlo_{key}"] for key in ("points", "paths", "dt")}
         summary["monte_carlo"] = agreement(actor, critic, seed=seed, **sizes)

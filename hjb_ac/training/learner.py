@@ -21,6 +21,9 @@ class Learner(Protocol):
     def update(self) -> None:
         """Take one step."""
 
+    def extend(self, factor: int) -> None:
+        """After the last step, go on as a run of `factor` times the effort would."""
+
     def row_interval(self, step: int) -> int:
         """The usual number of steps between rows of the curves, from `step` on."""
 

@@ -53,6 +53,12 @@ class Trainer:
         self.loss_sums = self.loss_sums + self.losses
         self.step += 1
 
+    def extend(self, factor: int) -> None:
+        self._plan(factor * self.schedule.rounds)
+
+    def _plan(self, rounds: int) -> None:
+        self.schedule.rounds, self.total_steps = rounds, rounds * self.steps_per_round
+
     def row_interval(self, step: int) -> int:
         return max(1, self.total_steps // 100)
 
@@ -88,11 +94,12 @@ class Trainer:
         """References to the live state: copy it to keep it."""
         state = {name: part.state_dict() for name, part in self._parts().items()}
         state |= {name: getattr(self, name) for name in ("step", "seconds", "losses", "loss_sums")}
-        return state | {"sampler": self.sampler.memory}
+        return state | {"sampler": self.sampler.memory, "rounds": self.schedule.rounds}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
+        self._plan(state.get("rounds", self.schedule.rounds))
         self.step, self.seconds, self.sampler.memory = state["step"], state["seconds"], dict(state["sampler"])
         self.losses, self.loss_sums = (state[name].to(self.losses.device) for name in ("losses", "loss_sums"))
 

@@ -1,0 +1,40 @@
+"""What a problem must declare before any of its functions is called."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjb_ac.core.errors import InputError
+from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem
+from hjb_ac.core.sets import Domain
+
+
+def _is_number(value: Any) -> bool:
+    scalar = isinstance(value, Real) or isinstance(value, Tensor | np.ndarray) and value.ndim == 0
+    return scalar and 0 <= float(value) < math.inf
+
+
+def require_declared(problem: AnyProblem) -> None:
+    if not isinstance(problem, Problem | HorizonProblem):
+        hint = f"{problem.__name__}(), not the class" if isinstance(problem, type) else f"one, not {problem!r}"
+        raise InputError(f"Expected an instance of hjb_ac.Problem or hjb_ac.HorizonProblem: pass {hint}.")
+
+    def require(name: str, valid: Callable[[Any], bool], wanted: str) -> None:
+        if not valid(value := getattr(problem, name, None)):
+            raise InputError(f"{type(problem).__name__}.{name} must be {wanted}, not {value!r}.")
+
+    require("actions", lambda v: isinstance(v, Domain), "Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)")
+    require("discount", _is_number, "a number of at least 0")
+    if isinstance(problem, Problem):
+        require("domain", lambda v: isinstance(v, Domain) and v.bounded, "a Ball, a finite Box or a Domain of your own")
+        return
+    require("horizon", lambda v: _is_number(v) and v > 0, "a positive number")
+    law = "a torch.distributions object (for a fixed start x0, a narrow Normal(x0, spread))"
+    require("states", lambda v: isinstance(v, torch.distributions.Distribution), law)
+    d = (problem.states.batch_shape + problem.states.event_shape).numel()
+    require("state_space", lambda v: v is None or getattr(v, "dim", None) == d, f"None or a Box of dimension {d}")

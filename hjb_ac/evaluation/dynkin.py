@@ -1,0 +1,114 @@
+"""The critic's error, from integrals of its residual along the actor's paths. docs/checking.md derives them.
+
+By Dynkin's formula, Vᵘ − Q = E∫e^(−γs)𝓛ᵘQ ds. The signs here are those of a cost.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.tensors import Rng, in_blocks
+from hjb_ac.evaluation.gains import action_gains
+from hjb_ac.networks.operator import block_size, residual
+from hjb_ac.networks.pair import Actor, Critic
+
+SEARCH_STEPS = 12
+MOST_CAPPED = 0.9
+
+
+class Trail:
+    """Every `stride`-th point of the first `paths` paths of a simulation. The stride doubles to keep within `room`."""
+
+    def __init__(self, critic: Critic, paths: int, room: int, rng: Rng):
+        self.critic, self.paths, self.room, self.stride, self.size = critic, paths, room, 1, 0
+        self.phases = rng.integers(1 << 20, paths)
+        self.parts: list[tuple[Tensor, ...]] = []
+        # For each path: its discount factor if it was capped, and what a critic with no hard constraint misses of ḡ.
+        self.capped, self.mismatch = torch.zeros(2, paths, dtype=torch.float64, device=rng.device)
+
+    def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor) -> None:
+        turn = count + self.phases[path.clamp_max(self.paths - 1)]
+        kept = ((turn % self.stride == 0) & (path < self.paths)).nonzero()[:, 0]
+        self.parts.append(tuple(column[kept] for column in (turn, path, z, a, time)))
+        self.size += len(kept)
+        if self.size > self.room:
+            self.stride, columns = 2 * self.stride, self.columns()
+            self.parts = [tuple(column[columns[0] % self.stride == 0] for column in columns)]
+            self.size = len(self.parts[0][0])
+
+    def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
+        path, z, discount, cut = (column[path < self.paths] for column in (path, z, discount, cut))
+        self.capped[path] = discount * cut
+        if not self.critic.hard and len(z):
+            self.mismatch[path] = discount * (self.critic.equation.terminal(z) - self.critic(z)).where(~cut, 0)
+
+    def columns(self) -> list[Tensor]:
+        return [torch.cat(column) for column in zip(*self.parts, strict=True)]
+
+
+@dataclass
+class Integrals:
+    """Discounted integrals along each of K paths from each of P starts, all (P, K).
+
+    `residual` is that of 𝓛ᵘQ, `gain` of what the best nearby action gains, `stake` of what the choice of action is
+    worth, and `variation` of ‖Φᵀ∇Q‖². `capped` is the discount factor of a path that did not end, and else 0.
+    """
+
+    residual: Tensor
+    gain: Tensor
+    stake: Tensor
+    variation: Tensor
+    capped: Tensor
+
+    def __getitem__(self, starts: slice) -> "Integrals":
+        return Integrals(**{name: value[starts] for name, value in vars(self).items()})
+
+    @property
+    def whole(self) -> float:
+        """The factor that makes up for the parts of the paths beyond their cap."""
+        return 1 / (1 - min(float(self.capped.mean()), MOST_CAPPED))
+
+    def slope_error(self, values: Tensor, weights: Tensor) -> float:
+        """‖∇(Vᵘ − Q)‖/‖∇Q‖ roughly, from how much each varies along the paths and between the starts.
+
+        Q has the `values` (P,) there, and the `weights` (P,) add up to 1.
+        """
+        error = weights @ (self.residual - weights @ self.residual.mean(1)).square().mean(1)
+        whole = weights @ (self.variation.mean(1) + (values - weights @ values).square())
+        return float((error / whole).nan_to_num(0).clamp_max(1).sqrt())
+
+    def regret(self, slope_error: float) -> Tensor:
+        """Vᵘ − V, (P,): what the actor loses against Q, and what acting on the wrong slopes of Q loses."""
+        return (self.gain + slope_error**2 * self.stake).mean(1) * self.whole
+
+    def value_error(self, values: Tensor, weights: Tensor, slope_error: float) -> float:
+        """‖Q − V‖/‖V‖ over the starts. The squared means are cleared of their noise, down to what it leaves unsure."""
+        each = (self.residual - self.gain) * self.whole
+        mean, noise = each.mean(1), each.var(1) / each.shape[1]
+        square = torch.maximum(weights @ (mean * mean - noise), (weights * noise).norm())
+        square = square + weights @ (slope_error**2 * self.stake.mean(1) * self.whole).square()
+        return float((square / (weights @ (values + mean).square() + 1e-300)).sqrt())
+
+
+@torch.no_grad()
+def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) -> Integrals:
+    """The residual at every point of the trail, and the dearer integrands at `searched` of them."""
+    critic, (_, path, z, a, time) = trail.critic, trail.columns()
+    time = time * trail.stride
+    errors = in_blocks(
+        lambda part: residual(critic, *part.split([z.shape[1], a.shape[1]], 1))[1],
+        torch.cat([z, a], 1),
+        block_size(critic),
+    )
+    few = rng.uniform(len(z)).argsort()[:searched]
+    gain, _, stake = action_gains(actor, critic, z[few], SEARCH_STEPS, rng).nan_to_num(0, 0, 0).unbind(1)
+    grad = critic.gradient(z[few]).double()
+    variation = critic.equation.dynamics(z[few], a[few])[1].scaled(grad.new_ones(z.shape[1])).inner(grad, grad)
+
+    def along(values: Tensor, rows: Tensor | slice) -> Tensor:
+        sums = torch.zeros_like(trail.capped).index_add_(0, path[rows], values * time[rows])
+        return (sums * (len(z) / len(values))).view(starts, -1)
+
+    whole = along(errors, slice(None)) + trail.mismatch.view(starts, -1)
+    return Integrals(whole, *(along(v, few) for v in (gain, stake, variation)), trail.capped.view(starts, -1))

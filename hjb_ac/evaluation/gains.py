@@ -1,0 +1,59 @@
+"""What other actions would gain over the actor's, against the critic."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.tensors import Rng, in_blocks, typical
+from hjb_ac.networks.operator import block_size, residual
+from hjb_ac.networks.pair import Actor, Critic
+
+NUDGE = 0.25
+
+
+def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> Callable[[Tensor], Tensor]:
+    """a (B, k) → H (B,), up to terms without a. Unless a changes the noise, one gradient of Q serves every call."""
+    equation = critic.equation
+    with torch.enable_grad():
+        if equation.diffusion(z, example.detach().requires_grad_()).variance.requires_grad:
+            return lambda a: residual(critic, z, a)[1]
+    grad = critic.gradient(z).detach()
+    return lambda a: (equation.dynamics(z, a)[0] * grad).sum(1) + equation.cost(z, a)
+
+
+def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, rng: Rng) -> Tensor:
+    equation, (origin, natural) = actor.equation, actor.unconstrained(z)
+    function, center = _hamiltonian(critic, z, origin), equation.actions.center.expand_as(origin)
+
+    def hamiltonian(proposal: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = proposal.detach().requires_grad_()
+            value = function(equation.admissible(z, leaf)) + 0 * leaf[:, 0]  # H need not depend on the action
+            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+
+    best, radius = origin, max(typical((origin - center).norm(dim=1)), natural) / 2
+    start, slope = hamiltonian(origin)
+    lowest, length = start, torch.full_like(origin[:, :1], radius / 8)
+    for step in range(steps):
+        explore = step % 5 == 4  # a gradient sees nothing beyond a clamp or a ridge
+        direction = torch.nn.functional.normalize(rng.normal(*origin.shape) if explore else -slope, eps=1e-30)
+        offset = best + (radius * rng.uniform(len(z), 1) if explore else length) * direction - origin
+        trial = equation.actions.project(origin + offset.renorm(2, 0, radius))
+        value, trial_slope = hamiltonian(trial)
+        better = (value < lowest)[:, None]
+        best, slope, lowest = trial.where(better, best), trial_slope.where(better, slope), torch.fmin(value, lowest)
+        length = length if explore else length * torch.where(better, 2.0, 0.25)
+    central, nudged = (function(equation.admissible(z, a)) for a in (center, best.lerp(center, NUDGE)))
+    central, nudged = central - lowest, (nudged - lowest) / NUDGE**2
+    return torch.stack([start - lowest, central, torch.fmin(central, nudged).clamp_min(0)], 1)
+
+
+@torch.no_grad()
+def action_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, rng: Rng) -> Tensor:
+    """Three differences of H from the lowest that gradient and random steps find near the actor's action: (B, 3).
+
+    They are those of the actor's action; of the centre of the action set; and the same, but no more than if H were
+    quadratic, as it may be singular there.
+    """
+    return in_blocks(lambda part: _search(actor, critic, part, steps, rng), z, block_size(critic))

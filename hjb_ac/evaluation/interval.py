@@ -1,0 +1,46 @@
+"""An interval for V at chosen points: the critic, corrected by its Dynkin integrals from there."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.tensors import Rng, in_blocks
+from hjb_ac.evaluation.check import Verdict
+from hjb_ac.evaluation.dynkin import Integrals, Trail, integrate
+from hjb_ac.evaluation.simulation import COARSE, default_step, simulate
+from hjb_ac.networks.pair import Actor, Critic
+
+PATHS, BLOCK = 256, 4096  # paths from each point, and in all at a time
+POINTS_A_PATH = 32
+QUANTILE = 2.2  # a little above the normal one, as the integrals have heavier tails
+
+
+def _half_width(integral: Tensor) -> Tensor:
+    return QUANTILE * integral.std(1) / integral.shape[1] ** 0.5
+
+
+@torch.no_grad()
+def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng, paths: int = PATHS) -> Tensor:
+    """The ends of a 95% interval for V at z (B, D), as costs: (B, 2)."""
+    equation = critic.equation
+    settings: dict[str, Any] = {"dt": default_step(equation, actor, rng), "max_steps": 20_000, "leftover": 0.002}
+
+    def integrals(z: Tensor, stretch: int, searched: int) -> Integrals:
+        trail = Trail(critic, len(z) * paths, POINTS_A_PATH * len(z) * paths, rng)
+        simulate(equation, actor, z, paths=paths, adaptive=True, stretch=stretch, trail=trail, rng=rng, **settings)
+        return integrate(actor, trail, len(z), searched, rng)
+
+    def block(z: Tensor) -> Tensor:
+        fine, coarse = integrals(z, 1, len(z) * paths), integrals(z, COARSE, 2)
+        value, shift, gain = critic(z).double(), fine.residual.mean(1), fine.gain.mean(1)
+        rounding = 4 * torch.finfo(z.dtype).eps * (value.abs() + equation.terminal(z).abs())
+        unfinished = 2 * verdict.value_error * value.square().mean().sqrt() * fine.capped.mean(1)
+        half = _half_width(fine.residual) + (coarse.residual.mean(1) - shift).abs() / 2 + rounding + unfinished
+        # The actor's distance from the greedy action, and that action's from the best one, add like vectors.
+        blind, doubt = 2 * verdict.slope_error * fine.stake.mean(1).sqrt(), _half_width(fine.gain) + 0.2 * gain
+        most = ((gain + doubt).sqrt() + blind).square()
+        least = ((gain - doubt).clamp_min(0).sqrt() - blind).clamp_min(0).square()
+        return torch.stack([value + shift - half - most, value + shift + half - least], 1)
+
+    return in_blocks(block, z, max(1, BLOCK // paths))
