@@ -18,11 +18,11 @@ from hjb_ac.networks.pair import Actor, Critic
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
 ERROR_LIMIT = 0.05
-POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 30, 1500
+POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
 # Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
 TRAIL_POINTS, TRAIL_SEARCHED = 12_000, 768
-LEFTOVER = 0.02
+LEFTOVER, MANY = 0.02, 25  # beyond so many dimensions, half the points and paths do
 
 
 @dataclass
@@ -128,18 +128,20 @@ def _follow(
 
     All paths share one simulation, as a step of the actor costs much the same for few points as for many.
     """
-    equation, trail = critic.equation, Trail(critic, len(traced) * PATHS, TRAIL_POINTS, rng)
+    equation, thinning = critic.equation, 1 + (critic.equation.dim > MANY)
+    paths = PATHS // thinning
+    trail = Trail(critic, len(traced) * paths, TRAIL_POINTS // thinning, rng)
     z = torch.cat([traced, starts.repeat(2 * COPIES, 1)])
     stretch = torch.ones_like(z[:, 0])
     stretch[-COPIES * len(starts) :] = 2
-    settings: dict[str, Any] = {"paths": PATHS, "dt": dt, "max_steps": MAX_STEPS, "leftover": LEFTOVER, "rng": rng}
+    settings: dict[str, Any] = {"paths": paths, "dt": dt, "max_steps": MAX_STEPS, "leftover": LEFTOVER, "rng": rng}
     run = simulate(equation, actor, z, critic=critic, adaptive=True, stretch=stretch, trail=trail, **settings)
     fine, coarse = run.mean[len(traced) :].view(2, COPIES, -1).mean(1)
     noise = run.standard_error[len(traced) :].view(2, COPIES, -1)[0].norm(dim=0) / COPIES
     # Euler's bias is of order dt, so it is near the change.
     table = {"simulated": fine, "half_width": 3 * noise + (coarse - fine).abs()}
     table = {"critic": equation.sign * critic(starts).double()} | table
-    return integrate(actor, trail, len(traced), TRAIL_SEARCHED, rng), table
+    return integrate(actor, trail, len(traced), TRAIL_SEARCHED // thinning, rng), table
 
 
 def _gap(equation: Equation, starts: Tensor, table: dict[str, Tensor]) -> float:
@@ -166,7 +168,7 @@ def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Find
     findings = [_at_most(n, _relative_residual(actor, critic, z), RESIDUAL_LIMIT, unsolved) for n, z in groups.items()]
 
     z = torch.cat([points[: SEARCH_POINTS // len(groups)] for points in groups.values()])
-    gains, stakes, _ = action_gains(actor, critic, z, SEARCH_STEPS, rng).unbind(1)
+    gains, stakes, _ = action_gains(actor, critic, z, SEARCH_STEPS, 0.5, rng).unbind(1)
     # Where the action is a small part of the equation, as in high dimension, judge it by what is at stake.
     unit = _unit(actor, z)
     gain = typical(gains) / min(unit, max(10 * typical(stakes), 0.01 * unit))
@@ -182,7 +184,9 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     findings, groups = equation_findings(actor, critic, rng)
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     dt = 2 * default_step(equation, actor, rng)
-    visited = visits(equation, actor, POINTS, dt=dt, steps=100, rng=rng, adaptive=equation.timed)
+    # In few dimensions points are cheap, and a rare state may decide the error.
+    count = POINTS * 4 if equation.dim <= 8 else POINTS // (1 + (equation.dim > MANY))
+    visited = visits(equation, actor, count, dt=dt, steps=100, rng=rng, adaptive=equation.timed)
     values = critic(visited).double()
     chosen, weights = _telling(actor, critic, visited, values, rng)
     traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])

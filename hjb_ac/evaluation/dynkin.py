@@ -13,8 +13,8 @@ from hjb_ac.evaluation.gains import action_gains
 from hjb_ac.networks.operator import block_size, residual
 from hjb_ac.networks.pair import Actor, Critic
 
-SEARCH_STEPS = 12
-MOST_CAPPED = 0.9
+SEARCH_STEPS, REACH = 14, 30.0
+MOST_CAPPED, OUTLIER = 0.9, 5.0
 
 
 class Trail:
@@ -102,7 +102,9 @@ def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) 
         block_size(critic),
     )
     few = rng.uniform(len(z)).argsort()[:searched]
-    gain, _, stake = action_gains(actor, critic, z[few], SEARCH_STEPS, rng).nan_to_num(0, 0, 0).unbind(1)
+    gain, _, stake = action_gains(actor, critic, z[few], SEARCH_STEPS, REACH, rng).nan_to_num(0, 0, 0).unbind(1)
+    # Where H is all but flat its minimum lies far off, and gains much only on paper.
+    gain, stake = (part.clamp_max(OUTLIER * part.quantile(0.9)) for part in (gain, stake))
     grad = critic.gradient(z[few]).double()
     variation = critic.equation.dynamics(z[few], a[few])[1].scaled(grad.new_ones(z.shape[1])).inner(grad, grad)
 

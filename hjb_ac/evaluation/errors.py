@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hjb_ac.core.adapt import in_float64
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng
 from hjb_ac.evaluation.check import Verdict
@@ -125,10 +126,10 @@ def interval_figures(actor: Actor, critic: Critic, verdict: Verdict, n: int, see
     """At n visited points: the share of intervals that hold V, and their half-width over the critic's error (rms)."""
     equation = critic.equation
     z = visited_points(equation, 1024, seed, actor) if n else None
-    if z is None or (exact := equation.exact("value", z := z[:n])) is None:
+    if z is None or (exact := in_float64(equation).exact("value", (z := z[:n]).double())) is None:
         return {}
     low, high = interval(actor, critic, z, verdict, equation.rng(seed, "interval")).unbind(1)
-    exact = equation.sign * exact.double()
+    exact = equation.sign * exact
     return {
         "interval_coverage": float(((low <= exact) & (exact <= high)).double().mean()),
         "interval_ratio": float((high - low).norm() / 2 / (critic(z) - exact).norm()),

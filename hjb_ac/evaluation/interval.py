@@ -34,13 +34,15 @@ def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng
     def block(z: Tensor) -> Tensor:
         fine, coarse = integrals(z, 1, len(z) * paths), integrals(z, COARSE, 2)
         value, shift, gain = critic(z).double(), fine.residual.mean(1), fine.gain.mean(1)
-        rounding = 4 * torch.finfo(z.dtype).eps * (value.abs() + equation.terminal(z).abs())
+        rounding = 16 * torch.finfo(z.dtype).eps * value.abs().maximum(equation.terminal(z).abs())
         unfinished = 2 * verdict.value_error * value.square().mean().sqrt() * fine.capped.mean(1)
-        half = _half_width(fine.residual) + (coarse.residual.mean(1) - shift).abs() / 2 + rounding + unfinished
+        bias = torch.maximum((coarse.residual.mean(1) - shift).abs() / 2, shift.abs() / 16)
+        half = _half_width(fine.residual) + bias + rounding + unfinished
         # The actor's distance from the greedy action, and that action's from the best one, add like vectors.
-        blind, doubt = 2 * verdict.slope_error * fine.stake.mean(1).sqrt(), _half_width(fine.gain) + 0.2 * gain
-        most = ((gain + doubt).sqrt() + blind).square()
-        least = ((gain - doubt).clamp_min(0).sqrt() - blind).clamp_min(0).square()
+        # The gain is met along the actor's paths, not the optimal ones, so it is trusted only from 0.7 to 2 times.
+        blind, doubt = 1.5 * verdict.slope_error * fine.stake.mean(1).sqrt(), _half_width(fine.gain)
+        most = ((2 * gain + doubt).sqrt() + blind).square()
+        least = ((0.7 * gain - doubt).clamp_min(0).sqrt() - blind).clamp_min(0).square()
         return torch.stack([value + shift - half - most, value + shift + half - least], 1)
 
     return in_blocks(block, z, max(1, BLOCK // paths))
