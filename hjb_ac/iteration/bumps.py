@@ -11,7 +11,7 @@ from hjb_ac.expansion.chart import chebyshev
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration.measure import ridge
 
-CELLS, FEWEST = 96, 5
+CELLS, RIM, FEWEST = 96, 10, 5
 
 
 def _third_derivatives(critic: Expansion, u: Tensor) -> Tensor:
@@ -25,16 +25,18 @@ def _third_derivatives(critic: Expansion, u: Tensor) -> Tensor:
     return torch.zeros_like(u).index_add_(1, features.along, each)
 
 
-def _need(position: Tensor, third: Tensor) -> tuple[Tensor, Tensor, float]:
+def _need(position: Tensor, third: Tensor, rim: int) -> tuple[Tensor, Tensor, float]:
     """The edges of cells over the points' range, the share of bumps below each, and how many this coordinate deserves.
 
     The density (p·f‴²)^(1/5), for the points' density p, makes an error like h²f‴ least for a given number of bumps.
+    It may not rise within `rim` cells of either end.
     """
     low, high = position.quantile(position.new_tensor([0.001, 0.999]))
     edges = torch.lerp(low, high, torch.linspace(-0.03, 1.03, CELLS + 1, dtype=low.dtype, device=low.device))
     cell, width = torch.bucketize(position.contiguous(), edges[1:-1]), edges[1] - edges[0]
     mass = edges.new_zeros(CELLS).index_add_(0, cell, third.square() if third.any() else torch.ones_like(third))
     density = (avg_pool1d(mass[None], 7, 1, 3, count_include_pad=False)[0] / width) ** 0.2
+    density = torch.minimum(density, density[torch.arange(CELLS, device=cell.device).clamp(rim, CELLS - 1 - rim)])
     shares = (density + 0.1 * density.mean()).cumsum(0)
     return edges, pad(shares / shares[-1], (1, 0)), float(density.sum() * width)
 
@@ -46,7 +48,11 @@ def laid_out(critic: Expansion, u: Tensor, counts: dict[int, int]) -> Expansion:
     """
     old, d, u = critic.features, len(critic.chart.shift), u[u.isfinite().all(1)]
     third = _third_derivatives(critic, u)
-    needs = {i: _need(u[:, i], third[:, i]) for i in counts if u[:, i].quantile(0.99) - u[:, i].quantile(0.01) > 1e-9}
+    # On a domain points crowd at the ends, where the ripples of the outermost bumps would draw ever more bumps.
+    rim = 0 if critic.timed else RIM
+    needs = {
+        i: _need(u[:, i], third[:, i], rim) for i in counts if u[:, i].quantile(0.99) - u[:, i].quantile(0.01) > 1e-9
+    }
     sharing = [i for i in needs if i < d and third[:, i].any()]
     spare, whole = sum(counts[i] - FEWEST for i in sharing), sum(needs[i][2] ** 1.5 for i in sharing)
     along, centers, widths = [old.along[:0]], [old.centers[:0]], [old.widths[:0]]
