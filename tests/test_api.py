@@ -93,7 +93,7 @@ def test_simulation_and_paths_from_a_solution(channel, heater):
     paths = channel.paths([[0.5], [1.0]])
     assert set(paths.states[-1].flatten().tolist()) <= {0.0, 2.0} and paths.actions.shape == paths.states.shape
     assert heater.paths(0.0, [15.0]).times[-1] == pytest.approx(2)
-    assert len(channel.plot().axes) == 6
+    assert {"Controlled paths", "Simulated cost against the critic"} <= {a.get_title() for a in channel.plot().axes}
 
 
 def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path):

@@ -53,6 +53,7 @@ def test_the_residual_is_that_of_torchs_hessian(grown):
     torch.testing.assert_close((found, error), (value, expected), rtol=1e-4, atol=1e-5 * float(expected.abs().max()))
 
 
+@torch.no_grad()
 def test_the_normal_equations_are_those_of_finite_differences(grown):
     explorer, critic = grown
     batch, discount = explorer.batch(critic, 512), explorer.equation.discount
@@ -179,6 +180,7 @@ def test_every_tensor_is_made_on_the_equations_device(problem):
         iteration.step()
         explorer = iteration.explorer
         explorer.critic = growth.with_hidden(explorer, growth.OFFERS["bumps"](explorer, explorer.critic))
+        iteration.progress.settled = True  # as it is when hidden layers are added
         iteration.step()
         explorer.settle()
     assert iteration.losses.isfinite().all()

@@ -33,10 +33,10 @@ def run_record(folder):
     return next(record["run"] for record in wandb_records(folder) if "run" in record)
 
 
-def test_an_offline_wandb_run_holds_the_metrics(cli, monkeypatch):
-    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
+def test_an_offline_wandb_run_holds_the_metrics(cli, monkeypatch, account):
+    for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("HOME", os.getcwd())
+    account()
     status, output = cli(*BRIEF, "seed=3", "hydra.run.dir=run")
     assert status == 0 and output.count("wandb sync") == 1
     records, metrics = wandb_records("run"), pd.read_csv("run/metrics.csv")

@@ -86,8 +86,12 @@ def _run(results: Results, names: list[str], options: argparse.Namespace) -> Non
         sys.argv[1:] = ["-m", f"hydra/launcher={launcher}", *tuning, *overrides, "run=" + ",".join(map(_quoted, runs))]
         run_hydra(_task, "reproduce")
     else:
+        trained: dict[str, str] = {}
         for name in runs:
-            run_experiment(results, name, options.work, options.device, options.wandb)
+            if (twin := trained.setdefault(files.to_json(results.config(name)), name)) == name:
+                run_experiment(results, name, options.work, options.device, options.wandb)
+            else:
+                files.write_atomically(results.path(name), results.path(twin).read_bytes())
     for name in (name for name in names if name in results.studies):
         keep_freed_memory()
         settings = results.studies[name]

@@ -120,5 +120,7 @@ def toy_size(overrides: list[str]) -> list[str]:
     sizes += ["evaluation.monte_carlo_points=4", "evaluation.monte_carlo_paths=2", "evaluation.monte_carlo_dt=0.1"]
     sizes += ["evaluation.utility_paths=8"] * ("evaluation.utility_paths=0" not in overrides)
     batches = ["batch"] if "recipe=fast" in overrides else ["critic_batch", "actor_batch"]
-    sizes += [DESCENT]
+    # Runs that then differ in nothing are trained once.
+    sizes += [DESCENT, "iteration.without=null", "effort=1", "seed=0", "evaluation.interval_points=0"]
+    sizes += ["problem.instance=0"] * any(override.startswith("problem.instance") for override in overrides)
     return [*overrides, *sizes, "actor.width=4", "critic.width=4", *(f"schedule.{batch}=8" for batch in batches)]

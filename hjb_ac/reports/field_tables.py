@@ -40,9 +40,10 @@ def field(results: Results, title: str) -> Table:
             row += [None if target is None else Number(target, ".1e")]
         seconds = _worst(results, key, "train_seconds", ".0f")
         ratio = _marked(Number(seconds.value and seconds.value / unit, ".1f"), family.time)
-        rows.append([*row, seconds, ratio, Number(family.time, "d"), _passes(results, key)])
+        checking = _worst(results, key, "check_seconds", ".1f")
+        rows.append([*row, seconds, ratio, Number(family.time, "d"), checking, _passes(results, key)])
     header = ["Family", "Value error", "value target", "Policy error", "policy target", "Error at the start"]
-    header += ["start target", "Seconds", "Time ratio", "ratio target", "Check passed"]
+    header += ["start target", "Seconds", "Time ratio", "ratio target", "Seconds to check", "Check passed"]
     note = (
         "The worst of three instances, each with a seed of its own, none of which the recipe was tuned on. Log utility "
         f"has one instance. {ERRORS} † marks a missed target. Times are of training on one CPU thread; the ratio is "

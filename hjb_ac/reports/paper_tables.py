@@ -156,7 +156,8 @@ def agreement_table(results: Results, title: str) -> Table:
     ]
     notes = [
         "Mean squares of: E1, exact minus simulated; E2, exact minus critic; E3, critic minus simulated. ± is the "
-        "standard error over the starting points. Corrected: with the boundary shift and the control variate. "
+        "standard error over the starting points. Corrected: with steps that suit the noise and shrink at the "
+        "boundary, the boundary shift and the control variate, on a tenth of the paths. "
         f"Fast: seed 0. At most {capped:.3%} of paths met the cap on their length.",
         "The published values come from a script that pays 1 in place of sin 1 on exit in Problem 2 and, on the "
         "cube, tests exit over all paths at once and starts in the unit ball. A correct simulation cannot match "

@@ -9,8 +9,10 @@ from hjb_ac.runs.build import Model
 def advice(model: Model, state: dict[str, Any]) -> str:
     """The next thing to try after a failed check."""
     config = model.config
-    if config["max_steps"] == state["trainer"]["step"] < state["trainer"].get("total_steps", float("inf")):
+    if config["max_steps"] == state["trainer"]["step"]:
         return "Leave out max_steps, so that training can finish."
+    if (state.get("goal") or {}).get("ended") == "time":
+        return "Allow more time, so that training can finish."
     if not isinstance(model.critic, IteratedCritic):
         return "Try recipe=fast with its own networks and settings, which adds policy iteration."
     if config["tolerance"] is None and config["max_seconds"] is None:

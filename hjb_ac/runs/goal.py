@@ -135,7 +135,7 @@ def outcome(state: dict[str, Any]) -> dict[str, Any] | None:
     met = error <= tolerance if tolerance else ended == "schedule"
     effort = state["config"]["effort"] * stored["effort"]
     causes = {
-        "time": f"max_seconds={seconds or 0:g} ran out. Allow more time",
+        "time": f"max_seconds={seconds or 0:g} ran out",
         "effort": f"training reached its cap of effort {effort:g}. Loosen the tolerance, or start from a higher effort",
         "divergence": "further training diverged. Loosen the tolerance",
     }

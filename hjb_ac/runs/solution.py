@@ -204,10 +204,11 @@ class Solution:
 
     @usual_torch()
     def plot(self, path: str | Path | None = None) -> Any:
-        """The matplotlib figure of report.png: training curves, and slices of the value and the policy."""
+        """The matplotlib figure of report.png: curves, slices of the value and the policy, and perhaps paths."""
         from hjb_ac.figures.report import draw_report  # matplotlib loads only when something is drawn
 
-        simulation = None if self._verdict is None else self._verdict.simulation
+        verdict = self._wanted_verdict() if self._verdict is None else self._verdict
+        simulation = None if verdict is None else verdict.simulation
         figure = draw_report(self._model.actor, self._model.critic, self._state["rows"], simulation)
         if path is not None:
             figure.savefig(path)
