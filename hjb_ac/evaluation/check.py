@@ -22,7 +22,7 @@ POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
 # Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
 TRAIL_POINTS, TRAIL_SEARCHED = 12_000, 768
-LEFTOVER, MANY = 0.02, 25  # beyond so many dimensions, half the points and paths do
+LEFTOVER = 0.02
 
 
 @dataclass
@@ -101,6 +101,11 @@ def _relative_residual(actor: Actor, critic: Critic, z: Tensor) -> float:
     )
 
 
+def _scaled(count: int, equation: Equation) -> int:
+    """More in few dimensions, where points are cheap and a rare state may decide the error, and fewer in many."""
+    return count * 4 if equation.dim <= 8 else count if equation.dim <= 25 else count // 2
+
+
 def _coverage(actor: Actor, critic: Critic, visited: Tensor, region: Tensor) -> Finding:
     equation = critic.equation
     marks = torch.cat([visited, equation.eta(visited)[:, None]], 1)
@@ -128,9 +133,9 @@ def _follow(
 
     All paths share one simulation, as a step of the actor costs much the same for few points as for many.
     """
-    equation, thinning = critic.equation, 1 + (critic.equation.dim > MANY)
-    paths = PATHS // thinning
-    trail = Trail(critic, len(traced) * paths, TRAIL_POINTS // thinning, rng)
+    equation = critic.equation
+    paths, searched = (min(count, _scaled(count, equation)) for count in (PATHS, TRAIL_SEARCHED))
+    trail = Trail(critic, len(traced) * paths, _scaled(TRAIL_POINTS, equation), rng)
     z = torch.cat([traced, starts.repeat(2 * COPIES, 1)])
     stretch = torch.ones_like(z[:, 0])
     stretch[-COPIES * len(starts) :] = 2
@@ -141,7 +146,7 @@ def _follow(
     # Euler's bias is of order dt, so it is near the change.
     table = {"simulated": fine, "half_width": 3 * noise + (coarse - fine).abs()}
     table = {"critic": equation.sign * critic(starts).double()} | table
-    return integrate(actor, trail, len(traced), TRAIL_SEARCHED // thinning, rng), table
+    return integrate(actor, trail, len(traced), searched, rng), table
 
 
 def _gap(equation: Equation, starts: Tensor, table: dict[str, Tensor]) -> float:
@@ -184,9 +189,7 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     findings, groups = equation_findings(actor, critic, rng)
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     dt = 2 * default_step(equation, actor, rng)
-    # In few dimensions points are cheap, and a rare state may decide the error.
-    count = POINTS * 4 if equation.dim <= 8 else POINTS // (1 + (equation.dim > MANY))
-    visited = visits(equation, actor, count, dt=dt, steps=100, rng=rng, adaptive=equation.timed)
+    visited = visits(equation, actor, _scaled(POINTS, equation), dt=dt, steps=100, rng=rng, adaptive=equation.timed)
     values = critic(visited).double()
     chosen, weights = _telling(actor, critic, visited, values, rng)
     traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])

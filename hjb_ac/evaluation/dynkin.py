@@ -113,4 +113,5 @@ def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) 
         return (sums * (len(z) / len(values))).view(starts, -1)
 
     whole = along(errors, slice(None)) + trail.mismatch.view(starts, -1)
-    return Integrals(whole, *(along(v, few) for v in (gain, stake, variation)), trail.capped.view(starts, -1))
+    gain, stake, variation = (along(values, few) for values in (gain, stake, variation))
+    return Integrals(whole, gain, stake, variation, trail.capped.view(starts, -1))

@@ -98,7 +98,8 @@ def simulate(
     `shift` moves the boundary inward by 0.5826‖Φᵀn‖√dt, which takes the exit bias from order ½ to
     order 1. `critic` subtracts the martingale ∫e^(−γs)∇QᵀΦ dW, which has mean zero whatever Q is.
     `adaptive` shifts too, and shortens the steps where the noise is loud and near the end; they are then multiplied
-    by `stretch`, a number or (P,). The last paths are capped once their discounted share is below `leftover`.
+    by `stretch`, a number or (P,). With `leftover`, steps on a domain lengthen as the discounted share of the paths
+    still running falls, and those are capped when it is below `leftover`.
     """
     total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * (shift or adaptive)
     stretch = torch.ones_like(starts[:, 0]) * stretch
@@ -116,6 +117,8 @@ def simulate(
             observe(z)
         a, (number, cost, discount, steps) = policy(z), ledger.unbind(1)
         own = stretch[number.long() // paths] if adaptive else None
+        if own is not None and leftover and begun == total and not equation.timed:
+            own = own * (total / discount.sum()).sqrt().clamp_max(8).to(own.dtype)
         ahead, step, noise, ended = _euler(equation, z, a, dt, rng, margin, own)
         if trail is not None:
             trail.step(number.long(), steps.long(), z, a, discount * step)
