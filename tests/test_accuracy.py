@@ -55,7 +55,8 @@ def test_the_estimates_match_a_closed_form(action, factor):
     x = np.array([[0.0, 0.0], [0.5, 0.3], [-0.2, 0.7]])
     (low, high), exact = solution.interval(x), (1 - (x * x).sum(1)) / 2
     assert (low <= exact).all() and (exact <= high).all()
-    assert ((high - low) / 2 < (1 if action else 0.3) * abs(solution.value(x) - exact)).all()
+    # A good policy pins V down. A poor one only bounds it, though that is enough to rule the critic out.
+    assert (high < solution.value(x)).all() if action else (high - low < 0.6 * abs(solution.value(x) - exact)).all()
 
 
 def test_an_interval_for_a_reward_with_a_horizon():

@@ -187,12 +187,13 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     equation = critic.equation
     rng = equation.rng(seed, "check")
     findings, groups = equation_findings(actor, critic, rng)
-    starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     dt = 2 * default_step(equation, actor, rng)
     visited = visits(equation, actor, _scaled(POINTS, equation), dt=dt, steps=100, rng=rng, adaptive=equation.timed)
     values = critic(visited).double()
     chosen, weights = _telling(actor, critic, visited, values, rng)
     traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])
+    groups = [visited, traced[VISITED:]] if equation.timed else groups
+    starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     integrals, table = _follow(actor, critic, traced, starts, dt, rng)
 
     along, values = integrals[:VISITED], values[chosen]

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -123,7 +124,8 @@ def whole_run(dim: int, points: int) -> dict[str, float]:
     """The peak memory of LQR's first round, followed by the evaluation, the check and the report."""
     overrides = f"dim={dim}", f"evaluation.points={points}", f"max_steps={min(300, points // 50)}"
     with tempfile.TemporaryDirectory() as folder:
-        hjb_ac.solve("lqr", *overrides, recipe="paper", device="cpu").save(folder)
+        with warnings.catch_warnings(action="ignore", category=hjb_ac.AccuracyWarning):  # one round fails the check
+            hjb_ac.solve("lqr", *overrides, recipe="paper", device="cpu").save(folder)
     return {"peak_mb": _peak_megabytes()}
 
 

@@ -83,7 +83,7 @@ def plot(results: Results, title: str) -> Figure:
             chosen = [summary for summary in cases if summary["recipe"] == recipe]
             for axis, key in ((left, "value_error"), (right, "interval_ratio")):
                 axis.plot([s[TRUE] for s in chosen], [s[key] for s in chosen], "o", ms=3, color=color, label=recipe)
-        right.axhline(1, color=BLACK, lw=1, ls="--")
+        right.plot(ends, [1, 1], color=BLACK, lw=1, ls="--")
         for axis, label in ((left, "estimate; shaded within 3×"), (right, "interval's half-width / error")):
             axis.set(xscale="log", yscale="log", xlabel="true value error", ylabel=label)
         left.legend()
