@@ -9,12 +9,18 @@ torch.set_num_threads(1)
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Runs train.py's main in this process. Returns the exit status and all that it printed."""
+def cli(tmp_path, monkeypatch, capsys, request):
+    """Runs train.py's main in this process. Returns the exit status and all that it printed.
+
+    report.png takes longer than most of these runs, so it is blank unless the test is marked `report`.
+    """
     from hydra.core.global_hydra import GlobalHydra
+    from matplotlib.figure import Figure
 
     from hjb_ac.cli.train import main
 
+    if not request.node.get_closest_marker("report"):
+        monkeypatch.setattr("hjb_ac.cli.job.draw_report", lambda *_: Figure((1, 1)))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
 

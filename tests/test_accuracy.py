@@ -26,7 +26,6 @@ def hasty(monkeypatch):
     """A small check, for the tests of what is done with its verdict."""
     for name, size in {"POINTS": 128, "SEARCH_STEPS": 2, "MAX_STEPS": 10, "TRAIL_SEARCHED": 16}.items():
         monkeypatch.setattr(checking, name, size)
-    monkeypatch.setattr("hjb_ac.cli.job.files.write_figure", lambda *_: None)
 
 
 class Constant(torch.nn.Module):

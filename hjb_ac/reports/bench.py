@@ -123,9 +123,9 @@ def time_terminal_cost(dim: int, seconds: float) -> dict[str, float]:
 def whole_run(dim: int, points: int) -> dict[str, float]:
     """The peak memory of LQR's first round, followed by the evaluation, the check and the report."""
     overrides = f"dim={dim}", f"evaluation.points={points}", f"max_steps={min(300, points // 50)}"
-    with tempfile.TemporaryDirectory() as folder:
-        with warnings.catch_warnings(action="ignore", category=hjb_ac.AccuracyWarning):  # one round fails the check
-            hjb_ac.solve("lqr", *overrides, recipe="paper", device="cpu").save(folder)
+    expected = warnings.catch_warnings(action="ignore", category=hjb_ac.AccuracyWarning)  # one round fails the check
+    with tempfile.TemporaryDirectory() as folder, expected:
+        hjb_ac.solve("lqr", *overrides, recipe="paper", device="cpu").save(folder)
     return {"peak_mb": _peak_megabytes()}
 
 
