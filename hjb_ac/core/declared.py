@@ -12,6 +12,7 @@ from torch import Tensor
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem
 from hjb_ac.core.sets import Domain
+from hjb_ac.core.tensors import Rng
 
 
 def _is_number(value: Any) -> bool:
@@ -38,3 +39,12 @@ def require_declared(problem: AnyProblem) -> None:
     require("states", lambda v: isinstance(v, torch.distributions.Distribution), law)
     d = (problem.states.batch_shape + problem.states.event_shape).numel()
     require("state_space", lambda v: v is None or getattr(v, "dim", None) == d, f"None or a Box of dimension {d}")
+
+
+def require_drawable(problem: HorizonProblem, rng: Rng) -> None:
+    try:
+        rng.draw(problem.states, 2)
+    except (RuntimeError, NotImplementedError) as error:
+        raise InputError(
+            f"{type(problem).__name__}.states cannot be sampled ({error}). Give it floats, as in torch.tensor([15.0])."
+        ) from None

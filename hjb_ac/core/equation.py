@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hjb_ac.core.adapt import bring_constants, keep_references_on_the_cpu
-from hjb_ac.core.declared import require_declared
+from hjb_ac.core.declared import require_declared, require_drawable
 from hjb_ac.core.diffusion import Diagonal, Diffusion, as_diffusion
-from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem
 from hjb_ac.core.sets import Domain
 from hjb_ac.core.tensors import CPU, Rng, moved, pin
@@ -342,10 +341,5 @@ def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equa
     if isinstance(problem, Problem):
         return ExitEquation(problem, dtype, CPU).to(CPU)
     equation = HorizonEquation(problem, dtype, CPU)
-    try:
-        equation.rng(0, "").draw(equation.problem.states, 2)
-    except (RuntimeError, NotImplementedError) as error:
-        raise InputError(
-            f"{type(problem).__name__}.states cannot be sampled ({error}). Give it floats, as in torch.tensor([15.0])."
-        ) from None
+    require_drawable(equation.problem, equation.rng(0, ""))
     return equation.to(CPU)

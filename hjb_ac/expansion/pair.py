@@ -21,6 +21,22 @@ from hjb_ac.expansion.storage import packed, unpacked
 from hjb_ac.networks.pair import ActionMap, Actor, Critic, Scales
 
 BLOCK = 256  # points at a time in an exported policy
+EXTRA = "_extra_state"  # torch's key for `get_extra_state`
+
+
+def _drop_empty(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    if state[prefix + EXTRA] is None:
+        del state[prefix + EXTRA]
+
+
+def _fill_empty(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    state.setdefault(prefix + EXTRA)
+
+
+def _stored_once_it_exists(module: nn.Module) -> None:
+    """Until policy iteration has an answer, the module's state holds tensors alone, like that of any network."""
+    module.register_state_dict_post_hook(_drop_empty)
+    module.register_load_state_dict_pre_hook(_fill_empty)
 
 
 class IteratedCritic(Critic):
@@ -28,6 +44,7 @@ class IteratedCritic(Critic):
         super().__init__(network, equation, scales)
         self.precise = in_float64(equation)
         self.expansion: Expansion | None = None
+        _stored_once_it_exists(self)
 
     def forward(self, z: Tensor) -> Tensor:
         if self.expansion is None:
@@ -58,6 +75,7 @@ class IteratedActor(Actor):
         self.critic: IteratedCritic
         vars(self)["critic"] = critic  # not a submodule, or its weights would be stored twice
         self.greedy: Greedy | None = None
+        _stored_once_it_exists(self)
 
     def _best(self, z: Tensor, *, unrolled: bool = False) -> Tensor:
         assert self.greedy is not None and self.critic.expansion is not None
