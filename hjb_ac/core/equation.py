@@ -17,7 +17,7 @@ from hjb_ac.core.sets import Domain
 from hjb_ac.core.tensors import CPU, Rng, moved, pin
 
 Policy = Callable[[Tensor], Tensor]  # z (B, D) → a (B, k)
-SHORTENING = 8  # of a simulation's step, at the boundary or the horizon
+SHORTENING, LAST_SHORTENING = 8, 1024  # of a simulation's step, at the boundary and at the horizon
 
 
 class Equation(ABC):
@@ -304,7 +304,7 @@ class HorizonEquation(Equation):
     def local_steps(
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
     ) -> tuple[Tensor, Tensor]:
-        shortest = stretch * dt / SHORTENING
+        shortest = stretch * dt / LAST_SHORTENING
         return self.step_from(z, (self.eta(z) / 2).clamp(shortest, stretch * dt)), shortest
 
     def running(self, z: Tensor) -> Tensor:

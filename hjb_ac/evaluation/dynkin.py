@@ -14,7 +14,7 @@ from hjb_ac.networks.operator import block_size, residual
 from hjb_ac.networks.pair import Actor, Critic
 
 SEARCH_STEPS, REACH = 14, 30.0
-MOST_CAPPED, OUTLIER = 0.9, 5.0
+MOST_CAPPED, OUTLIER, UNRESOLVED = 0.9, 5.0, 1e-4
 
 
 class Trail:
@@ -74,7 +74,9 @@ class Integrals:
 
         Q has the `values` (P,) there, and the `weights` (P,) add up to 1.
         """
-        error = weights @ (self.residual - weights @ self.residual.mean(1)).square().mean(1)
+        # The gain is known at few points, so taking it off helps only where it is the greater part of the residual.
+        parts = (self.residual, self.residual - self.gain)
+        error = torch.minimum(*(weights @ (part - weights @ part.mean(1)).square().mean(1) for part in parts))
         whole = weights @ (self.variation.mean(1) + (values - weights @ values).square())
         return float((error / whole).nan_to_num(0).clamp_max(1).sqrt())
 
@@ -91,6 +93,14 @@ class Integrals:
         return float((square / (weights @ (values + mean).square() + 1e-300)).sqrt())
 
 
+def _priority_sample(sizes: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:
+    """`count` indices into `sizes` (N,), the large ones for certain, and the chance of each: sums stay unbiased."""
+    weights = 1 + (sizes / sizes.quantile(0.9)).nan_to_num(0, 0)
+    priorities, order = (weights / (1 - rng.uniform(len(sizes)).double())).sort(descending=True)
+    threshold = priorities[count] if count < len(sizes) else 1.0
+    return order[:count], (weights[order[:count]] / threshold).clamp_max(1)
+
+
 @torch.no_grad()
 def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) -> Integrals:
     """The residual at every point of the trail, and the dearer integrands at `searched` of them."""
@@ -101,17 +111,19 @@ def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) 
         torch.cat([z, a], 1),
         block_size(critic),
     )
-    few = rng.uniform(len(z)).argsort()[:searched]
+    few, chances = _priority_sample((errors * time).abs().nan_to_num(0, 0), searched, rng)
     gain, _, stake = action_gains(actor, critic, z[few], SEARCH_STEPS, REACH, rng).nan_to_num(0, 0, 0).unbind(1)
-    # Where H is all but flat its minimum lies far off, and gains much only on paper.
-    gain, stake = (part.clamp_max(OUTLIER * part.quantile(0.9)) for part in (gain, stake))
+    # Where H is all but flat its minimum lies far off, and gains much only on paper. But undoing a huge residual is
+    # real, and what is left of one is rounding.
+    most = torch.fmax(OUTLIER * gain.quantile(0.9), errors[few])
+    gain = gain.where(gain < (1 - UNRESOLVED) * most, most)
+    stake = stake.clamp_max(OUTLIER * stake.quantile(0.9))
     grad = critic.gradient(z[few]).double()
     variation = critic.equation.dynamics(z[few], a[few])[1].scaled(grad.new_ones(z.shape[1])).inner(grad, grad)
 
     def along(values: Tensor, rows: Tensor | slice) -> Tensor:
-        sums = torch.zeros_like(trail.capped).index_add_(0, path[rows], values * time[rows])
-        return (sums * (len(z) / len(values))).view(starts, -1)
+        return torch.zeros_like(trail.capped).index_add_(0, path[rows], values * time[rows]).view(starts, -1)
 
     whole = along(errors, slice(None)) + trail.mismatch.view(starts, -1)
-    gain, stake, variation = (along(values, few) for values in (gain, stake, variation))
+    gain, stake, variation = (along(values / chances, few) for values in (gain, stake, variation))
     return Integrals(whole, gain, stake, variation, trail.capped.view(starts, -1))
