@@ -1,5 +1,7 @@
 """`train.py` and `hjb-ac`: the Hydra entry point."""
 
+import atexit
+import gc
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -68,5 +70,6 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str) -> None:
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # collecting torch's objects at exit takes a second
     with command():
         run_hydra(_task, "config")

@@ -29,7 +29,8 @@ class Domain:
     def __init__(self, low: Any, high: Any, dim: int | None = None):
         try:
             bounds = [torch.as_tensor(b, dtype=torch.float64, device="cpu") for b in (low, high)]
-            shape = torch.broadcast_shapes(*(b.shape for b in bounds), (1 if dim is None else _dimension(dim),))
+            row = bounds[0].new_empty(1 if dim is None else _dimension(dim))
+            shape = torch.broadcast_tensors(*bounds, row)[0].shape  # broadcast_shapes would import sympy
         except (RuntimeError, TypeError):
             shape = torch.Size()
         if len(shape) != 1:
