@@ -58,6 +58,15 @@ def test_the_estimates_match_a_closed_form(action, factor):
     assert (high < solution.value(x)).all() if action else (high - low < 0.6 * abs(solution.value(x) - exact)).all()
 
 
+def test_a_ruinous_actor_does_not_hide_how_good_the_critic_is():
+    # Fixed holdings take the wealth to nothing, where the residual is huge and the best action undoes all of it.
+    settings = ["dim=1", "max_steps=0", "method.scaling=none", DESCENT, *LIGHT]
+    solution = hjb.solve("merton_log", *settings, recipe="paper", actor=Constant(5.0), critic=Constant(1.0))
+    verdict = solution.check()
+    assert verdict.value_error == pytest.approx(solution.summary["critic_rms_visited"], rel=0.5)
+    assert verdict.regret > 1 and not verdict.ok
+
+
 def test_an_interval_for_a_reward_with_a_horizon():
     solution = hjb.solve("merton", "dim=2", *LIGHT, "effort=0.01", "schedule.critic_batch=256", recipe="paper")
     t, x = torch.tensor([0.0, 0.5]) * solution.problem.horizon, torch.tensor([[0.5], [1.0]])

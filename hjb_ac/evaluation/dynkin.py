@@ -82,7 +82,7 @@ class Integrals:
 
     def regret(self, slope_error: float) -> Tensor:
         """Vᵘ − V, (P,): what the actor loses against Q, and what acting on the wrong slopes of Q loses."""
-        return (self.gain + slope_error**2 * self.stake).mean(1) * self.whole
+        return (self.gain.mean(1).clamp_min(0) + slope_error**2 * self.stake.mean(1)) * self.whole
 
     def value_error(self, values: Tensor, weights: Tensor, slope_error: float) -> float:
         """‖Q − V‖/‖V‖ over the starts. The squared means are cleared of their noise, down to what it leaves unsure."""
@@ -124,6 +124,10 @@ def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) 
     def along(values: Tensor, rows: Tensor | slice) -> Tensor:
         return torch.zeros_like(trail.capped).index_add_(0, path[rows], values * time[rows]).view(starts, -1)
 
-    whole = along(errors, slice(None)) + trail.mismatch.view(starts, -1)
-    gain, stake, variation = (along(values / chances, few) for values in (gain, stake, variation))
-    return Integrals(whole, gain, stake, variation, trail.capped.view(starts, -1))
+    # Under a poor actor the gain follows the residual, which is known at every point: a control variate.
+    whole, control = along(errors, slice(None)), errors[few].double()
+    weighed = control * (time[few] / chances).square() * (1 - chances)
+    share = ((weighed @ gain.double()) / (weighed @ control)).nan_to_num(0).clamp(0, 1)
+    gain, stake, variation = (along(part / chances, few) for part in (gain - share * control, stake, variation))
+    mismatch, capped = (part.view(starts, -1) for part in (trail.mismatch, trail.capped))
+    return Integrals(whole + mismatch, gain + share * whole, stake, variation, capped)

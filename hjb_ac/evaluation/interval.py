@@ -33,7 +33,7 @@ def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng
 
     def block(z: Tensor) -> Tensor:
         fine, coarse = integrals(z, 1, len(z) * paths), integrals(z, COARSE, 2)
-        value, shift, gain = critic(z).double(), fine.residual.mean(1), fine.gain.mean(1)
+        value, shift, gain = critic(z).double(), fine.residual.mean(1), fine.gain.mean(1).clamp_min(0)
         rounding = 16 * torch.finfo(z.dtype).eps * value.abs().maximum(equation.terminal(z).abs())
         unfinished = 2 * verdict.value_error * value.square().mean().sqrt() * fine.capped.mean(1)
         bias = torch.maximum((coarse.residual.mean(1) - shift).abs() / 2, shift.abs() / 16)
