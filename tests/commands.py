@@ -1,6 +1,7 @@
 """What the tests of the command line share."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 from helpers import LIGHT, ROOT, SMALL_PAPER
 
+from hjb_ac.cli.train import main
 from hjb_ac.storage import folder as files
 
 BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6", "evaluation.every=3"]
@@ -28,6 +30,37 @@ def launch(*arguments, **environment):
     )
 
 
+def _train(arguments, folder, environment, log):
+    os.chdir(folder)
+    os.environ.pop("WANDB_SERVICE", None)
+    os.environ |= environment
+    with open(log, "w") as stream:
+        for descriptor in (1, 2):
+            os.dup2(stream.fileno(), descriptor)
+    sys.argv = ["train.py", *arguments]
+    main()
+
+
+class Forked:
+    """Like `launch`, but forked from an interpreter that has done the imports, which take longer than the run."""
+
+    def __init__(self, *arguments, **environment):
+        context, self.log = multiprocessing.get_context("forkserver"), Path("forked.log")
+        context.set_forkserver_preload(["hjb_ac.cli.train", "torch._dynamo", "pandas", "pytest"])
+        self.process = context.Process(target=_train, args=(arguments, Path.cwd(), environment, self.log))
+        self.process.start()
+
+    def poll(self):
+        return self.process.exitcode
+
+    def send_signal(self, number):
+        os.kill(self.process.pid, number)
+
+    def communicate(self):
+        self.process.join()
+        return self.log.read_text(), None
+
+
 def wandb_records(folder):
     """The history rows, the summary and the run record of the folder's one offline run."""
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
@@ -43,8 +76,8 @@ def wait_for_step(folder, process, step):
     while process.poll() is None:
         if (folder / "checkpoint.pt").exists() and files.read_checkpoint(folder)["trainer"]["step"] >= step:
             return
-        time.sleep(0.01)
-    pytest.fail(process.stdout.read())
+        time.sleep(0.03)
+    pytest.fail(process.communicate()[0])
 
 
 def history(records):

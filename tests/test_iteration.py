@@ -109,7 +109,7 @@ def test_no_action_on_a_grid_beats_the_greedy_one(name):
     [
         ("dense_lqg dim=6", 1e-5, 1e-4),
         ("execution dim=2", 1e-5, 1e-3),
-        ("consumption", 1e-3, 1e-2),
+        ("consumption effort=0.3", 1e-3, 1e-2),
         ("predictable_returns", 1e-4, 1e-3),
         ("log_cost dim=5 effort=0.1", 1.5e-3, 1e-1),
         ("wells dim=2 effort=0.2", 1e-2, 1e-1),
@@ -147,7 +147,7 @@ def test_the_policy_holds_far_beyond_the_first_paths():
 
 
 def test_a_run_stopped_between_rounds_goes_on_as_if_it_had_not(cli):
-    settings = ["problem=consumption", "effort=0.5", *LIGHT]
+    settings = ["problem=consumption", "effort=0.2", *LIGHT]
     assert cli(*settings, "hydra.run.dir=whole")[0] == 0
     assert cli(*settings, "max_steps=1", "hydra.run.dir=parts")[0] == 0
     assert not torch.equal(weights("parts"), weights("whole")) and cli("resume=parts")[0] == 0

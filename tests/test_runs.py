@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from commands import BRIEF, history, launch, summary, wait_for_step, wandb_records
+from commands import BRIEF, Forked, history, summary, wait_for_step, wandb_records
 from helpers import DESCENT, LIGHT, ROOT, SMALL_FAST, SMALL_PAPER, Brownian, variant, weights
 
 import hjb_ac as hjb
@@ -68,11 +68,11 @@ def test_a_killed_run_resumes_bit_for_bit(cli, tmp_path, settings, total):
     folder, arguments = tmp_path / "killed", [*settings, "hydra.run.dir=killed", "checkpoint_seconds=0.05"]
     last = signal.SIGTERM if settings is PAPER else signal.SIGINT
     for step, number in ((0, signal.SIGKILL), (total // 4, signal.SIGKILL), (total // 2, last)):
-        process = launch(*arguments, WANDB_MODE="offline" if step == total // 4 else "disabled")
+        process = Forked(*arguments, WANDB_MODE="offline" if step == total // 4 else "disabled")
         wait_for_step(folder, process, step)
         process.send_signal(number)
         output, arguments = process.communicate()[0], ["resume=killed"]
-    assert process.returncode == 130 and "Continue with resume=" in output and "Traceback" not in output
+    assert process.poll() == 130 and "Continue with resume=" in output and "Traceback" not in output
     assert summary(folder)["status"] == "interrupted" and summary(folder)["steps"] < total
     assert cli("resume=killed", "wandb.mode=offline")[0] == 0
     assert torch.equal(weights(folder), weights("whole"))

@@ -20,8 +20,13 @@ def test_a_sweep_gives_what_each_job_gives_alone(cli, launcher):
     cli(*BRIEF, "seed=1", "hydra.run.dir=alone")
     if launcher == "submitit_local":  # as if the job had been pre-empted
         cli(*BRIEF, "seed=1", "max_steps=3", "hydra.run.dir=sweep/1")
-    process = launch("-m", f"hydra/launcher={launcher}", *BRIEF, "threads=1", "seed=0,1", "hydra.sweep.dir=sweep")
-    assert process.wait() == 0, process.stdout.read()
+    arguments = ["-m", f"hydra/launcher={launcher}", *BRIEF, "threads=1", "seed=0,1", "hydra.sweep.dir=sweep"]
+    if launcher == "parallel":  # its workers would outlive a call in this process
+        process = launch(*arguments)
+        output, status = process.communicate()[0], process.returncode
+    else:
+        status, output = cli(*arguments)
+    assert status == 0, output
     assert torch.equal(weights("sweep/1"), weights("alone")) and not torch.equal(weights("sweep/0"), weights("alone"))
 
 
