@@ -16,6 +16,7 @@ from hjb_ac.evaluation.check import check, region_of
 from hjb_ac.evaluation.simulation import corrected
 from hjb_ac.iteration import growth
 from hjb_ac.runs.build import build_learner
+from hjb_ac.runs.goal import outcome
 
 CHECKED = [*LIGHT, "evaluation.check=true"]
 SMALL = ["problem=lqr", "dim=2", *SMALL_FAST, *LIGHT, "effort=0.02"]
@@ -139,6 +140,13 @@ def test_a_loose_tolerance_stops_early_and_is_met():
     solution = hjb.solve("lqr", "dim=2", *SMALL_FAST, *CHECKED, effort=0.3, tolerance=0.03)
     figures = solution.summary
     assert figures["steps"] < 600 and figures["goal"]["met"] and figures["critic_rms_visited"] < 0.03
+
+
+@pytest.mark.parametrize("error, words", [(4e-4, None), (8e-4, "may not have been met"), (2e-3, "was not met")])
+def test_an_estimate_close_to_the_tolerance_is_not_claimed_to_meet_it(error, words):
+    goal = {"asked": [1e-3, 60], "ended": "time", "effort": 1, "verdict": {"value_error": error}}
+    result = outcome({"goal": goal, "config": {"effort": 1}})
+    assert result["met"] == (words is None) and (words in result["warning"] if words else not result["warning"])
 
 
 def test_a_tight_tolerance_goes_on_to_the_cap_and_resumes_exactly(cli, hasty):

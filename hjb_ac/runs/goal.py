@@ -132,14 +132,16 @@ def outcome(state: dict[str, Any]) -> dict[str, Any] | None:
     if not (stored := state.get("goal")) or not stored["ended"]:
         return None
     (tolerance, seconds), error, ended = stored["asked"], _rank(stored["verdict"]), stored["ended"]
-    met = error <= tolerance if tolerance else ended == "schedule"
+    met = error <= tolerance / MARGIN if tolerance else ended == "schedule"
     effort = state["config"]["effort"] * stored["effort"]
     causes = {
         "time": f"max_seconds={seconds or 0:g} ran out",
         "effort": f"training reached its cap of effort {effort:g}. Loosen the tolerance, or start from a higher effort",
         "divergence": "further training diverged. Loosen the tolerance",
     }
-    aim = f"tolerance={tolerance:g} was not met" if tolerance else "Training was cut short"
+    aim = "Training was cut short"
+    if tolerance:
+        aim = f"tolerance={tolerance:g} {'may not have been' if error <= tolerance else 'was not'} met"
     warning = (
         None if met else f"{aim}: {causes[ended]}. This is the best answer so far, with an error near {error:.1e}."
     )
