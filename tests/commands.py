@@ -22,8 +22,8 @@ def summary(folder):
     return json.loads((Path(folder) / "summary.json").read_text(), parse_constant=pytest.fail)
 
 
-def launch(*arguments, **environment):
-    environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"} | environment
+def launch(*arguments):
+    environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
     command = [sys.executable, ROOT / "train.py", *arguments]
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment, start_new_session=True
