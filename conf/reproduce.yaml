@@ -17,5 +17,5 @@ hydra:
       _target_: hjb_ac.cli.sweeps.Start
   output_subdir: null
   sweep:
-    dir: ${work}/launcher
-    subdir: ${run}
+    dir: ${work}  # a signal waits for the runs under this folder to save
+    subdir: launcher/${run}

@@ -1,9 +1,11 @@
 import csv
 import io
 import json
+import os
 import re
 import shutil
 
+import joblib
 import pytest
 from helpers import ROOT
 
@@ -13,6 +15,7 @@ from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.formats import Number, Table
 from hjb_ac.reports.paper_tables import Marks
 from hjb_ac.reports.records import Results
+from hjb_ac.reports.timing import alone
 
 COMMITTED = Results(ROOT / "results")
 
@@ -82,10 +85,16 @@ def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp
     monkeypatch.setattr(reproduce, "run_experiment", interrupted)
     with pytest.raises(SystemExit):
         run("tables", "--only", "7", "--again")
+    assert "Repeat the command to go on" in capsys.readouterr().err
     monkeypatch.setattr(reproduce, "run_experiment", whole)
     monkeypatch.setattr("sys.argv", ["reproduce.py"])
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    assert run("tables", "--only", "7", "--again", "--launcher", "basic") == ["2", "1"]
+    assert run("tables", "--only", "7", "--again", "--launcher", "basic") == ["1"]
+
+
+def test_a_run_gets_a_process_of_its_own_under_the_parallel_launcher_too():
+    workers = joblib.Parallel(n_jobs=2)(joblib.delayed(lambda: (os.getpid(), alone(os.getpid)))() for _ in range(2))
+    assert all(worker != run for worker, run in workers)
 
 
 def test_a_fingerprint_follows_what_code_does_and_not_its_wording(monkeypatch):

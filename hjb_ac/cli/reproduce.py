@@ -12,7 +12,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from hjb_ac.cli.console import command, plain_warnings
+from hjb_ac.cli.console import Interrupted, command, plain_warnings
 from hjb_ac.cli.job import continued, run_job
 from hjb_ac.cli.sweeps import sweep_job
 from hjb_ac.cli.train import run_hydra
@@ -28,6 +28,7 @@ from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
 from hjb_ac.storage import folder as files
 
 RECORDED = ".recorded"  # marks a run folder whose record was written, so that the next run trains afresh
+SLOW_IMPORTS = ("wandb", "pytorch_optimizer", "torch._dynamo")  # seconds each, which every run would pay
 STUDY_SECONDS = {"limit": 300, "bench": 600, "race": 1100}
 STUDIES: dict[str, Callable[[Any], dict[str, Any]]] = {"limit": study.run, "bench": bench.run, "race": race.run}
 
@@ -65,7 +66,7 @@ def _run_one(results: Results, *arguments: Any) -> None:
     if results.quick:
         run_experiment(results, *arguments)
     else:
-        alone(run_experiment, results, *arguments)
+        alone(run_experiment, results, *arguments, preload=SLOW_IMPORTS)
 
 
 def _task(job: DictConfig) -> None:
@@ -159,10 +160,13 @@ def main(arguments: list[str] | None = None) -> None:
         chosen = gallery.choose(options.what, options.only, options.part)
         needed = list(dict.fromkeys(name for exhibit in chosen for name in exhibit.needs))
         will_do = results.is_fresh if options.stale else results.is_current
-        if options.again:
-            _run_all_again(results, needed, options)
-        elif lacking := [name for name in needed if not will_do(name)]:
-            _run(results, lacking, options)
+        try:
+            if options.again:
+                _run_all_again(results, needed, options)
+            elif lacking := [name for name in needed if not will_do(name)]:
+                _run(results, lacking, options)
+        except (KeyboardInterrupt, Interrupted):  # a run's own advice, resume=…, would write no record
+            raise Interrupted(f"Stopped, with the work saved in {options.work}. Repeat the command to go on.") from None
         gallery.build(results, chosen, pdf=options.pdf)
         print(f"Built {len(chosen)} table(s) and figure(s) in {results.folder}.")
         if stale := [name for name in needed if not results.is_fresh(name)]:

@@ -88,9 +88,10 @@ def _patient_workers(launcher: DictConfig, folder: Path) -> Iterator[None]:
         deadline = time.monotonic() + GRACE_SECONDS
         with _handling(signal.default_int_handler):  # a second signal does not wait
             while time.monotonic() < deadline and any(files.in_use(lock.parent) for lock in folder.rglob(files.LOCK)):
-                for worker in psutil.Process().children():
+                for worker in psutil.Process().children(recursive=True):
                     with suppress(psutil.Error):
-                        worker.terminate()
+                        if worker.exe() == psutil.Process().exe():  # not W&B's service, which has logs to finish
+                            worker.terminate()
                 time.sleep(0.1)
         raise KeyboardInterrupt(f"Stopped, with the runs saved in {folder}. Continue each with resume=<its folder>.")
 

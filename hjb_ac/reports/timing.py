@@ -4,7 +4,7 @@ import multiprocessing
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from subprocess import Popen
@@ -40,10 +40,16 @@ def peak_megabytes() -> float | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def alone(function: Callable[..., T], *arguments: Any) -> T:
-    """Call a module's function in a new process, whose peak memory is its own and is freed at its end."""
+def alone(function: Callable[..., T], *arguments: Any, preload: Sequence[str] = ()) -> T:
+    """Call a module's function in a new process, whose peak memory is its own and is freed at its end.
+
+    The modules that the first call names in `preload` are imported once for all such processes.
+    """
     context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
-    context.set_forkserver_preload([function.__module__])
+    context.set_forkserver_preload([function.__module__, *preload])
+    if multiprocessing.get_start_method(allow_none=True) == "loky":
+        # In a worker of joblib's: the child would inherit this name, which it does not know.
+        multiprocessing.set_start_method(context.get_start_method(), force=True)
     with ProcessPoolExecutor(1, context) as process:
         return process.submit(function, *arguments).result()
 
