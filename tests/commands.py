@@ -22,9 +22,11 @@ def summary(folder):
     return json.loads((Path(folder) / "summary.json").read_text(), parse_constant=pytest.fail)
 
 
-def launch(*arguments):
+def launch(*commands):
+    """A process that runs train.py with each list of arguments in turn, until one fails."""
     environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
-    command = [sys.executable, ROOT / "train.py", *arguments]
+    train = f"runpy.run_path({str(ROOT / 'train.py')!r}, run_name='__main__')"
+    command = [sys.executable, "-c", f"import runpy, sys\nfor sys.argv[1:] in {commands}: {train}"]
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment, start_new_session=True
     )

@@ -4,9 +4,11 @@ import os
 os.environ |= {"WANDB_MODE": "disabled", "WANDB_ERROR_REPORTING": "false", "OMP_NUM_THREADS": "1"}
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess compiles the package anew
 
+import hydra_memory
 import pytest
 import torch
 
+hydra_memory.install()
 torch.set_num_threads(1)
 gc.set_threshold(100_000)  # a full collection walks all of torch
 

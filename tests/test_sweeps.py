@@ -15,20 +15,21 @@ from hjb_ac.cli import gather
 from hjb_ac.cli.sweeps import Start
 from hjb_ac.storage import folder as files
 
+SWEEP = ["-m", *BRIEF, "threads=1", "seed=0,1", "hydra.sweep.dir=sweep"]
 
-@pytest.mark.parametrize("launcher", ["basic", "parallel", "submitit_local"])
-def test_a_sweep_gives_what_each_job_gives_alone(cli, launcher):
+
+def assert_that_each_job_gave_what_it_gives_alone(cli):
     cli(*BRIEF, "seed=1", "hydra.run.dir=alone")
+    assert torch.equal(weights("sweep/1"), weights("alone")) and not torch.equal(weights("sweep/0"), weights("alone"))
+
+
+@pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
+def test_a_sweep_gives_what_each_job_gives_alone(cli, launcher):
     if launcher == "submitit_local":  # as if the job had been pre-empted
         cli(*BRIEF, "seed=1", "max_steps=3", "hydra.run.dir=sweep/1")
-    arguments = ["-m", f"hydra/launcher={launcher}", *BRIEF, "threads=1", "seed=0,1", "hydra.sweep.dir=sweep"]
-    if launcher == "parallel":  # its workers would outlive a call in this process
-        process = launch(*arguments)
-        output, status = process.communicate()[0], process.returncode
-    else:
-        status, output = cli(*arguments)
+    status, output = cli(*SWEEP, f"hydra/launcher={launcher}")
     assert status == 0, output
-    assert torch.equal(weights("sweep/1"), weights("alone")) and not torch.equal(weights("sweep/0"), weights("alone"))
+    assert_that_each_job_gave_what_it_gives_alone(cli)
 
 
 def test_a_failing_job_spares_the_others_and_the_sweep_is_gathered(cli, capsys):
@@ -79,19 +80,23 @@ def has_ended(process):
 
 
 @pytest.mark.parametrize("number, send", [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)])
-def test_a_signal_to_a_parallel_sweep_saves_its_workers_and_ends_them(cli, number, send):
-    settings = [*BRIEF[:-2], "schedule.rounds=1e6", "evaluation.every=1e6", "seed=0,1,2", "hydra.sweep.dir=sweep"]
-    process = launch("-m", "hydra/launcher=parallel", *settings, "checkpoint_seconds=0.5")
+def test_a_parallel_sweep_runs_and_a_signal_saves_its_workers_and_ends_them(cli, number, send):
+    endless = [*BRIEF[:-2], "schedule.rounds=1e6", "evaluation.every=1e6", "checkpoint_seconds=0.5"]
+    # Workers take longer to start than to finish a whole sweep, so one set does that first.
+    sweeps = [SWEEP] * (number == signal.SIGTERM) + [["-m", *endless, "seed=0,1,2", "hydra.sweep.dir=stopped"]]
+    process = launch(*([*sweep, "hydra/launcher=parallel"] for sweep in sweeps))
     for job in "01":
-        wait_for_step(Path("sweep", job), process, 1)
+        wait_for_step(Path("stopped", job), process, 1)
     workers = psutil.Process(process.pid).children()
     send(process.pid, number)
     output = process.communicate(timeout=60)[0]
     assert process.returncode == 130 and "resume=" in output and "Traceback" not in output
     assert any(all(map(has_ended, workers)) or time.sleep(0.1) for _ in range(100))
-    for job in "01":  # only a run that has stopped itself writes its step to the summary
-        assert summary(f"sweep/{job}")["steps"] == files.read_checkpoint(Path("sweep", job))["trainer"]["step"] > 0
-    assert not files.holds_run(Path("sweep/2"))
+    for folder in Path("stopped").glob("[01]"):  # only a run that has stopped itself writes its step to the summary
+        assert summary(folder)["steps"] == files.read_checkpoint(folder)["trainer"]["step"] > 0
+    assert not files.holds_run(Path("stopped/2"))
+    if SWEEP in sweeps:
+        assert_that_each_job_gave_what_it_gives_alone(cli)
 
 
 def test_a_job_returns_its_objective_to_the_sweeper(cli, monkeypatch):
