@@ -118,6 +118,7 @@ def environment(device: torch.device) -> dict[str, Any]:
     hardware = {
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu",
         "processor": _processor(),
+        "instructions": torch.backends.cpu.get_cpu_capability(),  # virtual machines often hide the model
         "cores": psutil.cpu_count(),
         "threads": torch.get_num_threads(),
     }
