@@ -13,6 +13,13 @@ torch.set_num_threads(1)
 gc.set_threshold(100_000)  # a full collection walks all of torch
 
 
+@pytest.fixture(autouse=True)
+def plain_layout(monkeypatch, request):
+    """Spacing a figure's panels takes longer than drawing them, so only the tests marked `report` do it."""
+    if not request.node.get_closest_marker("report"):
+        monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys, request):
     """Runs train.py's main in this process. Returns the exit status and all that it printed.

@@ -71,6 +71,7 @@ class Squares(TorchDispatchMode):
     """Notices a tensor with two axes as long as the 307 states."""
 
     seen = False
+    _should_skip_dynamo = classmethod(lambda cls: False)  # nothing is compiled here, and the guard is slow
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         result = function(*arguments, **(options or {}))
