@@ -44,7 +44,8 @@ def headline(results: Results, title: str) -> Table:
     header = ["Case", "Critic RE: published", "reproduced", "fast", "Actor RE: published", "reproduced", "fast"]
     note = (
         "RE is the paper's measure, the square of a relative root mean square. Reproduced is recipe=paper; fast is the "
-        "default recipe, the median of three seeds. One CPU thread. Problem 2A's published RE is derived from its MSE."
+        "default recipe, the median of three seeds. One CPU thread, on machines of different speeds. "
+        "Problem 2A's published RE is derived from its MSE."
     )
     return Table(title, [*header, "Seconds: reproduced", "fast"], rows, [note])
 
