@@ -68,7 +68,9 @@ def test_the_notebook_runs_and_shows_what_it_says(tmp_path, monkeypatch):
             exec("".join(cell["source"]), names)
     assert names["verdict"].ok and names["verdict"].value_error < 1e-2
     simulated, (cold, mild, warm) = names["simulated"], names["power"][:, 0]
-    assert abs(names["value"] - simulated.mean) < 0.01 * simulated.mean + 3 * simulated.standard_error
+    assert (
+        abs(names["value"] - (simulated.mean - simulated.bias)) < 5e-4 * simulated.mean + 3 * simulated.standard_error
+    )
     assert cold == 8 and 0 < mild < 8 and warm == 0
     assert names["solution"].plot()._repr_png_().startswith(b"\x89PNG")
 

@@ -13,4 +13,4 @@ iteration:
   enabled: true
 evaluation:  # a greedy action costs more than a network's
   points: 100000
-  utility_paths: 10000
+  utility_paths: 2000

@@ -98,7 +98,8 @@ def scaling(results: Results, title: str) -> Table:
             rows.append([*row, marked(Number(peak, ".0f"), MEGABYTES), "yes" if passed else "no"])
     header = ["Problem", "d", "Value error", "Policy error", "Training (s)", "Whole run (s)", "Peak (MB)"]
     note = (
-        "Default settings, one seed, one CPU thread. The whole run includes the evaluation, the check and the report. "
+        "Default training, one seed, one CPU thread. The whole run includes the evaluation "
+        "(with evaluation.utility_paths=10000), the check and the report. "
         "Errors are relative root mean squares: for LQR on interior points; for the log cost at the start (value) and "
         "along optimal paths (policy). † marks a missed target: 3e-3 and 3e-2 for LQR, 1e-3 for the log cost's value, "
         "20 minutes and 4 GB. Published for the log cost at d = 10,000: 2.4e-3 in 2,800 s on up to eight A100s "

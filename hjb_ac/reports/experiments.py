@@ -99,7 +99,8 @@ def _all() -> dict[str, str]:
         runs |= {
             f"{name}.{run}": f"{CASES[name].overrides} {how} {ERRORS_ONLY} {TESTED}" for run, how in SHORT_RUNS.items()
         }
-    return runs | {f"{name}.untrained": f"{fast[name]} max_steps=0" for name in UNTRAINED_CASES}
+    untrained = "max_steps=0 evaluation.utility_paths=10000"
+    return runs | {f"{name}.untrained": f"{fast[name]} {untrained}" for name in UNTRAINED_CASES}
 
 
 # One thread each, so that times compare and a launcher can fill the cores.

@@ -7,7 +7,7 @@ PROBLEMS = {"lqr": ("LQR", "problem=lqr"), "log_cost": ("Log cost, λ = 1", "pro
 def scaling_runs() -> dict[str, str]:
     """Each run's name and its overrides."""
     return {
-        f"scaling_{name}.d{dim}": f"{how} dim={dim} recipe=fast seed=11"
+        f"scaling_{name}.d{dim}": f"{how} dim={dim} recipe=fast seed=11 evaluation.utility_paths=10000"
         for name, (_, how) in PROBLEMS.items()
         for dim in DIMS
     }
