@@ -123,6 +123,10 @@ def test_only_errors_beyond_three_times_the_published_are_marked():
     assert [mark(Number(value), 1.0, "errors", "p5").mark for value in (0.01, 3.0, 3.1, None)] == ["", "", "†", "†"]
 
 
+def test_an_exact_zero_has_no_exponent():
+    assert str(Number(0.0, error=0.0)) == "0 ± 0" and str(Number(1.0, span=(0.0, 10.0))) == "1.00e0 [0, 1.0e1]"
+
+
 def test_text_stays_text_in_every_format():
     table = Table("50% & more", ["a|b", "x"], [["=cmd_1 \\input{x}", Number(-1.5e-3, error=2e-4)]])
     assert r"a\|b" in table.markdown() and "-1.50e-3 ± 2e-4" in table.markdown()

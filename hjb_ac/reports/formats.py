@@ -36,6 +36,7 @@ class Number:
         if self.span is not None:
             low, high = (format(end, ".1e" if self.spec.endswith("e") else self.spec) for end in self.span)
             text += f" [{low}, {high}]"
+        text = re.sub(r"(?<![\d.])0(\.0*)?e\+00", "0", text)
         return re.sub(r"e\+?(-?)0?(\d)", r"e\1\2", text) + (f" {self.mark}" if self.mark else "")
 
 
