@@ -85,9 +85,11 @@ def test_a_parallel_sweep_runs_and_a_signal_saves_its_workers_and_ends_them(cli,
     # Workers take longer to start than to finish a whole sweep, so one set does that first.
     sweeps = [SWEEP] * (number == signal.SIGTERM) + [["-m", *endless, "seed=0,1,2", "hydra.sweep.dir=stopped"]]
     process = launch(*([*sweep, "hydra/launcher=parallel"] for sweep in sweeps))
+    wait_for_step(Path("sweep/0" if SWEEP in sweeps else "stopped/0"), process, 0)
+    workers = psutil.Process(process.pid).children()
     for job in "01":
         wait_for_step(Path("stopped", job), process, 1)
-    workers = psutil.Process(process.pid).children()
+    assert {*psutil.Process(process.pid).children()} == {*workers}  # a worker's successor would not be deaf to signals
     send(process.pid, number)
     output = process.communicate(timeout=60)[0]
     assert process.returncode == 130 and "resume=" in output and "Traceback" not in output

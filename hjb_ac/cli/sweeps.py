@@ -1,6 +1,7 @@
 """What a sweep needs beyond Hydra: its folder named, an earlier record kept, and workers that save on a signal."""
 
 import itertools
+import math
 import shutil
 import signal
 import threading
@@ -75,6 +76,13 @@ def _handling(handler: Any) -> Iterator[None]:
             signal.signal(number, usual)
 
 
+def _keep_worker() -> None:
+    """joblib replaces a worker that has grown since its first task, and after this one any job would count so."""
+    from joblib.externals.loky import process_executor
+
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+
+
 @contextmanager
 def _patient_workers(launcher: DictConfig, folder: Path) -> Iterator[None]:
     """joblib kills all its workers when one dies, or when this process is interrupted.
@@ -98,7 +106,7 @@ def _patient_workers(launcher: DictConfig, folder: Path) -> Iterator[None]:
     # The launcher reuses the workers that were started with its settings.
     settings = {key: launcher[key] for key in ("n_jobs", "temp_folder", "max_nbytes", "mmap_mode")}
     with _handling(signal.SIG_IGN):
-        Parallel(backend="loky", **settings)([delayed(int)()])
+        Parallel(backend="loky", **settings)([delayed(_keep_worker)()])
     with _handling(stop):
         yield
 
