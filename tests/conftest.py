@@ -8,16 +8,41 @@ import hydra_memory
 import pytest
 import torch
 
+from hjb_ac.runs.resources import keep_freed_memory
+
+keep_freed_memory()
+os.fsync = lambda descriptor: None  # no test cuts the power
 hydra_memory.install()
 torch.set_num_threads(1)
 gc.set_threshold(100_000)  # a full collection walks all of torch
 
 
+def _no_ticks(axis):
+    axis.get_major_formatter().format_ticks(axis.get_majorticklocs())  # these fail on data that the scale cannot show
+    return []
+
+
 @pytest.fixture(autouse=True)
-def plain_layout(monkeypatch, request):
-    """Spacing a figure's panels takes longer than drawing them, so only the tests marked `report` do it."""
+def plain_figures(monkeypatch, request):
+    """Spacing panels and lettering ticks take longer than the rest of a figure: only tests marked `report` do them."""
     if not request.node.get_closest_marker("report"):
         monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+        monkeypatch.setattr("matplotlib.axis.Axis._update_ticks", _no_ticks)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_lattices():
+    """An American option's exact prices take seconds, and many tests build the same option."""
+    from hjb_ac.problems.field import american
+
+    compute, kept = american.american, {}
+
+    def remembered(payoff, *market):
+        if (key := (payoff.__code__, *market)) not in kept:
+            kept[key] = compute(payoff, *market)
+        return kept[key]
+
+    american.american = remembered
 
 
 @pytest.fixture

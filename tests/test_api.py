@@ -3,6 +3,7 @@ import logging
 import random
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pytest
@@ -121,6 +122,8 @@ def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path)
     ]
     for i, (solution, point) in enumerate(cases):
         solution.export(tmp_path / f"{i}.pt2")
+        with zipfile.ZipFile(tmp_path / f"{i}.pt2") as archive:
+            assert not any(str(ROOT).encode() in archive.read(name) for name in archive.namelist())
         torch.save((point, solution.policy(*point)), tmp_path / f"{i}.pt")
     script = """
 import sys, torch

@@ -5,6 +5,7 @@ import gc
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -38,15 +39,25 @@ def _objective(summary: dict[str, Any], key: str | None) -> float | None:
     return figures.get(key or "critic_re")
 
 
+@cache
+def _runner() -> Callable[..., dict[str, Any]]:
+    """Loads torch. The garbage collector is kept off its objects, as walking them takes a third of that time."""
+    gc.disable()
+    try:
+        from hjb_ac.cli.job import run_job
+    finally:
+        gc.freeze()
+        gc.enable()
+    return run_job
+
+
 def _task(composed: DictConfig) -> float | None:
     runtime = HydraConfig.get()
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
 
     def job(number: int = 0, **more: Any) -> float | None:
         require_plausible(raw := to_plain(composed) | more)
-        from hjb_ac.cli.job import run_job  # loads torch
-
-        return _objective(run_job(raw, folder, overrides, number), raw.get("objective"))
+        return _objective(_runner()(raw, folder, overrides, number), raw.get("objective"))
 
     try:
         _require_unshadowed(runtime.runtime)

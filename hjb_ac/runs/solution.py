@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 import torch
 from annotated_types import Ge
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from hjb_ac.config.schema import AtLeastTwo, coerce
 from hjb_ac.core.errors import InputError
@@ -28,6 +29,16 @@ from hjb_ac.storage import folder as files
 
 BLOCK = 4096
 Result = TypeVar("Result", Simulation, Paths)
+
+
+@contextmanager
+def _without_stack_traces() -> Iterator[None]:
+    """They slow an export, and would write the user's file paths into it."""
+    before, fx.config.do_not_emit_stack_traces = fx.config.do_not_emit_stack_traces, True
+    try:
+        yield
+    finally:
+        fx.config.do_not_emit_stack_traces = before
 
 
 class _TimedPolicy(nn.Module):
@@ -230,10 +241,11 @@ class Solution:
             raise InputError("This solution is untrained, so it has no stopping rule to export: leave out max_steps=0.")
         model = place(copy.deepcopy(self._model), torch.device("cpu"))
         z = model.equation.sample(5, model.equation.rng(0, ""))
-        example, policy = tuple(part.clone() for part in model.equation.arguments(z)), model.actor.standalone(z)
-        module = (_TimedPolicy(policy) if model.equation.timed else policy).requires_grad_(False)
-        batch = torch.export.Dim("batch")
-        torch.export.save(torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example]), path)
+        example, batch = tuple(part.clone() for part in model.equation.arguments(z)), torch.export.Dim("batch")
+        with _without_stack_traces():
+            policy = model.actor.standalone(z)
+            module = (_TimedPolicy(policy) if model.equation.timed else policy).requires_grad_(False)
+            torch.export.save(torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example]), path)
 
     def save(self, folder: str | Path) -> None:
         """Write a run folder for `load`. A folder that holds a different run is left alone."""
