@@ -4,17 +4,19 @@ import os
 os.environ |= {"WANDB_MODE": "disabled", "WANDB_ERROR_REPORTING": "false", "OMP_NUM_THREADS": "1"}
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess compiles the package anew
 
-import hydra_memory
 import pytest
-import torch
 
-from hjb_ac.runs.resources import keep_freed_memory
-
-keep_freed_memory()
-os.fsync = lambda descriptor: None  # no test cuts the power
-hydra_memory.install()
-torch.set_num_threads(1)
 gc.set_threshold(100_000)  # a full collection walks all of torch
+
+
+@pytest.fixture(autouse=True, scope="session")
+def less_overhead():
+    """Here, and not above, so that the process which only hands out the tests imports nothing slow."""
+    import hydra_memory
+    import shortcuts
+
+    hydra_memory.install()
+    shortcuts.install()
 
 
 def _no_ticks(axis):
@@ -28,21 +30,6 @@ def plain_figures(monkeypatch, request):
     if not request.node.get_closest_marker("report"):
         monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
         monkeypatch.setattr("matplotlib.axis.Axis._update_ticks", _no_ticks)
-
-
-@pytest.fixture(autouse=True, scope="session")
-def shared_lattices():
-    """An American option's exact prices take seconds, and many tests build the same option."""
-    from hjb_ac.problems.field import american
-
-    compute, kept = american.american, {}
-
-    def remembered(payoff, *market):
-        if (key := (payoff.__code__, *market)) not in kept:
-            kept[key] = compute(payoff, *market)
-        return kept[key]
-
-    american.american = remembered
 
 
 @pytest.fixture

@@ -126,7 +126,9 @@ def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path)
             assert not any(str(ROOT).encode() in archive.read(name) for name in archive.namelist())
         torch.save((point, solution.policy(*point)), tmp_path / f"{i}.pt")
     script = """
-import sys, torch
+import gc, sys
+gc.disable()  # it slows the imports
+import torch
 sys.modules["hjb_ac"] = None
 for i in range(3):
     point, expected = torch.load(f"{i}.pt")
