@@ -78,7 +78,7 @@ def wait_for_step(folder, process, step):
     while process.poll() is None:
         if (folder / "checkpoint.pt").exists() and files.read_checkpoint(folder)["trainer"]["step"] >= step:
             return
-        time.sleep(0.03)
+        time.sleep(0.08)
     pytest.fail(process.communicate()[0])
 
 

@@ -33,6 +33,16 @@ def plain_figures(monkeypatch, request):
 
 
 @pytest.fixture
+def few_points(monkeypatch):
+    """A quarter of the solver's points and a third of its paths' steps, where their number is not what is tested."""
+    from hjb_ac.core.equation import Equation
+
+    usual = Equation.fewer
+    monkeypatch.setattr(Equation, "fewer", lambda self, n, *least: min(usual(self, n, *least), max(n // 4, 16)))
+    monkeypatch.setattr("hjb_ac.iteration.points.STEPS", 16)
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys, request):
     """Runs train.py's main in this process. Returns the exit status and all that it printed.
 

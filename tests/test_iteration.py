@@ -152,6 +152,7 @@ def test_the_policy_holds_far_beyond_the_first_paths():
     assert hjb.solve(Spender(), *LIGHT).policy(20.0, [1e6]).tolist() == pytest.approx([1e6 / years, 2.5e6], rel=1e-3)
 
 
+@pytest.mark.usefixtures("few_points")
 def test_a_run_stopped_between_rounds_goes_on_as_if_it_had_not(cli):
     settings = ["problem=consumption", "effort=0.2", *LIGHT]
     assert cli(*settings, "hydra.run.dir=whole")[0] == 0
@@ -162,6 +163,7 @@ def test_a_run_stopped_between_rounds_goes_on_as_if_it_had_not(cli):
     assert {"critic_rms_visited", "actor_rms_visited"} < set(pd.read_csv("whole/metrics.csv"))
 
 
+@pytest.mark.usefixtures("few_points")
 def test_constants_in_float32_and_the_released_advice_are_accepted():
     gain = torch.eye(1)
     problem = variant(Heater, drift=lambda self, t, x, a: a @ gain - 0.2 * (x - 10) @ torch.eye(1))
@@ -170,6 +172,7 @@ def test_constants_in_float32_and_the_released_advice_are_accepted():
     assert ours.value(0.0, [15.0]) == pytest.approx(float(usual.value(0.0, [15.0])), rel=1e-4)
 
 
+@pytest.mark.usefixtures("few_points")
 def test_a_cost_that_is_not_finite_where_paths_go_is_a_divergence():
     def cost(self, t, x, a):
         return (x[:, 0] - 20) ** 2 + a[:, 0] ** 2 + 0 * (t - 1e9 * (t.dtype == torch.float64)).sqrt()
@@ -179,6 +182,7 @@ def test_a_cost_that_is_not_finite_where_paths_go_is_a_divergence():
 
 
 @pytest.mark.parametrize("problem", [Heater(), Brownian()])
+@pytest.mark.usefixtures("few_points")
 def test_every_tensor_is_made_on_the_equations_device(problem):
     # With another default device, a tensor that names none cannot be combined with the equation's.
     iteration = build_learner(model_of(problem=problem)).iteration

@@ -51,6 +51,7 @@ def test_the_committed_verdicts_separate_failures_from_accurate_answers():
     assert [name for name, error in fast.items() if error > 0.1 and accepted(name)] == []
 
 
+@pytest.mark.usefixtures("few_points")
 def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp_path, capsys, monkeypatch):
     def run(*arguments):
         reproduce.main([*arguments, "--quick", "--results", str(tmp_path)])

@@ -53,6 +53,7 @@ def test_a_run_folder(cli):
 
 
 @pytest.mark.report
+@pytest.mark.usefixtures("few_points")
 def test_an_own_problem_runs_and_resumes_from_its_own_config_folder(cli):
     shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
     own = ["--config-dir", "docs/examples/conf", "problem=channel"]

@@ -79,6 +79,7 @@ def test_a_stopping_rule_is_saved_drawn_and_exported(put, tmp_path):
     assert torch.equal(torch.export.load(tmp_path / "policy.pt2").module()(t, x)[1], put.stop(t, x))
 
 
+@pytest.mark.usefixtures("few_points")
 def test_a_run_with_kinks_stopping_and_no_horizon_resumes_exactly(cli, tmp_path):
     settings = ["problem=perpetual_put", *LIGHT]
     for name, steps in (("whole", 2), ("parts", 1)):
