@@ -11,7 +11,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from helpers import LIGHT, ROOT, SMALL_PAPER
+from matplotlib.figure import Figure
 
+from hjb_ac.cli import job
 from hjb_ac.cli.train import main
 from hjb_ac.storage import folder as files
 
@@ -39,7 +41,7 @@ def _train(arguments, folder, environment, log):
     with open(log, "w") as stream:
         for descriptor in (1, 2):
             os.dup2(stream.fileno(), descriptor)
-    sys.argv = ["train.py", *arguments]
+    sys.argv, job.draw_report = ["train.py", *arguments], lambda *_: Figure((1, 1))
     main()
 
 

@@ -34,12 +34,14 @@ def plain_figures(monkeypatch, request):
 
 @pytest.fixture
 def few_points(monkeypatch):
-    """A quarter of the solver's points and a third of its paths' steps, where their number is not what is tested."""
+    """Fewer of the solver's points and of its paths' steps, where their number is not what is tested."""
     from hjb_ac.core.equation import Equation
+    from hjb_ac.training.samplers import visited
 
     usual = Equation.fewer
     monkeypatch.setattr(Equation, "fewer", lambda self, n, *least: min(usual(self, n, *least), max(n // 4, 16)))
     monkeypatch.setattr("hjb_ac.iteration.points.STEPS", 16)
+    monkeypatch.setattr(visited.__wrapped__, "__defaults__", (4,))
 
 
 @pytest.fixture

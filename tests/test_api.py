@@ -4,6 +4,7 @@ import random
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -113,7 +114,9 @@ def test_simulation_and_paths_from_a_solution(channel, heater):
     assert {"Controlled paths", "Simulated cost against the critic"} <= {a.get_title() for a in channel.plot().axes}
 
 
-def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path):
+def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path, monkeypatch):
+    actor = heater._model.actor  # its corrections are all alike, and slow to export; the notebook exports them all
+    monkeypatch.setattr(actor, "greedy", replace(actor.greedy, corrections=2))
     paper = hjb.solve("liquidation", "dim=2", "max_steps=2", *LIGHT, recipe="paper")
     cases = [
         (channel, [torch.rand(7, 1)]),

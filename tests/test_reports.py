@@ -4,12 +4,15 @@ import json
 import os
 import re
 import shutil
+from functools import partial
 
 import joblib
+import numpy as np
 import pytest
 from helpers import ROOT
 
 from hjb_ac.cli import reproduce
+from hjb_ac.problems.field import american, mountain_car, volatility
 from hjb_ac.reports import fingerprint, gallery
 from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.formats import Number, Table
@@ -51,7 +54,16 @@ def test_the_committed_verdicts_separate_failures_from_accurate_answers():
     assert [name for name, error in fast.items() if error > 0.1 and accepted(name)] == []
 
 
-@pytest.mark.usefixtures("few_points")
+@pytest.fixture
+def rough_references(monkeypatch):
+    """Toy runs' errors mean nothing, so they need no fine grids. Those are tested with their problems."""
+    monkeypatch.setattr(mountain_car, "reference", partial(mountain_car.reference, cells=8))
+    monkeypatch.setattr(volatility, "march", lambda rate, start, span, slices, step: np.stack([start] * 2))
+    monkeypatch.setattr(american, "american", lambda payoff, *market: lambda t, s: 0.1 + payoff(*s.T))
+    monkeypatch.setattr("hjb_ac.core.smoothness.CELLS", 5)
+
+
+@pytest.mark.usefixtures("few_points", "rough_references")
 def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp_path, capsys, monkeypatch):
     def run(*arguments):
         reproduce.main([*arguments, "--quick", "--results", str(tmp_path)])

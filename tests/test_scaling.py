@@ -81,7 +81,8 @@ class Squares(TorchDispatchMode):
 
 
 @pytest.mark.usefixtures("few_points")
-def test_a_wide_lqr_is_solved_with_no_square_matrix(tmp_path):
+def test_a_wide_lqr_is_solved_with_no_square_matrix(tmp_path, monkeypatch):
+    monkeypatch.setattr("hjb_ac.iteration.explorer.MOST_CORRECTIONS", 1)  # each adds a thousand nodes to the export
     with Squares() as squares:
         solution = hjb.solve("lqr", "dim=307", *LIGHT)
         x = solution._equation.interior(16, solution._equation.rng(0, "test"))
