@@ -18,6 +18,7 @@ from hjb_ac.cli.train import main
 from hjb_ac.storage import folder as files
 
 BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6", "evaluation.every=3"]
+BLANK_REPORT = os.pathsep.join([str(ROOT / "tests" / "blank_report"), str(ROOT)])  # a PYTHONPATH
 
 
 def summary(folder):
@@ -25,8 +26,9 @@ def summary(folder):
 
 
 def launch(*commands):
-    """A process that runs train.py with each list of arguments in turn, until one fails."""
+    """A process that runs train.py with each list of arguments in turn, until one fails. Its reports are blank."""
     environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
+    environment["PYTHONPATH"] = BLANK_REPORT
     train = f"runpy.run_path({str(ROOT / 'train.py')!r}, run_name='__main__')"
     command = [sys.executable, "-c", f"import runpy, sys\nfor sys.argv[1:] in {commands}: {train}"]
     return subprocess.Popen(

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import LIGHT, Brownian, example, model_of, oracle, variant, weights
+from helpers import LIGHT, Brownian, example, model_of, oracle, rough_references, variant, weights
 
 import hjb_ac as hjb
 from hjb_ac.expansion.basis import Features, Motion
@@ -34,7 +34,9 @@ KINDS = [
 @pytest.fixture(scope="module", params=KINDS)
 def grown(request):
     """An explorer, and a critic that has every kind of part, with random weights."""
-    explorer = build_learner(model_of(*request.param.split())).iteration.explorer
+    with pytest.MonkeyPatch.context() as patch:
+        rough_references(patch)
+        explorer = build_learner(model_of(*request.param.split())).iteration.explorer
     with torch.no_grad():
         first_critic(explorer)
         critic = explorer.critic
@@ -100,7 +102,8 @@ def test_the_polynomials_in_time_have_the_right_slopes():
 
 
 @pytest.mark.parametrize("name", ["mountain_car", "uncertain_volatility"])
-def test_no_action_on_a_grid_beats_the_greedy_one(name):
+def test_no_action_on_a_grid_beats_the_greedy_one(name, monkeypatch):
+    rough_references(monkeypatch)
     explorer = build_learner(model_of(f"problem={name}")).iteration.explorer
     with torch.no_grad():
         first_critic(explorer)

@@ -4,15 +4,12 @@ import json
 import os
 import re
 import shutil
-from functools import partial
 
 import joblib
-import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, rough_references
 
 from hjb_ac.cli import reproduce
-from hjb_ac.problems.field import american, mountain_car, volatility
 from hjb_ac.reports import fingerprint, gallery
 from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.formats import Number, Table
@@ -54,21 +51,14 @@ def test_the_committed_verdicts_separate_failures_from_accurate_answers():
     assert [name for name, error in fast.items() if error > 0.1 and accepted(name)] == []
 
 
-@pytest.fixture
-def rough_references(monkeypatch):
-    """Toy runs' errors mean nothing, so they need no fine grids. Those are tested with their problems."""
-    monkeypatch.setattr(mountain_car, "reference", partial(mountain_car.reference, cells=8))
-    monkeypatch.setattr(volatility, "march", lambda rate, start, span, slices, step: np.stack([start] * 2))
-    monkeypatch.setattr(american, "american", lambda payoff, *market: lambda t, s: 0.1 + payoff(*s.T))
-    monkeypatch.setattr("hjb_ac.core.smoothness.CELLS", 5)
-
-
-@pytest.mark.usefixtures("few_points", "rough_references")
+@pytest.mark.usefixtures("few_points")
 def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp_path, capsys, monkeypatch):
     def run(*arguments):
         reproduce.main([*arguments, "--quick", "--results", str(tmp_path)])
         return re.findall(r"^(\d+) experiment", capsys.readouterr().out, re.M)
 
+    rough_references(monkeypatch)
+    monkeypatch.setattr("hjb_ac.core.smoothness.CELLS", 5)
     assert run("all") == [str(len(EXPERIMENTS) + 3)]
     assert len(list(tmp_path.glob("tables/*"))) == 3 * len(gallery.TABLES)
     assert len(list(tmp_path.glob("figures/*.png"))) == len(gallery.FIGURES)
@@ -77,9 +67,8 @@ def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp
     record = tmp_path / "records" / "lqr_d20.fast1.json"
     before = json.loads(record.read_text())
     record.unlink()
-    assert run("tables") == ["1"] and json.loads(record.read_text())["curves"] == before["curves"]
     monkeypatch.setitem(EXPERIMENTS, "p2b.paper", [*EXPERIMENTS["p2b.paper"], "schedule.actor_lr=0.1"])
-    assert run("tables") == ["1"]
+    assert run("tables") == ["2"] and json.loads(record.read_text())["curves"] == before["curves"]
 
     # A record of other code, or of a release that had no fingerprints, is named but kept until asked for.
     record.write_text(json.dumps({key: value for key, value in before.items() if key not in ("fingerprint", "usage")}))
