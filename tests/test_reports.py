@@ -67,8 +67,9 @@ def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp
     record = tmp_path / "records" / "lqr_d20.fast1.json"
     before = json.loads(record.read_text())
     record.unlink()
+    assert run("tables") == ["1"] and json.loads(record.read_text())["curves"] == before["curves"]
     monkeypatch.setitem(EXPERIMENTS, "p2b.paper", [*EXPERIMENTS["p2b.paper"], "schedule.actor_lr=0.1"])
-    assert run("tables") == ["2"] and json.loads(record.read_text())["curves"] == before["curves"]
+    assert run("tables") == ["1"]
 
     # A record of other code, or of a release that had no fingerprints, is named but kept until asked for.
     record.write_text(json.dumps({key: value for key, value in before.items() if key not in ("fingerprint", "usage")}))
