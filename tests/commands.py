@@ -21,6 +21,10 @@ BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6"
 BLANK_REPORT = os.pathsep.join([str(ROOT / "tests" / "blank_report"), str(ROOT)])  # a PYTHONPATH
 
 
+def blank_report(*_):
+    return Figure((1, 1))
+
+
 def summary(folder):
     return json.loads((Path(folder) / "summary.json").read_text(), parse_constant=pytest.fail)
 
@@ -43,7 +47,8 @@ def _train(arguments, folder, environment, log):
     with open(log, "w") as stream:
         for descriptor in (1, 2):
             os.dup2(stream.fileno(), descriptor)
-    sys.argv, job.draw_report = ["train.py", *arguments], lambda *_: Figure((1, 1))
+    sys.argv = ["train.py", *arguments]
+    job.draw_report = blank_report
     main()
 
 

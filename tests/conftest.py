@@ -50,13 +50,13 @@ def cli(tmp_path, monkeypatch, capsys, request):
 
     report.png takes longer than most of these runs, so it is blank unless the test is marked `report`.
     """
+    from commands import blank_report
     from hydra.core.global_hydra import GlobalHydra
-    from matplotlib.figure import Figure
 
     from hjb_ac.cli.train import main
 
     if not request.node.get_closest_marker("report"):
-        monkeypatch.setattr("hjb_ac.cli.job.draw_report", lambda *_: Figure((1, 1)))
+        monkeypatch.setattr("hjb_ac.cli.job.draw_report", blank_report)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
 

@@ -31,7 +31,7 @@ def trainer_of(*overrides, problem=None):
 
 
 def rough_references(patch):
-    """For tests that read no exact answer: building a problem looks one up, and its grid takes seconds."""
+    """For tests that assert nothing of an exact answer: building a problem looks one up, which takes seconds."""
     patch.setattr(mountain_car, "reference", partial(mountain_car.reference, cells=8))
     patch.setattr(volatility, "march", lambda rate, start, span, slices, step: np.stack([start] * 2))
     patch.setattr(american, "american", lambda payoff, *market: lambda t, s: 0.1 + payoff(*s.T))

@@ -1,7 +1,5 @@
 """Savings of time that change no result."""
 
-import atexit
-import gc
 import os
 import typing
 from types import SimpleNamespace
@@ -27,7 +25,6 @@ def _remembering(function, key):
 def install():
     torch.set_num_threads(1)
     keep_freed_memory()
-    atexit.register(gc.freeze)
     os.fsync = lambda descriptor: None  # no test cuts the power
     # An option's lattice takes seconds, and many tests build the same option.
     american.american = _remembering(american.american, lambda payoff, *market: (payoff.__code__, *market))
