@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 from helpers import LIGHT, ROOT, SMALL_PAPER
 from matplotlib.figure import Figure
 
@@ -19,6 +20,7 @@ from hjb_ac.storage import folder as files
 
 BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6", "evaluation.every=3"]
 BLANK_REPORT = os.pathsep.join([str(ROOT / "tests" / "blank_report"), str(ROOT)])  # a PYTHONPATH
+PRELOADED = ["hjb_ac.cli.train", "hjb_ac.cli.job", "torch._dynamo", "pandas", "pytest", "wandb"]
 
 
 def blank_report(*_):
@@ -57,7 +59,7 @@ class Forked:
 
     def __init__(self, *arguments, **environment):
         context, self.log = multiprocessing.get_context("forkserver"), Path("forked.log")
-        context.set_forkserver_preload(["hjb_ac.cli.train", "hjb_ac.cli.job", "torch._dynamo", "pandas", "pytest"])
+        context.set_forkserver_preload(PRELOADED)
         self.process = context.Process(target=_train, args=(arguments, Path.cwd(), environment, self.log))
         self.process.start()
 
@@ -84,8 +86,10 @@ def wandb_records(folder):
 
 
 def wait_for_step(folder, process, step):
+    path = folder / files.CHECKPOINT
     while process.poll() is None:
-        if (folder / "checkpoint.pt").exists() and files.read_checkpoint(folder)["trainer"]["step"] >= step:
+        # Our own file, so the quick unpickler will do.
+        if path.exists() and torch.load(path, weights_only=False)["trainer"]["step"] >= step:
             return
         time.sleep(0.08)
     pytest.fail(process.communicate()[0])

@@ -6,7 +6,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess compiles t
 
 import pytest
 
-gc.set_threshold(100_000)  # a full collection walks all of torch
+gc.disable()  # until the imports are done, as a collection walks all of torch
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -17,6 +17,9 @@ def less_overhead():
 
     hydra_memory.install()
     shortcuts.install()
+    gc.freeze()
+    gc.set_threshold(100_000)
+    gc.enable()
 
 
 def _no_ticks(axis):
@@ -26,8 +29,11 @@ def _no_ticks(axis):
 
 @pytest.fixture(autouse=True)
 def plain_figures(monkeypatch, request):
-    """Spacing panels and lettering ticks take longer than the rest of a figure: only tests marked `report` do them."""
+    """Spacing panels, lettering ticks and fine pixels are most of a figure's time: only `report` tests get them."""
+    from matplotlib import rcParams
+
     if not request.node.get_closest_marker("report"):
+        monkeypatch.setitem(rcParams, "savefig.dpi", 30)
         monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
         monkeypatch.setattr("matplotlib.axis.Axis._update_ticks", _no_ticks)
 
@@ -42,6 +48,14 @@ def few_points(monkeypatch):
     monkeypatch.setattr(Equation, "fewer", lambda self, n, *least: min(usual(self, n, *least), max(n // 4, 16)))
     monkeypatch.setattr("hjb_ac.iteration.points.STEPS", 16)
     monkeypatch.setattr(visited.__wrapped__, "__defaults__", (4,))
+
+
+@pytest.fixture
+def short_trails(monkeypatch):
+    """The check keeps no more points of its paths in few dimensions than in ten: enough for a clear verdict."""
+    from hjb_ac.evaluation import check
+
+    monkeypatch.setattr(check, "TRAIL_POINTS", check.TRAIL_POINTS // 4)
 
 
 @pytest.fixture

@@ -284,6 +284,7 @@ def failures(solution):
 
 
 @pytest.mark.parametrize("problem", [Channel(), Heater(), "lqr", "merton"])
+@pytest.mark.usefixtures("short_trails")
 def test_an_untrained_solution_is_rejected(problem):
     verdict = hjb.solve(problem, "max_steps=0", *LIGHT).check()
     assert not verdict.ok and "residual is" in verdict.reasons[0] and "do not trust" in str(verdict)

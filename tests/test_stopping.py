@@ -55,6 +55,7 @@ def test_simulation_paths_and_the_interval_know_of_stopping(put):
     assert put.check().ok and low <= PRICE <= high < low + 0.01
 
 
+@pytest.mark.usefixtures("short_trails")
 def test_the_check_sees_a_holder_who_stops_too_soon(put):
     model = copy.deepcopy(put._model)
     expansion = model.critic.expansion

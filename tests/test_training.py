@@ -200,6 +200,7 @@ def short(settings):
 
 
 @pytest.mark.parametrize("settings", STEP_KINDS)
+@pytest.mark.usefixtures("few_points")
 def test_no_tensor_stays_on_the_cpu_when_another_device_is_asked_for(settings):
     model = place(model_of(*short(settings)), torch.device("meta"))
     with FakeTensorMode(allow_non_fake_inputs=True):
