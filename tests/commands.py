@@ -20,7 +20,7 @@ from hjb_ac.storage import folder as files
 
 BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6", "evaluation.every=3"]
 BLANK_REPORT = os.pathsep.join([str(ROOT / "tests" / "blank_report"), str(ROOT)])  # a PYTHONPATH
-PRELOADED = ["hjb_ac.cli.train", "hjb_ac.cli.job", "torch._dynamo", "pandas", "pytest", "wandb"]
+PRELOADED = ["wandb", "hjb_ac.cli.train", "hjb_ac.cli.job", "torch._dynamo", "pandas", "pytest"]
 
 
 def blank_report(*_):
@@ -76,13 +76,12 @@ class Forked:
 
 def wandb_records(folder):
     """The history rows, the summary and the run record of the folder's one offline run."""
-    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", path]
-    records = [
-        json.loads(line)
-        for line in subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    ]
-    return records
+    from wandb.util import get_core_path  # what `wandb leet inspect` runs, after a second of imports
+
+    (path,) = Path(folder).resolve().glob("wandb/offline-run-*/*.wandb")
+    command = [get_core_path(), "leet", "inspect", "--no-observability", "--json", "--run-file", path, path.parents[1]]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    return [json.loads(line) for line in lines]
 
 
 def wait_for_step(folder, process, step):

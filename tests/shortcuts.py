@@ -1,11 +1,14 @@
 """Savings of time that change no result."""
 
 import os
+import pickle
+import traceback
 import typing
 from types import SimpleNamespace
 
 import torch
 from torch._export.serde import serialize
+from torch._subclasses import fake_tensor
 
 from hjb_ac.config import compose
 from hjb_ac.core import smoothness, validate
@@ -45,3 +48,6 @@ def install():
     # Loading an exported policy reads the same annotations again for every node of its graph.
     hints = _remembering(typing.get_type_hints, lambda cls: cls)
     serialize.typing = SimpleNamespace(**vars(typing) | {"get_type_hints": hints})
+    # An export records the stack for every node, and copies its whole graph.
+    fake_tensor.traceback = SimpleNamespace(**vars(traceback) | {"extract_stack": list})
+    serialize.copy = SimpleNamespace(deepcopy=lambda graph: pickle.loads(pickle.dumps(graph)))

@@ -8,11 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-import wandb
 from commands import BRIEF, history, summary, wandb_records
 from helpers import ROOT
 
-from hjb_ac.cli import dashboard, tracking
+from hjb_ac.cli import tracking
 from hjb_ac.reports import gallery
 from hjb_ac.reports.published import errors_of
 from hjb_ac.reports.records import Results
@@ -21,6 +20,7 @@ from hjb_ac.reports.records import Results
 @pytest.fixture
 def account(cli, monkeypatch):
     """A home with no W&B settings, and W&B read afresh before and after. Gives a way to set its variables."""
+    import wandb  # here, so that only the process which runs these tests pays for it
 
     def use(**variables):
         for name, value in variables.items():
@@ -98,6 +98,8 @@ def test_an_agents_run_keeps_its_id_and_wandbs_variables_count(cli, account, mon
 
 
 def test_the_dashboard_replays_records_beside_the_published_values(account, capsys):
+    from hjb_ac.cli import dashboard
+
     account(MODE="offline")
     arguments = ["--results", str(ROOT / "results"), "--only", "10"]
     for _ in range(2):  # the second replaces the first
