@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from commands import summary
-from helpers import DESCENT, LIGHT, SMALL_FAST, Brownian, model_of, variant, weights
+from helpers import ANSWER_ONLY, DESCENT, LIGHT, SMALL_FAST, Brownian, model_of, variant, weights
 
 import hjb_ac as hjb
 from hjb_ac.core.equation import equation_of
@@ -19,7 +19,7 @@ from hjb_ac.runs.build import build_learner
 from hjb_ac.runs.goal import outcome
 
 CHECKED = [*LIGHT, "evaluation.check=true"]
-SMALL = ["problem=lqr", "dim=2", *SMALL_FAST, *LIGHT, "effort=0.02"]
+SMALL = ["problem=lqr", "dim=2", *SMALL_FAST, *LIGHT, "effort=0.02", "evaluation.every=10"]
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ def test_a_ruinous_actor_does_not_hide_how_good_the_critic_is():
 
 
 def test_an_interval_for_a_reward_with_a_horizon():
-    solution = hjb.solve("merton", "dim=2", *LIGHT, "effort=0.01", "schedule.critic_batch=256", recipe="paper")
+    solution = hjb.solve("merton", "dim=2", *ANSWER_ONLY, "effort=0.01", "schedule.critic_batch=256", recipe="paper")
     t, x = torch.tensor([0.0, 0.5]) * solution.problem.horizon, torch.tensor([[0.5], [1.0]])
     (low, high), exact = solution.interval(t, x), solution.problem.exact_value(t, x)
     assert (low <= exact).all() and (exact <= high).all()

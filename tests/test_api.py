@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import LIGHT, ROOT, SMALL_FAST, Brownian, example, trainer_of, variant
+from helpers import ANSWER_ONLY, LIGHT, ROOT, SMALL_FAST, Brownian, example, trainer_of, variant
 from hydra import compose, initialize_config_dir
 from scipy.integrate import solve_bvp
 
@@ -21,7 +21,7 @@ BRIEF = [*SMALL_FAST, *LIGHT, "max_steps=5"]
 
 @pytest.fixture(scope="module")
 def channel():
-    return hjb.solve(Channel(), *LIGHT, effort=0.5)
+    return hjb.solve(Channel(), *ANSWER_ONLY, effort=0.3)
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +173,7 @@ def test_an_own_network_and_domain(tmp_path):
     problem = Brownian()
     problem.domain = Ellipse()
     torch.manual_seed(0)
-    solution = hjb.solve(problem, *LIGHT, "schedule.batch=128", critic=network(), effort=0.15)
+    solution = hjb.solve(problem, *ANSWER_ONLY, "schedule.batch=128", critic=network(), effort=0.15)
     assert solution.value([0.0, 0.0]) == pytest.approx(0.8, rel=2e-3)  # a²b²/(a² + b²)
     solution.save(tmp_path)
     assert hjb.load(tmp_path, problem, critic=network()).value([0.0, 0.0]) == solution.value([0.0, 0.0])
@@ -291,14 +291,15 @@ def test_an_untrained_solution_is_rejected(problem):
 
 
 def test_a_tiny_loss_with_a_wrong_actor_is_rejected():
-    solution = hjb.solve(Channel(), "schedule.actor_lr=0", *LIGHT, effort=0.2)
+    solution = hjb.solve(Channel(), "schedule.actor_lr=0", *ANSWER_ONLY, effort=0.2)
     assert failures(solution) == {"hamiltonian_gain", "value_error"}
 
 
 def test_an_untrained_actor_is_rejected_even_where_it_barely_moves_the_residual():
-    assert failures(hjb.solve("lqr", "dim=30", "schedule.actor_lr=0", *LIGHT, effort=0.1)) == {"hamiltonian_gain"}
+    assert failures(hjb.solve("lqr", "dim=30", "schedule.actor_lr=0", *ANSWER_ONLY, effort=0.1)) == {"hamiltonian_gain"}
 
 
 def test_training_only_where_the_process_starts_is_rejected():
     narrow = variant(Heater, states=torch.distributions.Normal(torch.tensor([15.0]), 0.05))
-    assert {"simulation_gap", "outside_training"} <= failures(hjb.solve(narrow, "sampler=uniform", *LIGHT, effort=0.25))
+    solution = hjb.solve(narrow, "sampler=uniform", *ANSWER_ONLY, effort=0.25)
+    assert {"simulation_gap", "outside_training"} <= failures(solution)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import LIGHT, Brownian, example, model_of, oracle, rough_references, variant, weights
+from helpers import ANSWER_ONLY, LIGHT, Brownian, example, model_of, oracle, rough_references, variant, weights
 
 import hjb_ac as hjb
 from hjb_ac.expansion.basis import Features, Motion
@@ -118,15 +118,15 @@ def test_no_action_on_a_grid_beats_the_greedy_one(name, monkeypatch):
     [
         ("dense_lqg dim=6", 1e-5, 1e-4),
         ("execution dim=2", 1e-5, 1e-3),
-        ("consumption effort=0.3", 1e-3, 1e-2),
+        ("consumption effort=0.15", 1e-3, 1e-2),
         ("predictable_returns", 1e-4, 1e-3),
-        ("log_cost dim=5 effort=0.1", 1.5e-3, 1e-1),
+        ("log_cost dim=5 effort=0.05", 1.5e-3, 1e-1),
         ("wells dim=2 effort=0.2", 1e-2, 1e-1),
         ("boundary_layer effort=0.15", 1e-2, 1.0),
     ],
 )
 def test_the_default_recipe_solves_small_members_of_the_families(settings, value, policy):
-    summary = hjb.solve(*settings.split(), "problem.instance=7", *LIGHT, seed=7).summary
+    summary = hjb.solve(*settings.split(), "problem.instance=7", *ANSWER_ONLY, seed=7).summary
     assert summary["critic_rms_visited"] < value and summary["actor_rms_visited"] < policy
 
 

@@ -2,7 +2,18 @@ import math
 
 import pytest
 import torch
-from helpers import LIGHT, SMALL_FAST, SMALL_PAPER, Brownian, example, model_of, oracle, trainer_of, variant
+from helpers import (
+    ANSWER_ONLY,
+    LIGHT,
+    SMALL_FAST,
+    SMALL_PAPER,
+    Brownian,
+    example,
+    model_of,
+    oracle,
+    trainer_of,
+    variant,
+)
 from scipy import integrate, stats
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -241,14 +252,14 @@ def test_the_seed_alone_decides_the_result(settings):
     "name, settings, critic, actor",
     [
         ("lqr", "dim=3 effort=0.3", 1e-8, 1e-5),
-        ("p2a", "dim=3 effort=0.4", 1e-6, 1e-3),
+        ("p2a", "dim=3 effort=0.25", 1e-6, 1e-3),
         ("p5", "dim=3 effort=0.3 schedule.batch=256", 1e-5, 1e-2),
         ("merton", "dim=3 effort=0.3", 1e-10, 1e-6),
         ("lqr", "dim=3 recipe=paper schedule.rounds=5 schedule.critic_batch=128 schedule.actor_batch=128", 1e-3, 3e-2),
     ],
 )
 def test_small_cases_train_to_a_real_accuracy(name, settings, critic, actor):
-    summary = hjb.solve(name, *settings.split(), *LIGHT).summary
+    summary = hjb.solve(name, *settings.split(), *ANSWER_ONLY).summary
     assert summary["critic_re"] < critic < summary["baseline_re"] and summary["actor_re"] < actor
 
 
