@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-import torch
 from helpers import LIGHT, ROOT, SMALL_PAPER
 from matplotlib.figure import Figure
 
@@ -85,10 +84,8 @@ def wandb_records(folder):
 
 
 def wait_for_step(folder, process, step):
-    path = folder / files.CHECKPOINT
     while process.poll() is None:
-        # Our own file, so the quick unpickler will do.
-        if path.exists() and torch.load(path, weights_only=False)["trainer"]["step"] >= step:
+        if (folder / files.CHECKPOINT).exists() and files.read_checkpoint(folder)["trainer"]["step"] >= step:
             return
         time.sleep(0.08)
     pytest.fail(process.communicate()[0])
