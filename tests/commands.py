@@ -11,19 +11,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from helpers import LIGHT, ROOT, SMALL_PAPER
-from matplotlib.figure import Figure
 
-from hjb_ac.cli import job
 from hjb_ac.cli.train import main
 from hjb_ac.storage import folder as files
 
 BRIEF = ["dim=2", *SMALL_PAPER, *LIGHT, "schedule.critic_steps=2", "max_steps=6", "evaluation.every=3"]
-BLANK_REPORT = os.pathsep.join([str(ROOT / "tests" / "blank_report"), str(ROOT)])  # a PYTHONPATH
 PRELOADED = ["wandb", "hjb_ac.cli.train", "hjb_ac.cli.job", "torch._dynamo", "pandas", "pytest"]
-
-
-def blank_report(*_):
-    return Figure((1, 1))
 
 
 def summary(folder):
@@ -31,9 +24,9 @@ def summary(folder):
 
 
 def launch(*commands):
-    """A process that runs train.py with each list of arguments in turn, until one fails. Its reports are blank."""
+    """A process that runs train.py with each list of arguments in turn, until one fails."""
     environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
-    environment["PYTHONPATH"] = BLANK_REPORT
+    environment["PYTHONPATH"] = str(ROOT)
     train = f"runpy.run_path({str(ROOT / 'train.py')!r}, run_name='__main__')"
     command = [sys.executable, "-c", f"import runpy, sys\nfor sys.argv[1:] in {commands}: {train}"]
     return subprocess.Popen(
@@ -49,7 +42,6 @@ def _train(arguments, folder, environment, log):
         for descriptor in (1, 2):
             os.dup2(stream.fileno(), descriptor)
     sys.argv = ["train.py", *arguments]
-    job.draw_report = blank_report
     main()
 
 

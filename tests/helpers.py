@@ -1,16 +1,13 @@
 """What several test files share."""
 
 import runpy
-from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 
 import hjb_ac as hjb
 from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import parse
-from hjb_ac.problems.field import american, mountain_car, volatility
 from hjb_ac.runs.build import build_model, build_trainer
 
 ROOT = Path(__file__).parents[1]
@@ -29,13 +26,6 @@ def model_of(*overrides, problem=None):
 
 def trainer_of(*overrides, problem=None):
     return build_trainer(model_of(*overrides, problem=problem))
-
-
-def rough_references(patch):
-    """For tests that assert nothing of an exact answer: building a problem looks one up, which takes seconds."""
-    patch.setattr(mountain_car, "reference", partial(mountain_car.reference, cells=8))
-    patch.setattr(volatility, "march", lambda rate, start, span, slices, step: np.stack([start] * 2))
-    patch.setattr(american, "american", lambda payoff, *market: lambda t, s: 0.1 + payoff(*s.T))
 
 
 def example(name, cls):

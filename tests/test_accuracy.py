@@ -149,7 +149,6 @@ def test_an_estimate_close_to_the_tolerance_is_not_claimed_to_meet_it(error, wor
     assert result["met"] == (words is None) and (words in result["warning"] if words else not result["warning"])
 
 
-@pytest.mark.usefixtures("few_points")
 def test_a_tight_tolerance_goes_on_to_the_cap_and_resumes_exactly(cli, hasty):
     status, output = cli(*SMALL, "tolerance=1e-6", "hydra.run.dir=whole")
     assert status == 0 and "tolerance=1e-06 was not met: training reached its cap of effort 0.16" in output
@@ -161,7 +160,6 @@ def test_a_tight_tolerance_goes_on_to_the_cap_and_resumes_exactly(cli, hasty):
     assert hjb.load("parts").check().value_error == summary("whole")["value_error"]
 
 
-@pytest.mark.usefixtures("few_points")
 def test_the_best_answer_is_kept_and_a_new_goal_goes_on_from_the_latest(cli, monkeypatch, hasty):
     errors = iter([0.5, 0.1, 0.3, 0.4, 0.4, 0.4])
     monkeypatch.setattr("hjb_ac.runs.goal.check", lambda *_: checking.Verdict([], {}, next(errors, 0.01), 0.0))
@@ -180,7 +178,6 @@ def test_max_seconds_ends_a_run_that_can_go_on(cli, hasty):
     assert status == 0 and summary("run")["steps"] == 40 and "ran out" not in output
 
 
-@pytest.mark.usefixtures("few_points")
 def test_policy_iteration_goes_on_with_wider_layers_and_the_same_values(hasty):
     model = model_of("problem=wells", "dim=2", "effort=0.02", "critic.width=16")
     learner = build_learner(model)

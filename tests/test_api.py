@@ -4,7 +4,6 @@ import random
 import subprocess
 import sys
 import zipfile
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,7 +20,7 @@ BRIEF = [*SMALL_FAST, *LIGHT, "max_steps=5"]
 
 @pytest.fixture(scope="module")
 def channel():
-    return hjb.solve(Channel(), *ANSWER_ONLY, effort=0.3)
+    return hjb.solve(Channel(), *ANSWER_ONLY, effort=0.5)
 
 
 @pytest.fixture(scope="module")
@@ -114,9 +113,7 @@ def test_simulation_and_paths_from_a_solution(channel, heater):
     assert {"Controlled paths", "Simulated cost against the critic"} <= {a.get_title() for a in channel.plot().axes}
 
 
-def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path, monkeypatch):
-    actor = heater._model.actor  # its corrections are all alike, and slow to export; the notebook exports them all
-    monkeypatch.setattr(actor, "greedy", replace(actor.greedy, corrections=2))
+def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path):
     paper = hjb.solve("liquidation", "dim=2", "max_steps=2", *LIGHT, recipe="paper")
     cases = [
         (channel, [torch.rand(7, 1)]),
@@ -129,9 +126,7 @@ def test_an_exported_policy_loads_without_the_package(channel, heater, tmp_path,
             assert not any(str(ROOT).encode() in archive.read(name) for name in archive.namelist())
         torch.save((point, solution.policy(*point)), tmp_path / f"{i}.pt")
     script = """
-import gc, sys
-gc.disable()  # it slows the imports
-import torch
+import sys, torch
 sys.modules["hjb_ac"] = None
 for i in range(3):
     point, expected = torch.load(f"{i}.pt")
@@ -284,7 +279,6 @@ def failures(solution):
 
 
 @pytest.mark.parametrize("problem", [Channel(), Heater(), "lqr", "merton"])
-@pytest.mark.usefixtures("short_trails")
 def test_an_untrained_solution_is_rejected(problem):
     verdict = hjb.solve(problem, "max_steps=0", *LIGHT).check()
     assert not verdict.ok and "residual is" in verdict.reasons[0] and "do not trust" in str(verdict)

@@ -52,7 +52,6 @@ def test_constants_follow_the_solver(problem):
     assert_same_on_both(problem, [[0.1, 0.2]], *BRIEF)
 
 
-@pytest.mark.usefixtures("few_points")
 def test_policy_iteration_gives_the_same_numbers_on_another_device():
     assert_same_on_both(Heater(), [0.5, [15.0]], *LIGHT, "max_steps=1")
 

@@ -57,7 +57,6 @@ def test_a_utility_with_a_constant_added_is_solved_too():
     )
 
 
-@pytest.mark.usefixtures("short_trails")
 def test_the_stable_root_is_found_and_the_other_one_fails_the_check():
     stable, spurious = (1.75 + sign * math.sqrt(1.75**2 + 1) for sign in (1, -1))
     solution, x = hjb.solve(Unstable(), *LIGHT), torch.linspace(-2, 2, 9)[:, None]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import ANSWER_ONLY, LIGHT, Brownian, example, model_of, oracle, rough_references, variant, weights
+from helpers import ANSWER_ONLY, LIGHT, Brownian, example, model_of, oracle, variant, weights
 
 import hjb_ac as hjb
 from hjb_ac.expansion.basis import Features, Motion
@@ -34,9 +34,7 @@ KINDS = [
 @pytest.fixture(scope="module", params=KINDS)
 def grown(request):
     """An explorer, and a critic that has every kind of part, with random weights."""
-    with pytest.MonkeyPatch.context() as patch:
-        rough_references(patch)
-        explorer = build_learner(model_of(*request.param.split())).iteration.explorer
+    explorer = build_learner(model_of(*request.param.split())).iteration.explorer
     with torch.no_grad():
         first_critic(explorer)
         critic = explorer.critic
@@ -102,8 +100,7 @@ def test_the_polynomials_in_time_have_the_right_slopes():
 
 
 @pytest.mark.parametrize("name", ["mountain_car", "uncertain_volatility"])
-def test_no_action_on_a_grid_beats_the_greedy_one(name, monkeypatch):
-    rough_references(monkeypatch)
+def test_no_action_on_a_grid_beats_the_greedy_one(name):
     explorer = build_learner(model_of(f"problem={name}")).iteration.explorer
     with torch.no_grad():
         first_critic(explorer)
@@ -118,9 +115,9 @@ def test_no_action_on_a_grid_beats_the_greedy_one(name, monkeypatch):
     [
         ("dense_lqg dim=6", 1e-5, 1e-4),
         ("execution dim=2", 1e-5, 1e-3),
-        ("consumption effort=0.15", 1e-3, 1e-2),
+        ("consumption effort=0.3", 1e-3, 1e-2),
         ("predictable_returns", 1e-4, 1e-3),
-        ("log_cost dim=5 effort=0.05", 1.5e-3, 1e-1),
+        ("log_cost dim=5 effort=0.1", 1.5e-3, 1e-1),
         ("wells dim=2 effort=0.2", 1e-2, 1e-1),
         ("boundary_layer effort=0.15", 1e-2, 1.0),
     ],
@@ -155,7 +152,6 @@ def test_the_policy_holds_far_beyond_the_first_paths():
     assert hjb.solve(Spender(), *LIGHT).policy(20.0, [1e6]).tolist() == pytest.approx([1e6 / years, 2.5e6], rel=1e-3)
 
 
-@pytest.mark.usefixtures("few_points")
 def test_a_run_stopped_between_rounds_goes_on_as_if_it_had_not(cli):
     settings = ["problem=consumption", "effort=0.2", *LIGHT]
     assert cli(*settings, "hydra.run.dir=whole")[0] == 0
@@ -166,7 +162,6 @@ def test_a_run_stopped_between_rounds_goes_on_as_if_it_had_not(cli):
     assert {"critic_rms_visited", "actor_rms_visited"} < set(pd.read_csv("whole/metrics.csv"))
 
 
-@pytest.mark.usefixtures("few_points")
 def test_constants_in_float32_and_the_released_advice_are_accepted():
     gain = torch.eye(1)
     problem = variant(Heater, drift=lambda self, t, x, a: a @ gain - 0.2 * (x - 10) @ torch.eye(1))
@@ -175,7 +170,6 @@ def test_constants_in_float32_and_the_released_advice_are_accepted():
     assert ours.value(0.0, [15.0]) == pytest.approx(float(usual.value(0.0, [15.0])), rel=1e-4)
 
 
-@pytest.mark.usefixtures("few_points")
 def test_a_cost_that_is_not_finite_where_paths_go_is_a_divergence():
     def cost(self, t, x, a):
         return (x[:, 0] - 20) ** 2 + a[:, 0] ** 2 + 0 * (t - 1e9 * (t.dtype == torch.float64)).sqrt()
@@ -185,7 +179,6 @@ def test_a_cost_that_is_not_finite_where_paths_go_is_a_divergence():
 
 
 @pytest.mark.parametrize("problem", [Heater(), Brownian()])
-@pytest.mark.usefixtures("few_points")
 def test_every_tensor_is_made_on_the_equations_device(problem):
     # With another default device, a tensor that names none cannot be combined with the equation's.
     iteration = build_learner(model_of(problem=problem)).iteration

@@ -124,7 +124,6 @@ def test_a_jump_out_of_the_domain_is_paid_where_it_lands():
 
 
 @pytest.mark.parametrize("name", ["jump_lqr", "jump_portfolio"])
-@pytest.mark.usefixtures("short_trails")
 def test_the_default_recipe_solves_the_built_in_problems(name, tmp_path):
     solution = hjb.solve(name, "dim=3", *LIGHT)
     assert solution.summary["critic_rms_visited"] < 1e-5 and solution.summary["actor_rms_visited"] < 1e-4

@@ -7,7 +7,7 @@ import shutil
 
 import joblib
 import pytest
-from helpers import ROOT, rough_references
+from helpers import ROOT
 
 from hjb_ac.cli import reproduce
 from hjb_ac.reports import fingerprint, gallery
@@ -51,14 +51,11 @@ def test_the_committed_verdicts_separate_failures_from_accurate_answers():
     assert [name for name, error in fast.items() if error > 0.1 and accepted(name)] == []
 
 
-@pytest.mark.usefixtures("few_points")
 def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp_path, capsys, monkeypatch):
     def run(*arguments):
         reproduce.main([*arguments, "--quick", "--results", str(tmp_path)])
         return re.findall(r"^(\d+) experiment", capsys.readouterr().out, re.M)
 
-    rough_references(monkeypatch)
-    monkeypatch.setattr("hjb_ac.core.smoothness.CELLS", 5)
     assert run("all") == [str(len(EXPERIMENTS) + 3)]
     assert len(list(tmp_path.glob("tables/*"))) == 3 * len(gallery.TABLES)
     assert len(list(tmp_path.glob("figures/*.png"))) == len(gallery.FIGURES)

@@ -23,7 +23,6 @@ PAPER = ["problem=p2b", "dim=2", "sampler=pathwise", *SMALL_PAPER, *LIGHT, "sche
 FAST = ["problem=merton", "dim=2", *SMALL_FAST, *LIGHT, "schedule.rounds=300", "evaluation.every=20"]
 
 
-@pytest.mark.report
 def test_a_run_folder(cli):
     status, output = cli("problem=lqr", *SMALL_PAPER, "max_steps=3e2", "evaluation.points=1e3", "hydra.run.dir=run")
     assert status == 0 and "step 150/300" in output and "8.69e-07" in output
@@ -52,8 +51,6 @@ def test_a_run_folder(cli):
     assert status == 1 and "already holds a run" in output and torch.equal(weights("run"), before)
 
 
-@pytest.mark.report
-@pytest.mark.usefixtures("few_points")
 def test_an_own_problem_runs_and_resumes_from_its_own_config_folder(cli):
     shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
     own = ["--config-dir", "docs/examples/conf", "problem=channel"]
@@ -195,7 +192,6 @@ def test_a_folder_in_use_is_refused(cli):
         assert re.search(r"Another process is training.*delete run.\.lock", cli("resume=run")[1])
 
 
-@pytest.mark.report
 def test_divergence_stops_with_the_step_and_the_last_good_state(cli):
     settings = [
         *BRIEF,

@@ -51,7 +51,6 @@ def test_the_stochastic_trace_is_unbiased(shape):
 
 
 @pytest.mark.parametrize("problem", ["problem=wells dim=6", "problem=lqr dim=6 recipe=fast", "problem=dense_lqg dim=6"])
-@pytest.mark.usefixtures("few_points")
 def test_a_wide_residual_is_that_of_torchs_hessian(problem, wide_from_five):
     explorer = build_learner(model_of(*problem.split())).iteration.explorer
     with torch.no_grad():
@@ -72,7 +71,6 @@ class Squares(TorchDispatchMode):
     """Notices a tensor with two axes as long as the 307 states."""
 
     seen = False
-    _should_skip_dynamo = classmethod(lambda cls: False)  # nothing is compiled here, and the guard is slow
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         result = function(*arguments, **(options or {}))
@@ -80,9 +78,7 @@ class Squares(TorchDispatchMode):
         return result
 
 
-@pytest.mark.usefixtures("few_points")
-def test_a_wide_lqr_is_solved_with_no_square_matrix(tmp_path, monkeypatch):
-    monkeypatch.setattr("hjb_ac.iteration.explorer.MOST_CORRECTIONS", 1)  # each adds a thousand nodes to the export
+def test_a_wide_lqr_is_solved_with_no_square_matrix(tmp_path):
     with Squares() as squares:
         solution = hjb.solve("lqr", "dim=307", *LIGHT)
         x = solution._equation.interior(16, solution._equation.rng(0, "test"))
@@ -97,7 +93,6 @@ def test_a_wide_lqr_is_solved_with_no_square_matrix(tmp_path, monkeypatch):
     torch.testing.assert_close(torch.export.load(tmp_path / "policy.pt2").module()(x), found[1])
 
 
-@pytest.mark.usefixtures("few_points")
 def test_a_wide_run_resumes_exactly_and_runs_on_another_device(cli, wide_from_five):
     settings = ["dim=5", "effort=0.05", "iteration.without=sweep", *LIGHT]
     assert cli("problem=log_cost", *settings, "hydra.run.dir=whole")[0] == 0

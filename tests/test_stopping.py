@@ -55,7 +55,6 @@ def test_simulation_paths_and_the_interval_know_of_stopping(put):
     assert put.check().ok and low <= PRICE <= high < low + 0.01
 
 
-@pytest.mark.usefixtures("short_trails")
 def test_the_check_sees_a_holder_who_stops_too_soon(put):
     model = copy.deepcopy(put._model)
     expansion = model.critic.expansion
@@ -80,7 +79,6 @@ def test_a_stopping_rule_is_saved_drawn_and_exported(put, tmp_path):
     assert torch.equal(torch.export.load(tmp_path / "policy.pt2").module()(t, x)[1], put.stop(t, x))
 
 
-@pytest.mark.usefixtures("few_points")
 def test_a_run_with_kinks_stopping_and_no_horizon_resumes_exactly(cli, tmp_path):
     settings = ["problem=perpetual_put", *LIGHT]
     for name, steps in (("whole", 2), ("parts", 1)):

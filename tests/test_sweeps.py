@@ -8,7 +8,7 @@ import psutil
 import pytest
 import torch
 import yaml
-from commands import BLANK_REPORT, BRIEF, launch, summary, wait_for_step
+from commands import BRIEF, launch, summary, wait_for_step
 from helpers import LIGHT, ROOT, weights
 
 from hjb_ac.cli import gather
@@ -24,8 +24,7 @@ def assert_that_each_job_gave_what_it_gives_alone(cli):
 
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
-def test_a_sweep_gives_what_each_job_gives_alone(cli, launcher, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", BLANK_REPORT)
+def test_a_sweep_gives_what_each_job_gives_alone(cli, launcher):
     if launcher == "submitit_local":  # as if the job had been pre-empted
         cli(*BRIEF, "seed=1", "max_steps=3", "hydra.run.dir=sweep/1")
     status, output = cli(*SWEEP, f"hydra/launcher={launcher}")

@@ -211,7 +211,6 @@ def short(settings):
 
 
 @pytest.mark.parametrize("settings", STEP_KINDS)
-@pytest.mark.usefixtures("few_points")
 def test_no_tensor_stays_on_the_cpu_when_another_device_is_asked_for(settings):
     model = place(model_of(*short(settings)), torch.device("meta"))
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -252,7 +251,7 @@ def test_the_seed_alone_decides_the_result(settings):
     "name, settings, critic, actor",
     [
         ("lqr", "dim=3 effort=0.3", 1e-8, 1e-5),
-        ("p2a", "dim=3 effort=0.25", 1e-6, 1e-3),
+        ("p2a", "dim=3 effort=0.4", 1e-6, 1e-3),
         ("p5", "dim=3 effort=0.3 schedule.batch=256", 1e-5, 1e-2),
         ("merton", "dim=3 effort=0.3", 1e-10, 1e-6),
         ("lqr", "dim=3 recipe=paper schedule.rounds=5 schedule.critic_batch=128 schedule.actor_batch=128", 1e-3, 3e-2),
