@@ -159,16 +159,18 @@ def main(arguments: list[str] | None = None) -> None:
     with command():
         chosen = gallery.choose(options.what, options.only, options.part)
         needed = list(dict.fromkeys(name for exhibit in chosen for name in exhibit.needs))
-        will_do = results.is_fresh if options.stale else results.is_current
         try:
             if options.again:
                 _run_all_again(results, needed, options)
-            elif lacking := [name for name in needed if not will_do(name)]:
+            elif (
+                lacking := results.stale(needed) if options.stale else [n for n in needed if not results.is_current(n)]
+            ):
                 _run(results, lacking, options)
         except (KeyboardInterrupt, Interrupted):  # a run's own advice, resume=…, would write no record
             raise Interrupted(f"Stopped, with the work saved in {options.work}. Repeat the command to go on.") from None
+        results.stamp(needed)
         gallery.build(results, chosen, pdf=options.pdf)
         print(f"Built {len(chosen)} table(s) and figure(s) in {results.folder}.")
-        if stale := [name for name in needed if not results.is_fresh(name)]:
-            print(f"{len(stale)} of their {len(needed)} records are stale: the code has changed since they were made.")
+        if stale := results.stale(needed):
+            print(f"{len(stale)} of their {len(needed)} records are stale: the code now gives other numbers.")
             print(f"Add STALE=1 to run them again, which takes {_listed(results, stale)}")

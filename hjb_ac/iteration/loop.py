@@ -68,6 +68,10 @@ class PolicyIteration:
         """The share of the budget."""
         return self.explorer.work / self.budget
 
+    @property
+    def converged(self) -> bool:
+        return self.progress.error < TOLERANCE / self.settings.effort
+
     def state_dict(self) -> dict[str, Any]:
         """Without the explorer's critic and actor, which their modules store."""
         explorer = {"pool": self.explorer.pool, "work": self.explorer.work, "curvature": self.curvature}
@@ -108,7 +112,7 @@ class PolicyIteration:
         self.losses, progress.error = judge.means, judge.relative_error
         if not self.losses.isfinite().all():
             return
-        if progress.error < TOLERANCE / self.settings.effort:
+        if self.converged:
             progress.done = True
         elif progress.settled:
             explorer.critic = self._descend(critic, judge, judge.loss).critic

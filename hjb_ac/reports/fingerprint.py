@@ -1,4 +1,4 @@
-"""A digest of the code that decides a record's numbers.
+"""A digest of the code that decides a record's numbers. While it is unchanged, no canary need run.
 
 It is taken of the syntax trees, without docstrings, type annotations and the messages of errors, so that rewording
 or reformatting leaves it as it was.

@@ -15,14 +15,15 @@ from hjb_ac.config.schema import GROUPS, Config, parse, training_settings
 from hjb_ac.core.errors import InputError
 from hjb_ac.limit.study import Study
 from hjb_ac.reports.bench import Bench
+from hjb_ac.reports.canary import TOY_STUDY, family_of
 from hjb_ac.reports.experiments import EXPERIMENTS, toy_size
 from hjb_ac.reports.fingerprint import fingerprint
 from hjb_ac.reports.race import Race
+from hjb_ac.reports.staleness import Canaries
 from hjb_ac.storage import folder as files
 
 FORMAT_VERSION = 1
 CURVE_ROWS, DENSE_ROUNDS = 100, 300  # a curve is thinned to the first, beyond the rounds of the paper's Figure 2
-TOY_STUDY = Study(widths=(8, 16), seeds=2, steps=8, looks=2, nodes=8, long_span=1.0)
 TOY_BENCH = Bench(
     dims=(2, 3),
     batch=8,
@@ -118,16 +119,40 @@ class Results:
             return False
         return _essentials(stored) == _essentials(self.config(name))
 
+    @cached_property
+    def canaries(self) -> Canaries:
+        return Canaries(self.folder / "canaries.json")
+
     def is_fresh(self, name: str) -> bool:
-        """Whether the record is current, and was also made by the code as it is now."""
-        return self.is_current(name) and self[name].get("fingerprint") == self._fingerprint(name)
+        """Whether the record is current, and the code that made it is unchanged or gives its canary's figures still."""
+        if not self.is_current(name):
+            return False
+        record = self[name]
+        if record.get("fingerprint") == self._fingerprint(name):
+            return True
+        return "canary" in record and self.canaries.unmoved(family_of(name), record["canary"])
+
+    def stale(self, names: list[str]) -> list[str]:
+        """Those that are not fresh."""
+        edited = [n for n in names if self.is_current(n) and self[n].get("fingerprint") != self._fingerprint(n)]
+        self.canaries.refresh(family_of(name) for name in edited if "canary" in self[name])
+        return [name for name in names if not self.is_fresh(name)]
+
+    def stamp(self, names: list[str]) -> None:
+        """Give the records that this code has just made their canaries. A toy record is quicker to make again."""
+        for name in [] if self.quick else names:
+            record = self[name]
+            if "canary" not in record and record.get("fingerprint") == self._fingerprint(name):
+                self._store(name, record | {"canary": self.canaries.reading(family_of(name))})
 
     def _fingerprint(self, name: str, config: Config | None = None) -> str:
         return fingerprint(name if name in self.studies else config or self.config(name))
 
     def write(self, name: str, config: Config, content: dict[str, Any]) -> None:
         record = {"format_version": FORMAT_VERSION, "fingerprint": self._fingerprint(name, config), "config": config}
-        record |= _rounded(content)
+        self._store(name, record | _rounded(content))
+
+    def _store(self, name: str, record: Record) -> None:
         lines = (f"{json.dumps(key)}: {files.to_json(value, None).strip()}" for key, value in record.items())
         files.write_atomically(self.path(name), "{\n" + ",\n".join(lines) + "\n}\n")
 
