@@ -8,11 +8,11 @@ OPTIONS = $(if $(ONLY),--only $(ONLY)) $(if $(QUICK),--quick) $(if $(PDF),--pdf)
 	$(if $(PART),--part $(PART)) $(if $(STALE),--stale) \
 	$(if $(LAUNCHER),--launcher "$(LAUNCHER)") $(if $(DEVICE),--device $(DEVICE))
 
-.PHONY: help setup run test lint tables figures reproduce dashboard bench race limit search lock
+.PHONY: help setup run test test-slow lint tables figures reproduce dashboard bench race limit search lock
 .NOTPARALLEL:
 
 help: ## Show this list
-	@grep -E '^[a-z]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 12
+	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 12
 	@echo 'Options: ONLY=7 (one table or figure), QUICK=1 (toy sizes, into outputs/quick), PDF=1,'
 	@echo '         PART=paper|rest, STALE=1 (also rerun what older code has recorded),'
 	@echo '         LAUNCHER=parallel|slurm, DEVICE=cpu|cuda, PYTHON=python3.12'
@@ -29,8 +29,11 @@ setup: $(READY) ## Create .venv with the pinned versions
 run: $(READY) ## Solve a 10-dimensional LQR with the fast recipe, and plot it
 	$(PY) train.py problem=lqr recipe=fast
 
-test: $(READY) ## Run the tests
-	$(PY) -m pytest -q -n 2 --dist worksteal
+test: $(READY) ## Run the quick tests
+	$(PY) -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(READY) ## Run the long tests of accuracy
+	$(PY) -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(READY) ## Run ruff and mypy
 	$(PY) -m ruff check .

@@ -24,7 +24,7 @@ max_steps: null  # stop after this many updates, the schedule unchanged
 resume: null  # a run folder to continue in place
 continue_existing: false  # continue the output folder's run, if it has these settings
 checkpoint_seconds: 60
-objective: null  # the summary key that a job returns to Hydra's sweepers; null is critic_re, if it is known
+objective: null  # the summary key that a job returns to Hydra's sweepers; null is critic_re, or else value_error
 
 iteration:  # policy iteration, which recipe=fast turns on
   enabled: false

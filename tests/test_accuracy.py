@@ -136,7 +136,17 @@ def test_an_impossible_goal_is_refused(setting):
         hjb.solve(Brownian(), setting)
 
 
-def test_a_loose_tolerance_stops_early_and_is_met():
+def test_the_default_solver_stops_at_a_loose_tolerance_and_goes_on_to_a_tight_one(cli):
+    settings = ["problem=wells", "dim=2", "effort=0.1", *ANSWER_ONLY]
+    assert cli(*settings, "tolerance=0.05", "hydra.run.dir=run")[0] == 0
+    loose = summary("run")
+    assert loose["goal"]["met"] and loose["goal"]["effort"] == 0.1 and loose["critic_rms_visited"] < 0.05
+    assert cli("resume=run", "tolerance=2e-3")[0] == 0
+    tight = summary("run")
+    assert tight["steps"] > loose["steps"] and tight["goal"]["met"] and tight["critic_rms_visited"] < 2e-3
+
+
+def test_descent_stops_early_at_a_loose_tolerance_and_meets_it():
     solution = hjb.solve("lqr", "dim=2", *SMALL_FAST, *CHECKED, effort=0.3, tolerance=0.03)
     figures = solution.summary
     assert figures["steps"] < 600 and figures["goal"]["met"] and figures["critic_rms_visited"] < 0.03
@@ -168,6 +178,14 @@ def test_the_best_answer_is_kept_and_a_new_goal_goes_on_from_the_latest(cli, mon
     assert summary("kept")["value_error"] == 0.1 and torch.equal(weights("kept"), weights("second_look"))
     cli("resume=kept", "tolerance=0.2")
     assert summary("kept")["goal"]["met"] and torch.equal(weights("kept"), weights("second_look"))
+    # This run ends at its second look, with its first answer in place. A new goal goes on from the second.
+    errors = iter([0.5, 0.6, 0.01])
+    cli(*SMALL, "tolerance=0.05", "max_steps=20", "hydra.run.dir=ended")
+    cli("resume=ended", "max_seconds=1e-6", "max_steps=null")
+    assert summary("ended")["value_error"] == 0.5 and not torch.equal(weights("ended"), weights("second_look"))
+    cli("resume=ended", "max_seconds=null")
+    cli(*SMALL, "hydra.run.dir=straight")
+    assert summary("ended")["steps"] == 40 and torch.equal(weights("ended"), weights("straight"))
 
 
 def test_max_seconds_ends_a_run_that_can_go_on(cli, hasty):

@@ -119,7 +119,7 @@ def test_no_action_on_a_grid_beats_the_greedy_one(name):
         ("predictable_returns", 1e-4, 1e-3),
         ("log_cost dim=5 effort=0.1", 1.5e-3, 1e-1),
         ("wells dim=2 effort=0.2", 1e-2, 1e-1),
-        ("boundary_layer effort=0.15", 1e-2, 1.0),
+        ("boundary_layer effort=0.15", 1e-2, 0.3),
     ],
 )
 def test_the_default_recipe_solves_small_members_of_the_families(settings, value, policy):

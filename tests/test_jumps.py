@@ -4,13 +4,15 @@ import math
 
 import pytest
 import torch
-from helpers import LIGHT, Brownian, model_of, variant
+from helpers import LIGHT, ROOT, Brownian, model_of, variant
 from scipy.integrate import quad
+from small import Steered
 from torch import distributions as laws
 
 import hjb_ac as hjb
 from hjb_ac.core.cubature import cubature
 from hjb_ac.core.equation import equation_of
+from hjb_ac.core.tensors import Rng, default_dtype
 from hjb_ac.evaluation.simulation import simulate
 from hjb_ac.networks.operator import residual
 
@@ -144,3 +146,57 @@ def test_the_default_recipe_solves_the_built_in_problems(name, tmp_path):
 def test_faulty_jumps_are_refused(members, message):
     with pytest.raises(hjb.InputError, match=message):
         model_of(problem=variant(type(hjb.builtin("jump_portfolio")), **members))
+
+
+def mixture(share, far):
+    parts = laws.Independent(laws.Normal(torch.tensor([[0.0, 0.0], far]), 0.1), 1)
+    return laws.MixtureSameFamily(laws.Categorical(torch.tensor([1 - share, share])), parts)
+
+
+AWKWARD = {
+    "folded": laws.HalfNormal(torch.ones(1)),
+    "three folded": laws.HalfNormal(torch.tensor([1.0, 2.0, 0.5])),
+    "five folded": laws.HalfNormal(torch.ones(5)),
+    "Pareto": laws.Pareto(1.0, 2.5),
+    "Student": laws.StudentT(3.0, 0.5, 1.0),
+    "rare pairs": laws.Bernoulli(torch.tensor([1e-7, 1e-4])),
+    "a rare crash": mixture(1e-4, [-300.0, 100.0]),
+    "skewed pairs": laws.Gamma(torch.tensor([0.01, 0.02]), 1.0),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_so_has_that_of_an_awkward_law(name):
+    (nodes, weights), law = cubature(AWKWARD[name]), AWKWARD[name]
+    found = torch.stack([weights @ nodes, weights @ (nodes - weights @ nodes).square()])
+    torch.testing.assert_close(found, torch.stack([law.mean, law.variance]).view_as(found).double(), rtol=5e-3, atol=0)
+
+
+@pytest.mark.parametrize("law", [laws.LogisticNormal(torch.zeros(2), torch.ones(2)), laws.HalfCauchy(1.0)])
+def test_a_rule_agrees_with_samples_where_torch_knows_no_moments(law):
+    (nodes, weights), sample = cubature(law), Rng(5, "test", torch.float64).draw(law, 10**6)
+    torch.testing.assert_close(weights @ nodes.tanh(), sample.tanh().mean(0), rtol=0, atol=3e-3)
+
+
+def leaping(law, **members):
+    rate = {"jump_rate": lambda self, t, x, a, z: 1 + a[:, 0].tanh() / 2, "jump": lambda self, t, x, a, z: z}
+    return variant(Steered, jumps=law, **rate | members)
+
+
+def test_a_stored_solution_opens_whatever_the_default_dtype_and_knows_its_law(tmp_path):
+    solution = hjb.solve(leaping(laws.Gamma(2.0, 8.0)), "effort=0.02", *LIGHT)
+    solution.save(tmp_path)
+    with default_dtype(torch.float64):
+        loaded = hjb.load(tmp_path, leaping(laws.Gamma(2.0, 8.0)))
+        assert loaded.policy(0.0, [0.5]) == pytest.approx(float(solution.policy(0.0, [0.5])), rel=1e-6)
+        assert hjb.load(ROOT / "tests/fixtures/runs_v2/jumps").value(0.0, [1.0]).isfinite()
+    for other in (laws.Gamma(2.1, 8.0), laws.Uniform(5.0, 6.0)):
+        with pytest.raises(hjb.InputError, match="the jump or its law differs"):
+            hjb.load(tmp_path, leaping(other))
+
+
+def test_a_jump_may_land_on_the_edge_of_the_state_space():
+    members = {"state_space": hjb.Box([-9.3], [9.7]), "sigma": 0.0, "jump": lambda self, t, x, a, z: 9.7 - x}
+    members |= {"actions": None, "drift": lambda self, t, x, a: 0 * x, "jump_rate": lambda self, t, x, a, z: 1 + 0 * t}
+    value = hjb.solve(leaping(laws.Normal(0.0, 1.0), **members), *LIGHT).value(0.0, [0.0])
+    assert value == pytest.approx(9.7**2 * (1 - 1 / torch.e), rel=1e-4)

@@ -271,3 +271,24 @@ def test_empty_and_partial_downloads_are_refused(download, tmp_path, reply, mess
     with pytest.raises(SystemExit, match=message):
         download(reply)
     assert not (tmp_path / "m.json").exists()
+
+
+@pytest.mark.parametrize("ticker_first", [False, True])
+def test_a_workbook_with_merged_headers_and_the_ticker_na_reads_as_its_csv(tmp_path, ticker_first):
+    closes = CLOSES.rename(columns={"AAA": "NA"}).rename_axis("Date")
+    frame = pd.concat(
+        {"Close": closes, "High": 1.1 * closes, "Volume": 1000 * closes}, axis=1, names=["Price", "Ticker"]
+    )
+    frame = frame.swaplevel(axis=1).sort_index(axis=1) if ticker_first else frame
+    for table in (frame, closes):
+        table.to_excel(tmp_path / "p.xlsx")
+        found = read_prices(tmp_path / "p.xlsx").closes
+        assert found[["NA", "LOW"]].to_numpy().tolist() == closes.to_numpy().tolist()
+
+
+@pytest.mark.parametrize("name, form", [("AAA_vol", "{:.0f}"), ("AAAVol", "{:.1f}"), ("traded", "{:.0e}")])
+def test_a_column_of_round_millions_is_no_asset(tmp_path, name, form):
+    millions = iter(np.random.default_rng(1).choice([5e6, 5e6, 5e6, 6e6], len(DATES)))
+    rows = lines(lambda d, a, b: f"{d:%F},{a},{b}," + form.format(next(millions)))
+    with pytest.warns(UserWarning, match=f"'{name}' holds volumes"):
+        assert_reads_right(write(tmp_path / "p.csv", [f"Date,AAA,LOW,{name}", *rows]))

@@ -41,7 +41,7 @@ def test_a_version_2_run_that_was_cut_short_goes_on(cli):
     before = hjb.load("run")
     assert cli("resume=run")[0] == 0
     assert hjb.load("run").history[:2] == before.history[:2] and summary("run")["steps"] > 2
-    assert summary("run")["critic_rms_visited"] < min(0.01, before.summary["critic_rms_visited"] / 2)
+    assert summary("run")["critic_rms_visited"] < 0.01 < before.history[0]["critic_rms_visited"]
 
 
 def test_a_version_2_run_with_hidden_layers_goes_on_to_a_tolerance(cli):

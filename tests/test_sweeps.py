@@ -9,7 +9,7 @@ import pytest
 import torch
 import yaml
 from commands import BRIEF, launch, summary, wait_for_step
-from helpers import LIGHT, ROOT, weights
+from helpers import LIGHT, ROOT, SMALL_FAST, weights
 
 from hjb_ac.cli import gather
 from hjb_ac.cli.sweeps import Start
@@ -42,7 +42,7 @@ def test_a_failing_job_spares_the_others_and_the_sweep_is_gathered(cli, capsys):
         pd.read_csv("table.csv").itertuples(),
     )
     assert (row.runs, row.actor_re_min, row.actor_re_median, row.actor_re_max) == pytest.approx((3, *errors))
-    assert capsys.readouterr().out.count("(failed)") == 3
+    assert capsys.readouterr().out.count("(failed)") == 3 and len(gather.gather("sweep")) == 6
     gather.main(["sweep", "--runs", "--csv", "runs.csv"])
     assert pd.read_csv("runs.csv")["wandb.group"].iloc[-1] == "'=1+1"
 
@@ -107,3 +107,21 @@ def test_a_job_returns_its_objective_to_the_sweeper(cli, monkeypatch):
     assert cli("-m", *BRIEF, "objective=null,actor_mse", "hydra.sweep.dir=sweep")[0] == 0
     assert returned == [summary("sweep/0")["critic_re"], summary("sweep/1")["actor_mse"]]
     assert "objective=nothing is not in its summary" in cli("resume=sweep/0", "objective=nothing", "max_steps=6")[1]
+
+
+def test_a_search_needs_no_exact_answer_survives_a_divergence_and_shows_its_best(cli):
+    Path("conf/problem").mkdir(parents=True)
+    Path("conf/problem/mine.yaml").write_text("_target_: small.Steered\n")
+    search = [
+        "hydra/sweeper=optuna",
+        "hydra.sweeper.n_trials=2",
+        "hydra.sweeper.n_jobs=1",
+        "hydra/sweeper/sampler=grid",
+    ]
+    brief = [*SMALL_FAST, "optimizer=sgd", "max_steps=20", "evaluation.utility_paths=0", "hydra.sweep.dir=sweep"]
+    status, output = cli("-m", "--config-dir", "conf", "problem=mine", *search, *brief, "schedule.critic_lr=1e30,0.001")
+    results = [summary(f"sweep/{trial}") for trial in range(2)]
+    assert status == 0 and sorted(result["status"] for result in results) == ["diverged", "finished"], output
+    best = yaml.safe_load(output.partition("optimization_results.yaml:")[2].partition("\x1b")[0])
+    assert best["best_params"] == {"schedule.critic_lr": 0.001}
+    assert best["best_value"] == max(result.get("value_error", 0) for result in results)

@@ -2,9 +2,11 @@
 
 import json
 import os
+import shutil
 import socket
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from helpers import ROOT
 
 from hjb_ac.cli import tracking
 from hjb_ac.reports import gallery
+from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.published import errors_of
 from hjb_ac.reports.records import Results
 
@@ -117,6 +120,36 @@ def test_the_dashboard_replays_records_beside_the_published_values(account, caps
 
     (section,) = dashboard.workspace([table], "someone", "project").sections
     assert section.name == table.title and len(section.panels) == 4
+    shown = dashboard.workspace([table], "someone", "project").settings.max_runs
+    assert min(shown, *(panel.max_runs_to_show for panel in section.panels)) >= len(EXPERIMENTS)
     assert {key for panel in section.panels for key in panel.y} <= set(rows)
     with pytest.raises(SystemExit, match="lqr_d10.paper.json is missing.*make tables"):
         dashboard.main(["--only", "1"])
+
+
+def test_the_dashboard_reuses_its_runs_and_its_view_but_no_deleted_id(account, monkeypatch):
+    from wandb_workspaces.workspaces import Workspace
+
+    from hjb_ac.cli import dashboard
+
+    def replayed():
+        dashboard.main(["--results", str(ROOT / "results"), "--only", "10"])
+        return run_record("outputs/dashboard")["run_id"]
+
+    account(MODE="offline")
+    first, second = replayed(), replayed()
+    shutil.rmtree("outputs/dashboard")
+    account()
+    assert first == second != replayed()
+
+    views = {}
+
+    def save(view):
+        url = next((url for url, other in views.items() if other is view), f"view {len(views)}")
+        return views.setdefault(url, view) and SimpleNamespace(url=url)
+
+    monkeypatch.setattr(Workspace, "save", save)
+    monkeypatch.setattr(Workspace, "from_url", staticmethod(views.__getitem__))
+    for names in (["10"], ["1", "2"]):
+        dashboard._save_workspace(gallery.choose("tables", names), "someone", "project", Path())
+    assert [len(view.sections) for view in views.values()] == [2]

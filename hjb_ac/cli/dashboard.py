@@ -4,9 +4,11 @@ import argparse
 import hashlib
 import shlex
 import shutil
+import uuid
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +24,11 @@ from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.field_tables import POLICY, VALUE
 from hjb_ac.reports.published import errors_of
 from hjb_ac.reports.records import Record, Results
-from hjb_ac.storage.folder import flatten
+from hjb_ac.storage.folder import flatten, write_atomically
 
 OURS = {VALUE: "Value error", POLICY: "Policy error", "critic_loss": "Mean squared residual"}
 WORKERS = 8  # a run spends most of its time waiting
+MOST_RUNS = 1000  # W&B's cap. A panel looks at the first so many runs of the project, with its key or without
 
 
 def _panels(table: Exhibit) -> dict[str, str]:
@@ -46,9 +49,21 @@ def _rows(name: str, record: Record, tables: list[Exhibit]) -> Iterator[dict[str
         yield {"step": step} | level | {shown: curves[key][i] for shown, key in keys if curves[key][i] is not None}
 
 
-def _replay(results: Results, name: str, tables: list[Exhibit], where: dict[str, Any]) -> tuple[str, str]:
+def _known_ids(where: dict[str, Any]) -> list[str]:
+    """Those of the runs that exist. W&B refuses the id of a deleted run, so no other is used twice."""
+    if where["mode"] != "online":
+        return [folder.name.rpartition("-")[2] for folder in where["dir"].glob("wandb/offline-run-*")]
+    with suppress(ValueError):  # the project is new
+        return [run.id for run in wandb.Api(timeout=INIT_SECONDS).runs(where["project"], per_page=MOST_RUNS)]
+    return []
+
+
+def _replay(
+    results: Results, name: str, tables: list[Exhibit], where: dict[str, Any], known: list[str]
+) -> tuple[str, str]:
     """One run, in the group of the first table that needs it. Returns its entity and its project."""
-    record, run_id = results[name], hashlib.sha256(name.encode() + results.path(name).read_bytes()).hexdigest()[:16]
+    record, digest = results[name], hashlib.sha256(name.encode() + results.path(name).read_bytes()).hexdigest()[:16]
+    run_id = next((other for other in known if other.startswith(digest)), digest + uuid.uuid4().hex[:6])
     for earlier in where["dir"].glob(f"wandb/offline-run-*-{run_id}*"):
         shutil.rmtree(earlier)
     settings = wandb.Settings(
@@ -92,18 +107,35 @@ def workspace(tables: list[Exhibit], entity: str, project: str) -> Any:
     def section(table: Exhibit) -> Any:
         ends = ("", "_published") if table in gallery.PARTS["paper"] else ("",)
         panels: list[Any] = [
-            LinePlot(title=title, x="step", y=[f"{table.name}/{key}{end}" for end in ends], log_y=True)
+            LinePlot(
+                title=title,
+                x="step",
+                y=[f"{table.name}/{key}{end}" for end in ends],
+                log_y=True,
+                max_runs_to_show=MOST_RUNS,
+            )
             for key, title in _panels(table).items()
         ]
         return Section(name=table.title, panels=panels, is_open=table is tables[0])
 
-    settings = WorkspaceSettings(x_axis="step", max_runs=max(len(table.needs) for table in tables))
+    settings = WorkspaceSettings(x_axis="step", max_runs=MOST_RUNS)
     return Workspace(entity, project, "Tables", [*map(section, tables)], settings)
 
 
-def _save_workspace(tables: list[Exhibit], entity: str, project: str) -> None:
+def _updated(view: Any, note: Path) -> Any:
+    """The view whose address is in `note`, with the sections of `view`; or `view` itself if that one is gone."""
+    with suppress(FileNotFoundError, ValueError):
+        earlier = type(view).from_url(note.read_text(encoding="utf-8"))
+        earlier.sections, earlier.settings = view.sections, view.settings
+        return earlier
+    return view
+
+
+def _save_workspace(tables: list[Exhibit], entity: str, project: str, folder: Path) -> None:
+    note = folder / f"workspace-{hashlib.sha256(f'{entity}/{project}'.encode()).hexdigest()[:8]}.txt"
     try:
-        print(f"The workspace: {workspace(tables, entity, project).save().url}")
+        write_atomically(note, url := _updated(workspace(tables, entity, project), note).save().url)
+        print(f"The workspace: {url}")
     except ImportError:
         print('For a workspace with titled sections, pip install ".[dashboard]" and repeat this command.')
     except Exception as error:
@@ -124,8 +156,9 @@ def replay(results: Results, chosen: list[Exhibit], folder: Path, mode: str) -> 
     everywhere = {name: [table for table in gallery.TABLES if name in table.needs] for name in names}
     pool = ThreadPoolExecutor(WORKERS)
     try:
-        first = _replay(results, names[0], everywhere[names[0]], where)  # alone, so that a fault shows once
-        runs = pool.map(lambda name: _replay(results, name, everywhere[name], where), names[1:])
+        known = _known_ids(where)
+        first = _replay(results, names[0], everywhere[names[0]], where, known)  # alone, so that a fault shows once
+        runs = pool.map(lambda name: _replay(results, name, everywhere[name], where, known), names[1:])
         list(tqdm(runs, total=len(names), initial=1, unit="run", disable=None, leave=False))
     except (wandb.Error, TimeoutError) as error:
         raise HJBError(f"W&B failed ({error}). Repeat this to go on, or set WANDB_MODE=offline.") from None
@@ -133,7 +166,7 @@ def replay(results: Results, chosen: list[Exhibit], folder: Path, mode: str) -> 
         pool.shutdown(cancel_futures=True)
     print(f"Replayed {len(names)} runs of {len(tables)} tables.")
     if mode == "online":
-        return _save_workspace(tables, *first)
+        return _save_workspace(tables, *first, folder)
     logs = shlex.quote(str(folder / "wandb"))
     print(f"W&B is offline. To browse here: wandb leet {logs}\nTo upload: wandb sync {logs}/offline-run-*")
 

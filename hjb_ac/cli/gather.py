@@ -37,9 +37,10 @@ def _read(folder: Path) -> dict[str, Any]:
         return {"status": "unreadable"}
 
 
-def gather(*roots: Path) -> pd.DataFrame:
+def gather(*roots: str | Path) -> pd.DataFrame:
     """One row per run: folder, settings, status and results."""
-    found = {path.parent for root in roots for name in (files.SUMMARY, files.ERROR_LOG) for path in root.rglob(name)}
+    names = (files.SUMMARY, files.ERROR_LOG)
+    found = {path.parent for root in roots for name in names for path in Path(root).expanduser().rglob(name)}
     if not found:
         raise InputError(f"There is no run under {', '.join(map(str, roots))}. Give a sweep's folder.")
     return pd.DataFrame([{"folder": str(folder)} | _read(folder) for folder in sorted(found)]).dropna(axis=1, how="all")

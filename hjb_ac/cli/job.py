@@ -7,15 +7,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from hjb_ac.cli.closing import closing_text
 from hjb_ac.cli.console import Interrupted
 from hjb_ac.cli.tracking import Tracker, agents_run_id
 from hjb_ac.config.schema import Config, parse, training_settings
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.figures.report import draw_report
-from hjb_ac.runs.api import is_known, restore
+from hjb_ac.runs.api import is_known, isolated, restore
 from hjb_ac.runs.build import build_model
 from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads, keep_freed_memory, release_freed_memory
@@ -109,6 +107,26 @@ def _stop_on_signals(session: Session) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+@contextmanager
+def _stop_on_request(session: Session, folder: Path) -> Iterator[None]:
+    """A file asks for the same where no signal can, as from a sweep to its workers."""
+    request, over = folder / files.STOP, threading.Event()
+
+    def watch() -> None:
+        while not over.wait(0.1):
+            if request.exists():
+                session.stop_requested = True
+
+    request.unlink(missing_ok=True)
+    (watcher := threading.Thread(target=watch, daemon=True)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        watcher.join()
+        request.unlink(missing_ok=True)
+
+
 def _train(session: Session, folder: Path, report: bool) -> dict[str, Any]:
     model = session.model
     name = f"{model.config['problem']['name']}-d{size_of(model)}-{model.config['recipe']}".rsplit(":")[-1]
@@ -126,7 +144,7 @@ def _train(session: Session, folder: Path, report: bool) -> dict[str, Any]:
             release_freed_memory()
 
     with ExitStack() as tracking:
-        with _stop_on_signals(session):
+        with _stop_on_signals(session), _stop_on_request(session, folder):
             files.write_checkpoint(folder, state := session.state())
             write_outline(state)
             tracker = tracking.enter_context(Tracker(session, name, folder))
@@ -158,7 +176,7 @@ def run_job(
     else:
         config = parse(raw)
     device = choose_device(config["device"], job)
-    with files.locked(folder), torch.random.fork_rng(devices=[]), ExitStack() as threads:
+    with files.locked(folder), isolated(), ExitStack() as threads:
         state = files.read_checkpoint(folder) if resuming else _stored_state(folder, config)
         # The thread count changes the rounding, so a resumed run needs the same one.
         config |= {"resume": None, "threads": config["threads"] or (state and state["config"]["threads"]) or 1}

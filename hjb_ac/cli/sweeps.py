@@ -10,30 +10,38 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import psutil
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from hjb_ac.cli.console import Interrupted, plain_warnings
-from hjb_ac.core.errors import HJBError, InputError
+from hjb_ac.core.errors import DivergedError, HJBError, InputError
 from hjb_ac.storage import folder as files
 
-T = TypeVar("T")
 SIGNALS, GRACE_SECONDS = (signal.SIGINT, signal.SIGTERM), 20
 AFTERWARDS = ExitStack()  # Hydra calls nothing after a sweep that fails, so its caller closes this
 _stopped = threading.Event()  # in a worker: it has been told to stop, and starts no other job
 
 
-def sweep_job(job: Callable[[], T], folder: Path) -> T:
+def worst_objective(sweeper: DictConfig) -> float | None:
+    """What a trial without an answer returns to a sweeper that optimises, or None if it only lists its jobs."""
+    if sweeper._target_.endswith("BasicSweeper"):
+        return None
+    return -math.inf if "maximize" in str(sweeper.get("direction")) else math.inf
+
+
+def sweep_job(job: Callable[[], float | None], folder: Path, worst: float | None = None) -> float | None:
     """Run one job of a sweep. Hydra would show only the first failure, and log none."""
     if _stopped.is_set():
         raise KeyboardInterrupt
     taken = files.holds_run(folder)
     try:
         with plain_warnings():
-            return job()
+            value = job()
+        if worst is not None and value is None:
+            raise InputError("The run is saved, but has no figure for the sweeper: name one, as in objective=regret.")
+        return worst if worst is not None and value == math.inf else value
     except Interrupted as error:
         _stopped.set()
         raise KeyboardInterrupt(str(error)) from None  # an ordinary exception would start the next job
@@ -44,6 +52,8 @@ def sweep_job(job: Callable[[], T], folder: Path) -> T:
             raise HJBError(f"A job of the sweep was refused; the others ran. {error}") from None
         with suppress(OSError), (folder / files.ERROR_LOG).open("a", encoding="utf-8") as log:
             log.write(text)
+        if worst is not None and isinstance(error, DivergedError):  # an exception would end the whole search
+            return worst
         raise HJBError(
             f"A job of the sweep failed; the others ran. See {folder / files.ERROR_LOG} and its like."
         ) from None
@@ -87,8 +97,8 @@ def _keep_worker() -> None:
 def _patient_workers(launcher: DictConfig, folder: Path) -> Iterator[None]:
     """joblib kills all its workers when one dies, or when this process is interrupted.
 
-    So the workers are started deaf to signals, which they hear only while they train, and this process waits for
-    them to save before it stops.
+    So the workers are started deaf to signals, which they hear only while they train, and this process asks them
+    to stop and waits for them to save.
     """
     from joblib import Parallel, delayed
 
@@ -96,10 +106,9 @@ def _patient_workers(launcher: DictConfig, folder: Path) -> Iterator[None]:
         deadline = time.monotonic() + GRACE_SECONDS
         with _handling(signal.default_int_handler):  # a second signal does not wait
             while time.monotonic() < deadline and any(files.in_use(lock.parent) for lock in folder.rglob(files.LOCK)):
-                for worker in psutil.Process().children(recursive=True):
-                    with suppress(psutil.Error):
-                        if worker.exe() == psutil.Process().exe():  # not W&B's service, which has logs to finish
-                            worker.terminate()
+                for lock in folder.rglob(files.LOCK):  # not a signal, which on Windows would kill
+                    if files.in_use(lock.parent):
+                        lock.with_name(files.STOP).touch()
                 time.sleep(0.1)
         raise KeyboardInterrupt(f"Stopped, with the runs saved in {folder}. Continue each with resume=<its folder>.")
 
@@ -120,3 +129,8 @@ class Start(Callback):
             AFTERWARDS.enter_context(_keeping_record(folder))
         if "joblib" in launcher._target_ and OmegaConf.select(launcher, "n_jobs") != 1:
             AFTERWARDS.enter_context(_patient_workers(launcher, folder))
+
+    def on_multirun_end(self, config: DictConfig, **details: Any) -> None:
+        """A sweeper reports its best trial through Hydra's logging, which is off."""
+        if (best := Path(str(config.hydra.sweep.dir), "optimization_results.yaml")).is_file():
+            print(f"The best trial, from {best}:\n{best.read_text(encoding='utf-8')}", end="", flush=True)

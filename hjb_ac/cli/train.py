@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from hjb_ac.cli.console import command
-from hjb_ac.cli.sweeps import AFTERWARDS, sweep_job
+from hjb_ac.cli.sweeps import AFTERWARDS, sweep_job, worst_objective
 from hjb_ac.config.compose import CONF, CONFIG_ERRORS, config_error, to_plain
 from hjb_ac.config.sections import require_plausible
 from hjb_ac.core.errors import InputError
@@ -36,7 +37,8 @@ def _objective(summary: dict[str, Any], key: str | None) -> float | None:
     figures = {name: value for name, value in files.flatten(summary).items() if isinstance(value, int | float)}
     if key is not None and key not in figures:
         raise InputError(f"The run is saved, but objective={key} is not in its summary. Choose: {', '.join(figures)}.")
-    return figures.get(key or "critic_re")
+    value = figures.get(key or ("critic_re" if "critic_re" in figures else "value_error"))
+    return value if value is None or math.isfinite(value) else math.inf
 
 
 @cache
@@ -64,7 +66,7 @@ def _task(composed: DictConfig) -> float | None:
         if runtime.mode == RunMode.MULTIRUN:
             # submitit requeues a pre-empted job into the folder that it has begun.
             requeued = {"continue_existing": True} if "submitit" in runtime.launcher._target_ else {}
-            return sweep_job(lambda: job(runtime.job.num, **requeued), folder)
+            return sweep_job(lambda: job(runtime.job.num, **requeued), folder, worst_objective(runtime.sweeper))
         with command():  # here, or Hydra adds a line of its own
             return job()
     finally:

@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import re
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,6 +28,7 @@ from hjb_ac.core.registry import REGISTRY, register
 PACKAGE = Path(__file__).resolve().parents[1]
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"  # a wheel, or a checkout
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+_HYDRA = threading.RLock()  # its state is global
 
 
 def config_error(error: Exception) -> InputError:
@@ -42,7 +44,14 @@ def config_error(error: Exception) -> InputError:
 
 @contextmanager
 def composer() -> Iterator[None]:
-    """Hydra on our conf/. Its state is global, so that of an app around us is set aside and put back."""
+    """Hydra on our conf/, for one thread at a time."""
+    with _HYDRA, _own_hydra():
+        yield
+
+
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """The state of an app around us is set aside and put back."""
     outer = {cls: Singleton._instances.pop(cls, None) for cls in (GlobalHydra, JobRuntime, VersionBase)}
     resolvers = dict(BaseContainer._resolvers)
     try:

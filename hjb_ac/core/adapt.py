@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from hjb_ac.core.diffusion import Diagonal, as_diffusion
-from hjb_ac.core.tensors import CPU, Rng, pin
+from hjb_ac.core.tensors import CPU, Rng, ordinary, pin
 
 if TYPE_CHECKING:
     from hjb_ac.core.kinds.base import Equation
@@ -93,12 +94,30 @@ def _runs_on(device: torch.device, function: Callable[..., Any], arguments: tupl
         return False
 
 
+def _ordinary_in(dtype: torch.dtype, x: Tensor) -> Tensor:
+    return ordinary(x).to(dtype) if x.is_floating_point() else ordinary(x)
+
+
+def _needs_ordinary_constants(function: Callable[..., Any], arguments: tuple[Tensor, ...], dtype: torch.dtype) -> bool:
+    """Whether it uses a tensor of inference mode, or builds float64 ones because that is torch's default."""
+    try:
+        with torch.enable_grad():
+            wrong = _result(function, tuple(argument.clone().requires_grad_() for argument in arguments)).dtype != dtype
+    except Exception as error:
+        if "inference tensor" in str(error).lower():
+            return True
+        wrong = isinstance(error, RuntimeError) and "dtype" in str(error)
+    return wrong and torch.get_default_dtype() == torch.float64 != dtype
+
+
 @torch.no_grad()
 def bring_constants(equation: "Equation") -> list[str]:
     """Have each function that uses tensors on another device move them. Returns those that fail even so."""
     device, failing = equation.device, []
     z = torch.ones(3, equation.dim, dtype=equation.dtype, device=device)
     for owner, name, arguments in _calls(equation, z):
+        if _needs_ordinary_constants(getattr(owner, name), arguments, equation.dtype):
+            pin(owner, name, _converted(getattr(owner, name), partial(_ordinary_in, equation.dtype)))
         if not _runs_on(device, function := getattr(owner, name), arguments):
             if _runs_on(device, moving := _converted(function, lambda x: x.to(device)), arguments):
                 pin(owner, name, moving)

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from hjb_ac.core.diffusion import Diffusion
 from hjb_ac.core.jet import Jet
+from hjb_ac.core.tensors import ordinary
 
 Function = Callable[[Tensor], Tensor]
 
 
 def derivative(y: Tensor, x: Tensor, *, graph: bool, weight: Tensor | None = None) -> Tensor:
     """∂(weight·y)/∂x, and zero if y does not depend on x."""
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError("No derivative can be taken under torch.inference_mode(): use torch.no_grad().")
     if not y.requires_grad:
         return torch.zeros_like(x)
     weight = torch.ones_like(y) if weight is None else weight
@@ -22,8 +25,8 @@ def derivative(y: Tensor, x: Tensor, *, graph: bool, weight: Tensor | None = Non
 
 def value_and_gradient(f: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     """f and ∇f, detached."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = ordinary(x).detach().requires_grad_()
         value = f(x)
         return value.detach(), derivative(value, x, graph=False)
 

@@ -1,6 +1,8 @@
 """Fixed nodes and weights that stand for a law of marks, so that a mean over it has no noise."""
 
+from collections.abc import Iterator
 from contextlib import suppress
+from math import prod
 
 import torch
 from numpy.polynomial.hermite_e import hermegauss
@@ -8,20 +10,96 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, TransformedDistribution
 from torch.special import ndtr
 
-from hjb_ac.core.tensors import Rng
+from hjb_ac.core.quantizer import Rule, Sample
+from hjb_ac.core.tensors import Rng, recast
 
 ORDERS = {1: 24, 2: 8, 3: 5}  # Gauss-Hermite nodes along each of so few coordinates
 FEWEST, MOST = 128, 512  # nodes of a law in more coordinates, unless those need more
 NEGLIGIBLE = 1e-10
+CELLS = 32  # of a quantized law, for each of up to eight coordinates
 
 
-def cubature(law: Distribution, variant: int = 0) -> tuple[Tensor, Tensor]:
-    """Nodes (M, m) and weights (M,) in float64. A finite law is exact; another `variant` has other errors."""
+def cubature(law: Distribution, variant: int = 0) -> Rule:
+    """Nodes (M, m) and weights (M,) in float64. A finite law is exact; another `variant` has other errors.
+
+    Each rule is tested against the law's own samples. A later one is taken only if it halves the misfit.
+    """
+    if rule := _enumerated(law):
+        return _trimmed(rule)
+    best, plain = untested(law, variant), _plain(law)
+    if isinstance(plain, Normal | MultivariateNormal):
+        return best
+    sample = Sample(law, Rng(variant, "cubature test", torch.float64))
+    misfit = sample.misfit(best)
+    for rule in _fallbacks(plain, sample, variant) if misfit > 1 else ():
+        if (found := sample.misfit(rule := sample.calibrated(rule))) < max(1, misfit / 2):
+            best, misfit = rule, found
+        if misfit <= 1:
+            break
+    return best
+
+
+def untested(law: Distribution, variant: int) -> Rule:
+    """The rule that the law's form suggests. Checkpoints before version 3 were trained on it, and store none."""
     rng, m = Rng(variant, "cubature", torch.float64), (law.batch_shape + law.event_shape).numel()
     rule = _finite(law, rng) or _through_a_normal(law, m, variant, rng)
-    nodes, weights = rule or (_binned(law, variant, rng) if m == 1 else _sampled(law, m, rng))
+    return _trimmed(rule or (_binned(law, variant, rng) if m == 1 else _sampled(law, m, rng)))
+
+
+def _trimmed(rule: Rule) -> Rule:
+    nodes, weights = rule
     kept = weights > NEGLIGIBLE * weights.sum()
     return nodes[kept].double(), weights[kept].double() / weights[kept].double().sum()
+
+
+def _plain(law: Distribution) -> Distribution:
+    return _plain(law.base_dist) if isinstance(law, Independent) else law
+
+
+def _fallbacks(law: Distribution, sample: Sample, variant: int) -> Iterator[Rule]:
+    m = len(sample.center)
+    if m in ORDERS:
+        with suppress(NotImplementedError, ValueError):
+            yield _through_quantiles(law, m, variant, Rng(variant, "cubature", torch.float64))
+    yield sample.quantized(CELLS * min(m, 8))
+
+
+def _enumerated(law: Distribution) -> Rule | None:
+    """Every outcome of independent finite laws, however rare, if they are few enough."""
+    law = recast(_plain(law), torch.float64)  # torch holds a chance in float32 above 1e-7
+    if not law.has_enumerate_support:
+        return None
+    try:
+        outcomes, parts = law.enumerate_support(), law.batch_shape.numel()
+    except NotImplementedError:
+        return None
+    chances = law.log_prob(outcomes).reshape(len(outcomes), parts).exp()
+    if parts > 1 and prod([len(outcomes)] * parts) > MOST:
+        return None
+    picks = torch.cartesian_prod(*[torch.arange(len(outcomes))] * parts).view(-1, parts)
+    nodes = outcomes.reshape(len(outcomes), parts, -1)[picks, torch.arange(parts)]
+    return nodes.flatten(1), chances.gather(0, picks).prod(1)
+
+
+class Rules:
+    """A law's rules, each made once. All copies of an equation share them."""
+
+    def __init__(self, law: Distribution):
+        self.law = law
+        self._made: dict[int, Rule] = {}
+
+    def __getitem__(self, variant: int) -> Rule:
+        if variant not in self._made:
+            self._made[variant] = cubature(self.law, variant)
+        return self._made[variant]
+
+    def stored(self) -> list[list[Tensor]]:
+        return [list(self[variant]) for variant in (0, 1)]
+
+    def restore(self, stored: list[list[Tensor]] | None) -> None:
+        """Those of a checkpoint. An old one keeps the rules that its policy and its stopping rest on."""
+        rules = stored or [list(untested(self.law, variant)) for variant in (0, 1)]
+        self._made = {variant: (nodes, weights) for variant, (nodes, weights) in enumerate(rules)}
 
 
 def _finite(law: Distribution, rng: Rng) -> tuple[Tensor, Tensor] | None:
@@ -52,23 +130,30 @@ def _standard_normal(m: int, variant: int, rng: Rng) -> tuple[Tensor, Tensor]:
 
 def _through_a_normal(law: Distribution, m: int, variant: int, rng: Rng) -> tuple[Tensor, Tensor] | None:
     """For a law that is a known function of independent normal numbers."""
-    while isinstance(law, Independent):
-        law = law.base_dist
-    shape = law.batch_shape + law.event_shape
-    if isinstance(law, TransformedDistribution) and (rule := _through_a_normal(law.base_dist, m, variant, rng)):
-        nodes = rule[0].view(-1, *shape)
-        for transform in law.transforms:
-            nodes = transform(nodes)
-        return nodes.reshape(-1, m), rule[1]
+    law = _plain(law)
+    if isinstance(law, TransformedDistribution):
+        shape = law.base_dist.batch_shape + law.base_dist.event_shape
+        if rule := _through_a_normal(law.base_dist, shape.numel(), variant, rng):
+            nodes = rule[0].view(-1, *shape)
+            for transform in law.transforms:
+                nodes = transform(nodes)
+            return nodes.reshape(-1, m), rule[1]
+    if not isinstance(law, Normal | MultivariateNormal):
+        with suppress(NotImplementedError):
+            return _through_quantiles(law, m, variant, rng)
+        return None
     nodes, weights = _standard_normal(m, variant, rng)
     if isinstance(law, Normal):
         return law.loc.flatten() + law.scale.flatten() * nodes, weights
-    if isinstance(law, MultivariateNormal) and law.batch_shape.numel() == 1:
-        return law.loc.flatten() + nodes @ law.scale_tril.reshape(m, m).T.double(), weights
-    try:
-        nodes = law.icdf(ndtr(nodes).clamp(1e-15, 1 - 1e-15).view(-1, *shape)).reshape(-1, m)
-    except NotImplementedError:
+    if law.batch_shape.numel() > 1:
         return None
+    return law.loc.flatten() + nodes @ law.scale_tril.reshape(m, m).T.double(), weights
+
+
+def _through_quantiles(law: Distribution, m: int, variant: int, rng: Rng) -> Rule:
+    """For independent coordinates with an `icdf`."""
+    nodes, weights = _standard_normal(m, variant, rng)
+    nodes = law.icdf(ndtr(nodes).clamp(1e-15, 1 - 1e-15).view(-1, *law.batch_shape, *law.event_shape)).reshape(-1, m)
     return (nodes, weights) if m in ORDERS else (_matched(law, nodes, law.variance.flatten().diag()), weights)
 
 

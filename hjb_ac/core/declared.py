@@ -15,9 +15,9 @@ from hjb_ac.core.sets import Box, Domain
 from hjb_ac.core.tensors import Rng
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: Any, least: float = 0.0) -> bool:
     scalar = isinstance(value, Real) or isinstance(value, Tensor | np.ndarray) and value.ndim == 0
-    return scalar and 0 <= float(value) < math.inf
+    return scalar and math.isfinite(value) and float(value) >= least
 
 
 def _size(law: Distribution) -> int:
@@ -37,7 +37,9 @@ def require_declared(problem: AnyProblem) -> None:
         require("actions", lambda v: isinstance(v, Domain), "Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)")
     if problem.jumps is not None or defines(problem, "jump") and defines(problem, "jump_rate"):
         require("jumps", lambda v: isinstance(v, Distribution), "the law of the marks, a torch.distributions object")
-    require("discount", _is_number, "a number of at least 0")
+    if isinstance(problem, Problem):
+        require("discount", _is_number, "a number of at least 0 where there is no horizon")
+    require("discount", lambda v: _is_number(v, -math.inf), "a number")
     law = "a torch.distributions object (for a fixed start x0, a narrow Normal(x0, spread))"
     if isinstance(problem, Problem):
         sets = "a Ball, a Box, Reals(d), Orthant(d) or a bounded Domain of your own"

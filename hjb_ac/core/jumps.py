@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.cubature import cubature
+from hjb_ac.core.cubature import Rules
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.tensors import Rng
 
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
 
 Function = Callable[[Tensor], Tensor]
 LIKELIEST, MOST_PARTS = 0.2, 16  # a step is split until a jump has at most that chance in each part
+ROUNDING = 4 * torch.finfo(torch.float32).eps  # even in float64, as a bound may be written in float32
 ENTRIES = 1 << 20  # of the landings that are held at a time
 
 
@@ -42,18 +42,18 @@ class Marks(NamedTuple):
 class Jumps:
     """Training sums over the marks in `rule`. Evaluation takes `second`, so that it sees the error of the first."""
 
-    def __init__(self, equation: "Equation", depends: Dependence | None = None):
+    def __init__(self, equation: "Equation", depends: Dependence | None = None, rules: Rules | None = None):
         self.equation, self.depends = equation, depends or Dependence()
+        self.rules = rules or Rules(equation.problem.jumps)
 
     def _rule(self, variant: int) -> Marks:
-        equation = self.equation
-        return Marks(*(part.to(equation.device, equation.dtype) for part in cubature(equation.problem.jumps, variant)))
+        return Marks(*(part.to(self.equation.device, self.equation.dtype) for part in self.rules[variant]))
 
-    @cached_property
+    @property
     def rule(self) -> Marks:
         return self._rule(0)
 
-    @cached_property
+    @property
     def second(self) -> Marks:
         return self._rule(1)
 
@@ -89,8 +89,15 @@ class Jumps:
         return pad(self._call("jump", z, a, marks.nodes), (int(self.equation.timed), 0))
 
     def landings(self, z: Tensor, a: Tensor, marks: Marks) -> Tensor:
-        """(B·M, D)."""
-        return (z[:, None] + self.sizes(z, a, marks)).flatten(0, 1)
+        """(B·M, D). One that only rounding has put beyond the state space lies on its edge."""
+        equation, sizes = self.equation, self.sizes(z, a, marks)
+        landings = (z[:, None] + sizes).flatten(0, 1)
+        if not equation.roams or (region := equation.region) is None:
+            return landings
+        time, x = landings.split([int(equation.timed), equation.state_dim], 1)
+        slack = ROUNDING * (z[:, None].abs() + sizes.abs()).flatten(0, 1)[:, -equation.state_dim :]
+        inside = x.clamp(region.low, region.high)
+        return torch.cat([time, inside.where((inside - x).abs() <= slack, x)], 1)
 
     def escaped(self, landings: Tensor) -> Tensor:
         """Whether each lies outside the problem's set, (B·M,)."""
@@ -184,7 +191,7 @@ class SteeredJumps(NamedTuple):
         changes = self.changes(z, a) if self.known is None else self.known
         return (self.jumps.rates(z, a, self.jumps.rule) * changes).sum(1)
 
-    def at(self, rows: Tensor) -> "SteeredJumps":
+    def at(self, rows: Tensor | slice) -> "SteeredJumps":
         return self if self.known is None else self._replace(known=self.known[rows])
 
 

@@ -1,6 +1,7 @@
 """Random streams, device moves and the large matrix product."""
 
 import copy
+import threading
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -13,6 +14,38 @@ from torch import Tensor
 
 T = TypeVar("T")
 CPU = torch.device("cpu")
+GLOBAL_STATE = threading.RLock()  # held while torch's own generator, its exporter or matplotlib's settings are in use
+
+
+@contextmanager
+def kept_generator() -> Iterator[None]:
+    """Put torch's own generator back afterwards, but not in the middle of another thread's draw."""
+    with GLOBAL_STATE:
+        state = torch.get_rng_state()
+    try:
+        yield
+    finally:
+        with GLOBAL_STATE:
+            torch.set_rng_state(state)
+
+
+@contextmanager
+def default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    """That of the constants which a problem's functions build."""
+    if (before := torch.get_default_dtype()) == dtype:
+        yield
+        return
+    with GLOBAL_STATE:
+        torch.set_default_dtype(dtype)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(before)
+
+
+def ordinary(x: Tensor) -> Tensor:
+    """x, or if it was made under `torch.inference_mode()` a copy, which can take part in a derivative."""
+    return x.clone() if x.is_inference() else x
 
 
 class Rng:
@@ -35,13 +68,10 @@ class Rng:
 
     def draw(self, law: torch.distributions.Distribution, n: int) -> Tensor:
         """(n, d) points of a CPU distribution, which can only sample from torch's global generator."""
-        outer = torch.get_rng_state()
-        try:
+        with GLOBAL_STATE, kept_generator():
             torch.set_rng_state(self.host.get_state())
             points = law.sample(torch.Size([n]))
             self.host.set_state(torch.get_rng_state())
-        finally:
-            torch.set_rng_state(outer)
         return points.reshape(n, -1).to(self.device, self.dtype, non_blocking=self.device != CPU)
 
     def state_dict(self) -> dict[str, Tensor]:
@@ -58,7 +88,7 @@ class Rng:
 def _placed(value: Any, dtype: torch.dtype | None, device: torch.device) -> Any:
     """`value` itself if it holds no tensor. A law stays on the CPU, in its own dtype."""
     if isinstance(value, Tensor):
-        return value.detach().to(device, dtype if dtype and value.is_floating_point() else value.dtype)
+        return ordinary(value).detach().to(device, dtype if dtype and value.is_floating_point() else value.dtype)
     if isinstance(value, torch.nn.Module):
         return copy.deepcopy(value).to(device, dtype).requires_grad_(False)
     if isinstance(value, torch.distributions.Distribution):
@@ -71,6 +101,15 @@ def _placed(value: Any, dtype: torch.dtype | None, device: torch.device) -> Any:
         if any(placed[key] is not item for key, item in items.items()):
             return type(value)(placed if isinstance(value, dict) else placed.values())
     return value
+
+
+def recast(law: Any, dtype: torch.dtype) -> Any:
+    """A copy of a law, or of a part of one, with its parameters in `dtype`."""
+    if isinstance(law, torch.distributions.Distribution):
+        clone = copy.copy(law)
+        vars(clone).update({name: recast(part, dtype) for name, part in vars(law).items()})
+        return clone
+    return _placed(law, dtype, CPU)
 
 
 def moved(owner: T, dtype: torch.dtype, device: torch.device) -> T:
@@ -94,8 +133,11 @@ def pin(clone: Any, name: str, value: Any) -> None:
 
 @contextmanager
 def usual_torch() -> Iterator[None]:
-    """No autocast, full precision in products and the CPU as the default device, whatever the caller has set."""
+    """No inference mode or autocast, full precision in products and the CPU as the default device."""
     with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
         for kind in ("cpu", "cuda"):
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))

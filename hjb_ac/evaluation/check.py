@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.equation import Equation
+from hjb_ac.core.problem import defines
 from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.core.trace import as_jet, differentiate
+from hjb_ac.evaluation import walls
 from hjb_ac.evaluation.dynkin import Integrals, Trail, integrate
 from hjb_ac.evaluation.gains import action_gains
-from hjb_ac.evaluation.simulation import default_step, sample_paths, simulate, stop_rule, visits
+from hjb_ac.evaluation.simulation import default_step, rough_step, sample_paths, simulate, stop_rule, visits
 from hjb_ac.networks.operator import block_size, violation
 from hjb_ac.networks.pair import Actor, Critic
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
-ERROR_LIMIT, GROWTH_LIMIT = 0.05, 1.5
+ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT = 0.05, 1.5, 0.005, 0.02
 POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
 # Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
@@ -141,8 +143,8 @@ def _telling(actor: Actor, critic: Critic, z: Tensor, values: Tensor, rng: Rng) 
 
 def _follow(
     actor: Actor, critic: Critic, traced: Tensor, starts: Tensor, dt: float, rng: Rng
-) -> tuple[Integrals, dict[str, Tensor]]:
-    """The integrals from the points `traced`, and the simulated cost from `starts`, with its half-width.
+) -> tuple[Integrals, dict[str, Tensor], Trail]:
+    """The integrals from the points `traced`, the simulated cost from `starts` with its half-width, and the trail.
 
     All paths share one simulation, as a step of the actor costs much the same for few points as for many.
     """
@@ -160,7 +162,7 @@ def _follow(
     # Euler's bias is of order dt, so it is near the change.
     table = {"simulated": fine, "half_width": 3 * noise + (coarse - fine).abs()}
     table = {"critic": equation.sign * critic(starts).double()} | table
-    return integrate(actor, trail, len(traced), searched, rng), table
+    return integrate(actor, trail, len(traced), searched, rng), table, trail
 
 
 def _gap(equation: Equation, starts: Tensor, table: dict[str, Tensor]) -> float:
@@ -184,6 +186,27 @@ def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
     return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300)) if len(paths.times) > 200 else math.inf
 
 
+def _wall_findings(actor: Actor, trail: Trail, dt: float) -> list[Finding]:
+    equation, findings = actor.equation, []
+    _, _, z, a, time, _ = trail.columns()
+    time = time * trail.stride / trail.paths * trail.going
+    if equation.roams and equation.region is not None:
+        space = "domain" if equation.endless else "state_space"
+        meaning = (
+            f"paths leave the {space}, which they never may. If the process ends there, declare a bounded domain and "
+            f"its terminal_cost. If not, let drift and noise vanish at the edge, or widen the {space} and charge a cost"
+        )
+        findings.append(_at_most("paths_leave", walls.leak(equation, actor, z, a, time, dt), LEAK_LIMIT, meaning))
+    if defines(equation.problem, "constrain") and equation.actions.dim:
+        meaning = (
+            "paths press on a wall that `constrain` sets, where the value is too steep to be trusted. `constrain` is "
+            "for bounds that move gently with the state: declare a limit on the state as a smooth running cost"
+        )
+        share = walls.pressing(equation, z, a, time, equation.rng(0, "walls"))
+        findings.append(_at_most("paths_press", share, PRESSING_LIMIT, meaning))
+    return findings
+
+
 def _at_most(name: str, value: float, limit: float, meaning: str) -> Finding:
     return Finding(name, value, limit, math.isfinite(value) and value <= limit, meaning)
 
@@ -203,7 +226,7 @@ def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Find
     # Where the action is a small part of the equation, as in high dimension, judge it by what is at stake.
     unit = _unit(actor, critic, z)
     gain = typical(gains) / min(unit, max(10 * typical(stakes), 0.01 * unit))
-    findings.append(_at_most("hamiltonian_gain", gain, GAIN_LIMIT, "nearby actions do better than the actor's"))
+    findings.append(_at_most("hamiltonian_gain", gain, GAIN_LIMIT, "other actions do better than the actor's"))
     return findings, list(groups.values())
 
 
@@ -213,14 +236,14 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     equation = critic.equation
     rng = equation.rng(seed, "check")
     findings, groups = equation_findings(actor, critic, rng)
-    dt = 2 * default_step(equation, actor, rng)
+    dt = rough_step(equation, actor, rng, 2)
     visited = visits(equation, actor, _scaled(POINTS, equation), dt=dt, steps=100, rng=rng, adaptive=equation.roams)
     values = critic(visited).double()
     chosen, weights = _telling(actor, critic, visited, values, rng)
     traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])
     groups = [visited, traced[VISITED:]] if equation.roams else groups
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
-    integrals, table = _follow(actor, critic, traced, starts, dt, rng)
+    integrals, table, trail = _follow(actor, critic, traced, starts, dt, rng)
 
     along, values = integrals[:VISITED], values[chosen]
     slope_error = along.slope_error(values, weights)
@@ -233,6 +256,7 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
         _coverage(actor, critic, visited, region.to(equation.device)),
         _at_most("value_error", error, ERROR_LIMIT, "the critic is far from the value"),
     ]
+    findings += _wall_findings(actor, trail, dt)
     if equation.endless:
         spurious = "the critic outgrows the discount, so it may solve the equation and yet not be the value"
         findings.append(_at_most("growth", _growth(actor, critic, dt, rng), GROWTH_LIMIT, spurious))

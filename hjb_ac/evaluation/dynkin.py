@@ -25,7 +25,9 @@ class Trail:
         self.phases = rng.integers(1 << 20, paths)
         self.parts: list[tuple[Tensor, ...]] = []
         # For each path: its discount factor if it was capped, and what a critic with no hard constraint misses of ḡ.
-        self.capped, self.mismatch = torch.zeros(2, paths, dtype=torch.float64, device=rng.device)
+        # With a horizon, also the discounted time that a capped one had left.
+        self.capped, self.mismatch, self.left = torch.zeros(3, paths, dtype=torch.float64, device=rng.device)
+        self.going: Tensor | bool = True  # after `integrate`, whether the policy has yet to stop at each point
 
     def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor, discount: Tensor) -> None:
         turn = count + self.phases[path.clamp_max(self.paths - 1)]
@@ -39,7 +41,10 @@ class Trail:
 
     def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
         path, z, discount, cut = (column[path < self.paths] for column in (path, z, discount, cut))
-        self.capped[path] = discount * cut
+        self.capped[path], equation = discount * cut, self.critic.equation
+        if equation.timed:
+            left, rate = equation.eta(z).double(), equation.discount
+            self.left[path] = discount * cut * (-(-rate * left).expm1() / rate if rate else left)
         if not self.critic.hard and len(z):
             self.mismatch[path] = discount * (self.critic.equation.terminal(z) - self.critic(z)).where(~cut, 0)
 
@@ -142,7 +147,11 @@ def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) 
     lost = slack = torch.zeros_like(trail.capped)
     if critic.equation.stops:
         errors, going, lost, slack = _until_stopping(trail, errors)
-        time = time * going
+        time, trail.going = time * going, going
+    if critic.equation.timed and trail.capped.any():  # the part of a long horizon that was followed stands for the rest
+        covered = torch.zeros_like(trail.capped).index_add_(0, path, time)
+        time = time * (1 + trail.left / covered).where(trail.capped > 0, 1).nan_to_num(1, 1)[path]
+        trail.capped = torch.zeros_like(trail.capped)
     few, chances = _priority_sample((errors * time).abs().nan_to_num(0, 0), searched, rng)
     gain, _, stake = action_gains(actor, critic, z[few], SEARCH_STEPS, REACH, rng).nan_to_num(0, 0, 0).unbind(1)
     # Where H is all but flat its minimum lies far off, and gains much only on paper. But undoing a huge residual is

@@ -15,7 +15,7 @@ from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng
 from hjb_ac.evaluation.check import Verdict
 from hjb_ac.evaluation.interval import interval
-from hjb_ac.evaluation.simulation import default_step, visits
+from hjb_ac.evaluation.simulation import rough_step, visits
 from hjb_ac.networks.pair import Actor, Critic
 
 VISITED_POINTS = 16384
@@ -61,7 +61,7 @@ def visited_points(equation: Equation, n: int, seed: int, actor: Actor | None = 
     if policy is None or (policy is actor and equation.exact("value", probe) is None):
         return None
     steps = min(400, max(4, n // 8))
-    return visits(equation, policy, n, dt=default_step(equation, policy, rng) * 200 / steps, steps=steps, rng=rng)
+    return visits(equation, policy, n, dt=rough_step(equation, policy, rng, 200 / steps), steps=steps, rng=rng)
 
 
 def _visited_errors(actor: Actor, critic: Critic, z: Tensor | None) -> dict[str, float]:

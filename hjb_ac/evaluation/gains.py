@@ -5,27 +5,67 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hjb_ac.core import scan
+from hjb_ac.core.equation import Equation
 from hjb_ac.core.jumps import steered_jumps
 from hjb_ac.core.tensors import Rng, in_blocks, typical
 from hjb_ac.networks.operator import block_size, residual
 from hjb_ac.networks.pair import Actor, Critic
 
 NUDGE = 0.25
+SURVEYED = 1 << 20  # numbers in the survey of H for other wells
+DEAR = 50  # times the numbers, if each action needs the critic's second derivatives
+
+Function = Callable[[Tensor, Tensor | slice], Tensor]  # actions (R, k) at those rows of the points → H (R,)
+EVERY = slice(None)
 
 
-def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> Callable[[Tensor], Tensor]:
-    """a (B, k) → H (B,), up to terms without a. Unless a changes the noise, one gradient of Q serves every call."""
+def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> tuple[Function, int]:
+    """H up to terms without a, and the numbers that it holds at a point.
+
+    Unless a changes the noise, one gradient of Q serves every call.
+    """
     equation = critic.equation
+    width = equation.dim * (1 if equation.jumps is None else 10 * len(equation.jumps.rule.weights))
     with torch.enable_grad():
         if equation.diffusion(z, example.detach().requires_grad_()).variance.requires_grad:
-            return lambda a: residual(critic, z, a)[1]
+            return lambda a, rows: residual(critic, z[rows], a)[1], DEAR * width
     grad, jumps = critic.gradient(z).detach(), steered_jumps(equation, critic, z)
-    return lambda a: (equation.dynamics(z, a)[0] * grad).sum(1) + equation.cost(z, a) + (jumps(z, a) if jumps else 0)
+
+    def function(a: Tensor, rows: Tensor | slice) -> Tensor:
+        value = (equation.dynamics(z[rows], a)[0] * grad[rows]).sum(1) + equation.cost(z[rows], a)
+        return value + (jumps.at(rows)(z[rows], a) if jumps else 0)
+
+    return function, width
+
+
+def _globally_best(equation: Equation, function: Function, width: int, z: Tensor, a: Tensor, size: float) -> Tensor:
+    """The actions a (B, k), or better ones from another well of H anywhere in the set. `size` is a usual action's."""
+
+    def objective(rows: Tensor, a: Tensor) -> Tensor:
+        return function(equation.admissible(z[rows], a), rows)
+
+    far_off = equation.jumps is not None and equation.jumps.depends.size_on_action  # there Q only extrapolates
+    reach = torch.full_like(a[0], 4 * size if far_off else scan.FARTHEST)
+    lines, rng = min(4 * len(a), max(2, SURVEYED // (scan.FINE * (width + a.shape[1])))), equation.rng(len(a), "survey")
+    if (search := scan.survey(objective, equation.actions, a, lines, rng, reach=reach, descended=False)) is None:
+        return a
+    parts = []
+    for rows in torch.arange(len(a), device=a.device).split(search.block(width)):
+        best = a[rows]
+        if search.spots is not None:
+            spot = search.wells(objective, rows)[:, 0]
+            best = spot.where((objective(rows, spot) < objective(rows, best))[:, None], best)
+        parts.append(search.along_axes(objective, rows, best))
+    return torch.cat(parts)
 
 
 def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
     equation, (origin, natural) = actor.equation, actor.unconstrained(z)
-    function, center = _hamiltonian(critic, z, origin), equation.actions.center.expand_as(origin)
+    (anywhere, width), center = _hamiltonian(critic, z, origin), equation.actions.center.expand_as(origin)
+
+    def function(a: Tensor) -> Tensor:
+        return anywhere(a, EVERY)
 
     def hamiltonian(proposal: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -55,16 +95,18 @@ def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, r
     central, nudged, halfway = (function(equation.admissible(z, a)) for a in others)
     # Under a poor critic H may be concave, with no minimum, and then only the close actions say anything.
     lowest = lowest.where(halfway <= lowest.lerp(start, 0.501), close)
+    distant = _globally_best(equation, anywhere, width, z, best, 2 * radius)
+    lowest = torch.fmin(lowest, function(equation.admissible(z, distant))).where((distant != best).any(1), lowest)
     central, nudged = central - lowest, (nudged - lowest) / NUDGE**2
     return torch.stack([start - lowest, central, torch.fmin(central, nudged).clamp_min(0)], 1)
 
 
 @torch.no_grad()
 def action_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
-    """Three differences of H from the lowest that gradient and random steps find near the actor's action: (B, 3).
+    """Three differences of H from its lowest, by descent from the actor's action and a scan for other wells: (B, 3).
 
     They are those of the actor's action; of the centre of the action set; and the same, but no more than if H were
-    quadratic, as it may be singular there. Near means within `reach` times a typical action.
+    quadratic, as it may be singular there. Descent stays within `reach` times a typical action.
     """
     if not actor.equation.actions.dim:
         return z.new_zeros(len(z), 3)

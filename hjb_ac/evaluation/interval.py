@@ -8,7 +8,7 @@ from torch import Tensor
 from hjb_ac.core.tensors import Rng, in_blocks
 from hjb_ac.evaluation.check import Verdict
 from hjb_ac.evaluation.dynkin import Integrals, Trail, integrate
-from hjb_ac.evaluation.simulation import COARSE, default_step, simulate
+from hjb_ac.evaluation.simulation import COARSE, rough_step, simulate
 from hjb_ac.networks.pair import Actor, Critic
 
 PATHS, BLOCK = 256, 4096  # paths from each point, and in all at a time
@@ -24,7 +24,8 @@ def _half_width(integral: Tensor) -> Tensor:
 def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng, paths: int = PATHS) -> Tensor:
     """The ends of a 95% interval for V at z (B, D), as costs: (B, 2)."""
     equation = critic.equation
-    settings: dict[str, Any] = {"dt": default_step(equation, actor, rng), "max_steps": 20_000, "leftover": 0.002}
+    settings: dict[str, Any] = {"dt": rough_step(equation, actor, rng, 1), "leftover": 0.002}
+    settings["max_steps"] = 2000 if equation.timed else 20_000  # the start of a long horizon stands for the rest
 
     def integrals(z: Tensor, stretch: int, searched: int) -> Integrals:
         trail = Trail(critic, len(z) * paths, POINTS_A_PATH * len(z) * paths * (4 if equation.stops else 1), rng)

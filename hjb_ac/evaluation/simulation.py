@@ -18,6 +18,7 @@ from hjb_ac.networks.pair import Critic
 POOL = 6144
 FADED = 1e-4  # the discount factor at which an endless path is left, and paid as a capped one is
 COARSE = 4  # the stretch of the steps that show the bias
+LONGEST_WALK = 500  # steps of a path that only gathers points
 BOUNDARY_SHIFT = 0.5826  # −ζ(1/2)/√(2π): the mean overshoot of a Gaussian walk (Gobet and Menozzi)
 
 Stop = Callable[[Tensor, Tensor], Tensor]  # z (B, D) and a (B, k) → whether to stop, (B,)
@@ -212,12 +213,19 @@ def sample_paths(
 def visits(
     equation: Equation, policy: Policy, n: int, *, dt: float, steps: int, rng: Rng, adaptive: bool = False
 ) -> Tensor:
-    """At most n points (n, D), even in time over paths from the start law, without the last 5% of a horizon."""
-    paths = max(2, n // 8)
+    """At most n points (n, D), even in time over paths from the start law, without the last 5% of a horizon.
+
+    A horizon is always crossed: in more steps if need be, and beyond LONGEST_WALK by a clock that skips ahead.
+    """
+    paths, skip = max(2, n // 8), 0.0
+    if equation.timed and steps * dt < 0.95 * equation.span:
+        steps = max(steps, min(LONGEST_WALK, math.ceil(equation.span / dt)))
+        skip = max(0.0, equation.span / steps - dt)
     z, seen = equation.starts(paths, rng), []
     for _ in range(steps):
         seen.append(z[rng.uniform(len(z)) < 64 / steps])
         z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0, torch.ones_like(z[:, 0]) if adaptive else None)
+        z[:, : int(equation.timed)] += skip
         z = z[~(done | equation.nearly_over(z))]
         if not len(z):
             break
@@ -232,3 +240,15 @@ def stop_rule(critic: Critic) -> Stop | None:
 @torch.no_grad()
 def default_step(equation: Equation, policy: Policy, rng: Rng) -> float:
     return equation.usual_step(policy, rng)
+
+
+@torch.no_grad()
+def rough_step(equation: Equation, policy: Policy, rng: Rng, stretch: float) -> float:
+    return equation.rough_step(policy, rng, stretch)
+
+
+def fitting_step(equation: Equation, policy: Policy, rng: Rng, steps: int) -> float:
+    """The default step, or a rough one if only that crosses the horizon in so many steps."""
+    usual = default_step(equation, policy, rng)
+    needed = 1.02 * equation.span / steps if equation.timed else 0.0
+    return needed if usual < needed <= rough_step(equation, policy, rng, 1) else usual

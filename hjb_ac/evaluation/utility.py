@@ -10,6 +10,7 @@ from hjb_ac.core.equation import HorizonEquation, Policy
 from hjb_ac.core.tensors import Rng
 
 BLOCK, FIRST_STEPS, MOST_STEPS = 4096, 16, 512
+LONGEST = 4096  # steps: a horizon that needs more to be crossed stably is not simulated
 
 
 def _outcomes(
@@ -53,9 +54,15 @@ def heavy_tailed(values: Tensor) -> bool:
     return not bool(squares.topk(max(1, min(10, len(values) // 200))).values.sum() <= squares.sum() / 2)
 
 
+@torch.no_grad()
+def stable_steps(equation: HorizonEquation, policy: Policy) -> int:
+    """The fewest steps, a power of two, that are each shorter than the time in which the dynamics act."""
+    return max(FIRST_STEPS, 1 << math.ceil(math.log2(1 + min(1e18, equation.horizon * equation.pace(policy)))))
+
+
 def _steps_by_halving(equation: HorizonEquation, policy: Policy, paths: int, seed: int) -> dict[str, Any]:
     """Halve the step until that moves the mean, on a fifth of the paths, by under half its standard error."""
-    steps = FIRST_STEPS
+    steps = stable_steps(equation, policy)
     while True:
         rng = equation.rng(seed, "halving")
         coarse, fine = _outcomes(equation, [(policy, 2), (policy, 1)], max(2, paths // 5), 2 * steps, rng)

@@ -1,4 +1,4 @@
-"""The action that minimises the Hamiltonian, by projected Newton steps on the problem's own coefficients."""
+"""The action that minimises the Hamiltonian, by projected Newton steps and, if it has several wells, a scan."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,16 +7,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import derivative
+from hjb_ac.core.autodiff import derivative, value_and_gradient
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.jumps import SteeredJumps, steered_jumps
 from hjb_ac.core.probes import COUNT, Probes
+from hjb_ac.core.scan import WELLS, Scan
 from hjb_ac.core.sets import Box
 from hjb_ac.core.trace import untraced_jet
+
+Linear = Callable[[Tensor], Tensor]  # (B, k) → (B, k)
 
 LADDER = (4.0, 16.0, 1 / 3, 1 / 10, 1 / 50, 1 / 1000)  # lengths to try where the Newton step did not do as predicted
 CORNERS = 8  # up to this many bounded actions, each bound is tried too
 CG_STEPS, TOLERANCE, REACH = 12, 1e-6, 4.0
+RIM = 1e-7  # an action this near a curved bound, in its own units, lies on it
+POLISH = 3  # the least number of steps after a scan
 
 
 class Hamiltonian(NamedTuple):
@@ -59,6 +64,16 @@ class Hamiltonian(NamedTuple):
             z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=self.jumps and self.jumps.at(rows)
         )
 
+    def objective(self, rows: Tensor, a: Tensor) -> Tensor:
+        """For a scan."""
+        return self.at(rows)(self.equation.admissible(self.z[rows], a))
+
+    @property
+    def width(self) -> int:
+        """Roughly the numbers that an evaluation at one point holds."""
+        marks = 1 if self.jumps is None else len(self.jumps.jumps.rule.weights) * (1 + 9 * (self.jumps.known is None))
+        return marks * self.z.shape[1] + (0 if self.hessian is None else self.hessian[0].numel())
+
 
 def hamiltonian_of(equation: Equation, value: Callable[..., Tensor], z: Tensor, steered: Tensor) -> Hamiltonian:
     """For the critic `value`, which takes x, or t and x."""
@@ -82,6 +97,9 @@ class Search:
     """How to look for the best action. `unit` (k,) is an action's usual size, and `metric` (k, k) the inverse of
     the usual ∂²H/∂a², up to a factor, or its diagonal (k,). Where `logged` (k,), the cost is singular on the lower
     bound, so that steps multiply the distance from it.
+
+    There is a `scan` if H has several wells. `edges` says that steps follow a curved bound and leave a point where
+    H is not smooth; the policies of checkpoints before version 3 do neither.
     """
 
     unit: Tensor
@@ -89,6 +107,8 @@ class Search:
     logged: Tensor
     any_logged: bool
     corners: list[int]
+    scan: Scan | None = None
+    edges: bool = False
 
     def shifted(self, equation: Equation, a: Tensor, step: Tensor) -> Tensor:
         if not self.any_logged:
@@ -104,7 +124,32 @@ class Search:
 
     def improve(self, hamiltonian: Hamiltonian, a: Tensor, steps: int, *, unrolled: bool = False) -> Tensor:
         """Lower H from the admissible actions a (B, k). `unrolled` makes no choice by the data, for export."""
+        a = self.descend(hamiltonian, a, steps, unrolled)
+        if self.scan is None or not steps:
+            return a
+        blocks = torch.arange(len(a), device=a.device).split(len(a) if unrolled else self.scan.block(hamiltonian.width))
+        return torch.cat(
+            [self._scanned(hamiltonian.at(rows), a[rows], max(steps, POLISH), unrolled) for rows in blocks]
+        )
+
+    def _scanned(self, hamiltonian: Hamiltonian, a: Tensor, steps: int, unrolled: bool) -> Tensor:
+        """The best of a, of the wells among the scattered spots, and of the lines through the better of those."""
+        assert self.scan is not None
+        equation, rows = hamiltonian.equation, torch.arange(len(a), device=a.device)
+        if self.scan.spots is not None:
+            each = hamiltonian.at(rows.repeat_interleave(WELLS))
+            wells = equation.admissible(each.z, self.scan.wells(hamiltonian.objective, rows).flatten(0, 1))
+            lowest = hamiltonian(a).nan_to_num(torch.inf)
+            for well in self.descend(each, wells, POLISH, unrolled).view(len(a), WELLS, -1).unbind(1):
+                a, lowest = _better(hamiltonian, well, a, lowest)
+        a = equation.admissible(hamiltonian.z, self.scan.along_axes(hamiltonian.objective, rows, a))
+        return self.descend(hamiltonian, a, steps, unrolled)
+
+    def descend(self, hamiltonian: Hamiltonian, a: Tensor, steps: int, unrolled: bool = False) -> Tensor:
+        """`improve` by local steps alone."""
         equation = hamiltonian.equation
+        if not a.shape[1]:
+            return a
         if hamiltonian.jumps is not None and hamiltonian.jumps.known is None:  # a guess may jump out of the state space
             center = equation.admissible(hamiltonian.z, equation.actions.center.expand_as(a))
             a = _better(hamiltonian, center, a, hamiltonian(a).nan_to_num(torch.inf))[0]
@@ -147,10 +192,19 @@ class Search:
             free = (equation.admissible(z, nudged) == nudged).to(a.dtype)
             push = -1e-5 * reach * grad.sign() * (1 - free)
 
-        def curvature(direction: Tensor) -> Tensor:
-            return free * derivative(slope, leaf, graph=False, weight=direction)
+        normal, wall = self._rim(equation, a, leaf, grad) if self.edges and not boxed else (None, 0.0)
+        with torch.enable_grad():
+            slope = slope - wall
 
-        step = self._newton(curvature, -grad * free, free, REACH * reach, unrolled)
+        def allowed(direction: Tensor) -> Tensor:
+            return free * direction if normal is None else direction - normal * (normal * direction).sum(1, True)
+
+        def curvature(direction: Tensor) -> Tensor:
+            bent = derivative(slope, leaf, graph=False, weight=direction)
+            # Where it is infinite, as for a^1.6 at 0, Newton's step would be 0. The ladder finds a length instead.
+            return allowed(bent.nan_to_num(0, 0, 0) if self.edges else bent)
+
+        step = self._newton(curvature, allowed(-grad), allowed, REACH * reach, unrolled)
         best, lowest = _better(hamiltonian, moved(step + push), a, start)
         predicted, noise = -(grad * step).sum(1) / 2, 1e-13 * start.abs()
         small = (step.abs() / reach).amax(1) < TOLERANCE
@@ -166,15 +220,30 @@ class Search:
             for trial in trials:
                 best, lowest = _better(hamiltonian, moved(trial).where(doubtful[:, None], best), best, lowest)
         moving = ((best - a).abs() / (a.abs() + self.unit)).amax(1) > TOLERANCE
-        return best, moving & ~(done & (free == 1).all(1))
+        going = moving & ~(done & (free == 1).all(1) & (True if normal is None else ~normal.any(1)))
+        if not self.edges:
+            return best, going
+        stuck = grad.isnan().any(1)  # as at the tip of √(a·a), which a small move leaves
+        return moved(10 * TOLERANCE * reach).where(stuck[:, None], best), going | stuck
 
-    def _newton(
-        self, curvature: Callable[[Tensor], Tensor], downhill: Tensor, free: Tensor, far: Tensor, unrolled: bool
-    ) -> Tensor:
+    def _rim(self, equation: Equation, a: Tensor, leaf: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+        """Where descent presses on a curved bound η = 0, its unit normal and the λ∇η of the Lagrangian H − λη.
+
+        Both are (B, k), and 0 elsewhere. The second is differentiable in `leaf`, the step from a.
+        """
+        eta, inward = value_and_gradient(equation.actions.eta, a)
+        size = inward.norm(dim=1, keepdim=True).clamp_min(1e-300)
+        force = (grad * inward).sum(1, keepdim=True) / size**2
+        pressed = (eta[:, None] <= RIM * size * self.unit.mean()) & (force > 0)
+        with torch.enable_grad():
+            wall = derivative(equation.actions.eta(a + leaf), leaf, graph=True) * force.where(pressed, 0)
+        return (inward / size).where(pressed, 0), wall
+
+    def _newton(self, curvature: Linear, downhill: Tensor, allowed: Linear, far: Tensor, unrolled: bool) -> Tensor:
         """Solve (∂²H/∂a²)·step = downhill by conjugate gradients. Where H is not convex, go as far as allowed."""
         size = (downhill * far).abs().amax(1, keepdim=True).clamp_min(1e-300)  # keeps products within range
         rest, step = downhill / size, torch.zeros_like(downhill)
-        direction = self._turned(rest) * free
+        direction = allowed(self._turned(rest))
         first = energy = (rest * direction).sum(1, keepdim=True)
         going = energy > 0
         for _ in range(min(CG_STEPS, len(self.unit))):
@@ -184,7 +253,7 @@ class Search:
             convex = bend > 0
             length = torch.where(convex, energy / bend, longest).where(going, 0)
             step, rest = step + length * direction, rest - length * bent
-            turned = self._turned(rest) * free
+            turned = allowed(self._turned(rest))
             before, energy = energy, (rest * turned).sum(1, keepdim=True)
             going = going & convex & (energy > 1e-12 * first)
             if not unrolled and not going.any():

@@ -102,7 +102,7 @@ class IteratedActor(Actor):
             return super().standalone(example)
         # Export cannot follow autograd, so the derivatives are first written out, for one block of points.
         block = example[torch.arange(BLOCK) % len(example)]
-        return _InBlocks(make_fx(lambda z: self._decisions(z))(block))
+        return _InBlocks(make_fx(lambda z: self._decisions(z))(block), example[:1].clone())
 
     def _decisions(self, z: Tensor) -> tuple[Tensor, ...]:
         """The action, and if the process can stop, whether it should."""
@@ -119,8 +119,10 @@ class IteratedActor(Actor):
 class _InBlocks(nn.Module):
     """Any number of points through a graph that takes BLOCK of them."""
 
-    def __init__(self, graph: GraphModule):
+    def __init__(self, graph: GraphModule, filler: Tensor):
         super().__init__()
+        self.filler: Tensor
+        self.register_buffer("filler", filler)
         self.traced = graph
         graph.graph.eliminate_dead_code()
         for name, constant in list(graph.named_buffers()):  # export cannot store a view without its base
@@ -130,7 +132,8 @@ class _InBlocks(nn.Module):
     def forward(self, z: Tensor) -> Tensor | tuple[Tensor, ...]:
         n, constants = z.shape[0], dict(self.traced.named_buffers())
         blocks = n // BLOCK + 2  # export treats a size of 1 as a special case
-        rows = (torch.arange(blocks)[:, None] * BLOCK + torch.arange(BLOCK)).clamp_max(n - 1)
+        rows = (torch.arange(blocks)[:, None] * BLOCK + torch.arange(BLOCK)).clamp_max(n)
+        z = torch.cat([z, self.filler])  # so that an empty batch has a row too
 
         def body(block: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
             return torch.func.functional_call(self.traced, dict(zip(constants, values, strict=True)), block)

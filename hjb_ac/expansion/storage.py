@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjb_ac.core.scan import Scan
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.basis import Features, Hidden, Quadratic
 from hjb_ac.expansion.chart import Chart
@@ -16,7 +17,8 @@ from hjb_ac.expansion.sums import Uncoupled
 
 # These names and their fields are part of the checkpoint's format.
 PARTS = {
-    part.__name__: part for part in (Chart, Expansion, Features, Greedy, Hidden, Quadratic, Rounding, Search, Uncoupled)
+    part.__name__: part
+    for part in (Chart, Expansion, Features, Greedy, Hidden, Quadratic, Rounding, Scan, Search, Uncoupled)
 }
 
 

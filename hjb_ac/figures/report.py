@@ -7,7 +7,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from hjb_ac.core.tensors import in_blocks
-from hjb_ac.evaluation.simulation import default_step, sample_paths, stop_rule, visits
+from hjb_ac.evaluation.simulation import rough_step, sample_paths, stop_rule, visits
 from hjb_ac.figures.style import BLACK, BLUE, ORANGE, curve, panels
 from hjb_ac.networks.pair import Actor, Critic
 
@@ -30,7 +30,7 @@ def _draw_curves(axes: Any, rows: list[dict[str, float]]) -> None:
 def _draw_paths(axis: Any, actor: Actor, critic: Critic) -> None:
     equation = actor.equation
     rng = equation.rng(0, "report")
-    starts, dt = equation.narrow_starts(12, rng, 0.5), 2 * default_step(equation, actor, rng)
+    starts, dt = equation.narrow_starts(12, rng, 0.5), rough_step(equation, actor, rng, 2)
     paths = sample_paths(equation, actor, starts, dt=dt, max_steps=300, rng=rng, stop=stop_rule(critic))
     axis.plot(paths.times.cpu(), paths.states[:, :, 0].cpu(), color=BLUE, lw=0.7, alpha=0.7)
     axis.set(title="Controlled paths", xlabel="$t$", ylabel="$x_1$")
@@ -51,7 +51,7 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     equation, rule = critic.equation, stop_rule(critic)
     assert rule is not None
     rng = equation.rng(0, "report")
-    seen = visits(equation, actor, 1024, dt=4 * default_step(equation, actor, rng), steps=50, rng=rng)
+    seen = visits(equation, actor, 1024, dt=rough_step(equation, actor, rng, 4), steps=50, rng=rng)
     low, middle, high = seen.quantile(seen.new_tensor([0.005, 0.5, 0.995]), 0)
     names = ["$t$"] * equation.timed + [f"$x_{{{i + 1}}}$" for i in range(equation.state_dim)]
     if equation.timed:
@@ -103,8 +103,9 @@ def draw_report(
             if equation.actions.dim:
                 pairs[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
             else:
-                paid = equation.sign * equation.stopping(z)
-                pairs["Value less that of stopping"] = pairs["Value"][0] - paid, None if value is None else value - paid
+                paid = equation.sign * (equation.stopping(z) if equation.stops else equation.terminal(z))
+                name = "Value less that of stopping" if equation.stops else "Value less the terminal one"
+                pairs[name] = pairs["Value"][0] - paid, None if value is None else value - paid
             for axis, (title, (learned, exact)) in zip(axes[:, column], pairs.items(), strict=True):
                 axis.plot(
                     position.cpu(), learned.cpu(), color=BLUE if title == "Value" else ORANGE, lw=2, label="learned"

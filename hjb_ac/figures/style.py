@@ -9,6 +9,8 @@ import matplotlib as mpl
 from cycler import cycler
 from matplotlib.figure import Figure
 
+from hjb_ac.core.tensors import GLOBAL_STATE
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = (
     "#0072B2",
@@ -48,7 +50,7 @@ class _Shown(Figure):
 @contextmanager
 def panels(rows: int, columns: int, title: str = "") -> Iterator[tuple[Figure, Any]]:
     """A figure and its (rows, columns) array of axes, to draw on inside the context."""
-    with mpl.rc_context(STYLE):
+    with GLOBAL_STATE, mpl.rc_context(STYLE):
         figure = _Shown(figsize=(3.4 * columns, 2.6 * rows + 0.3), dpi=140, layout="constrained")
         figure.suptitle(title, parse_math=False)
         yield figure, figure.subplots(rows, columns, squeeze=False)

@@ -14,6 +14,7 @@ from hjb_ac.iteration.newton import Batch
 from hjb_ac.iteration.settings import Settings
 
 PATHS, MOST_CORRECTIONS = 768, 6
+SURVEYED = 1 << 19  # numbers in the survey of H at each refit; the last has eight times as many
 
 
 class Explorer:
@@ -25,11 +26,13 @@ class Explorer:
     def __init__(self, equation: Equation, settings: Settings, rng: Rng):
         self.equation, self.settings, self.rng = equation, settings, rng
         self.pool: Tensor | None = None
+        self.pace = 0.0  # of the dynamics, if there is a horizon
         self.work, self.entries = 0.0, work.noise_entries(equation)
 
     def policy(self, z: Tensor, corrections: int | None = None) -> Tensor:
         actor = self.actor if corrections is None else replace(self.actor, corrections=corrections)
         self.work += work.acting(self.equation, self.critic, len(z), min(3, actor.corrections), len(actor.steered))
+        self.work += work.scanning(self.equation, actor.search.scan, len(z))
         return in_blocks(lambda part: actor.act(self.equation, self.critic, part), z, 2048)
 
     def rows(self, n: int, times: int, rng: Rng) -> Tensor:
@@ -50,20 +53,26 @@ class Explorer:
         self.work += work.framing(self.equation, critic, n) + 1.5e-8 * n * self.entries
         return Batch(self.equation, z, self.policy(z.flatten(0, 1)))
 
-    def refit(self, z: Tensor, tolerance: float = 0.02) -> int:
+    def refit(self, z: Tensor, tolerance: float = 0.02, surveyed: int = SURVEYED) -> int:
         """Fit the actor's guess to the greedy actions at z. Returns the corrections it needs for `tolerance`."""
         equation, actor = self.equation, self.actor
         if not equation.actions.dim:
+            self.actor = replace(actor, chart=self.critic.chart)  # the sweep works in the actor's chart
             return 0
         hamiltonian = actor.hamiltonian(equation, self.critic, z)
-        best = actor.search.improve(hamiltonian, actor.guess(equation, z), max(actor.corrections, 2 * MOST_CORRECTIONS))
-        search = measure.tuned(actor.search, hamiltonian, best)
+        search, steps = replace(actor.search, edges=True), max(actor.corrections, 2 * MOST_CORRECTIONS)
+        best = search.descend(hamiltonian, actor.guess(equation, z), steps)
+        search = measure.scanning(search, hamiltonian, best, surveyed, equation.rng(round(1e3 * self.work), "survey"))
+        best = best if search.scan is None else search.improve(hamiltonian, best, steps)
+        search = measure.tuned(search, hamiltonian, best)
         actor = measure.fitted(equation, replace(actor, search=search), self.critic.chart, z, best)
         a, needed = actor.guess(equation, z), 0
         while needed < MOST_CORRECTIONS and not typical((a - best) / search.unit) <= tolerance:
             a, needed = search.improve(hamiltonian, a, 1), needed + 1
+        needed = max(needed, int(search.scan is not None))  # no regression follows a jump between wells
         self.actor = replace(actor, corrections=MOST_CORRECTIONS)
         self.work += work.acting(equation, self.critic, len(z), 4 + needed, len(actor.steered))
+        self.work += work.scanning(equation, search.scan, len(z) * (1 + needed))
         return needed
 
     def explore(self, z: Tensor | None = None, *, replay: bool = True, reach: float = 1.0) -> None:
@@ -77,7 +86,7 @@ class Explorer:
         spread = self.settings.spread**reach if self.settings.uses("margin") else 1.0
         paths = equation.fewer(PATHS, 48)
         pool = points.simulate_pool(
-            equation, self.critic.chart, lambda z: self.policy(z, rough), paths, spread, self.rng
+            equation, self.critic.chart, lambda z: self.policy(z, rough), paths, spread, self.rng, self.pace
         )
         pool = pool.float().clamp(-1e30, 1e30) if equation.wide else pool  # it is most of a checkpoint
         self.work += 6e-9 * pool[:, :, 0].numel() * self.entries
@@ -87,5 +96,5 @@ class Explorer:
 
     def settle(self) -> None:
         """The final actor: its guess alone if that is exact, or else one correction more than it was seen to need."""
-        needed = self.refit(self.draw(4096), 3e-6)
+        needed = self.refit(self.draw(4096), 3e-6, 8 * SURVEYED)
         self.actor = replace(self.actor, corrections=needed and min(MOST_CORRECTIONS, needed + 1))

@@ -20,7 +20,9 @@ PATHS, TERMS = 1536, 8
 def levelled(explorer: Explorer) -> Expansion:
     """For an additive critic with a horizon."""
     equation, critic, rng = explorer.equation, explorer.critic, explorer.rng
-    pool = points.simulate_pool(equation, critic.chart, explorer.policy, paths := equation.fewer(PATHS, 48), None, rng)
+    pool = points.simulate_pool(
+        equation, critic.chart, explorer.policy, paths := equation.fewer(PATHS, 48), None, rng, explorer.pace
+    )
     times, means = points.pool_times(equation, critic.chart, rng)[:-1], []
     for t, states in zip(times, pool, strict=False):
         z = equation.at(t, critic.chart.unwarp(states))

@@ -75,6 +75,7 @@ class PolicyIteration:
     def state_dict(self) -> dict[str, Any]:
         """Without the explorer's critic and actor, which their modules store."""
         explorer = {"pool": self.explorer.pool, "work": self.explorer.work, "curvature": self.curvature}
+        explorer["pace"] = self.explorer.pace
         return explorer | {"progress": asdict(self.progress), "rng": self.rng.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -82,6 +83,7 @@ class PolicyIteration:
             None if state[name] is None else state[name].to(self.equation.device) for name in ("pool", "curvature")
         )
         self.explorer.work, self.progress = state["work"], Progress(**copy.deepcopy(state["progress"]))
+        self.explorer.pace = state.get("pace", 0.0)
         self.rng.load_state_dict(state["rng"])
 
     @torch.no_grad()

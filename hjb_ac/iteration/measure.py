@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from hjb_ac.core import scan
 from hjb_ac.core.autodiff import derivative, value_and_gradient
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.kinds.base import WIDE
@@ -13,7 +14,7 @@ from hjb_ac.core.sets import Box
 from hjb_ac.core.tensors import Rng, typical
 from hjb_ac.expansion.actor import Greedy, regressors
 from hjb_ac.expansion.chart import Chart
-from hjb_ac.expansion.greedy import CORNERS, Hamiltonian, Search
+from hjb_ac.expansion.greedy import CORNERS, REACH, Hamiltonian, Search
 from hjb_ac.expansion.rounding import Rounding
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.training.scaling import has_no_zero, keeps_sign
@@ -92,7 +93,7 @@ def first_actor(equation: Equation, chart: Chart, z: Tensor, rng: Rng) -> Greedy
     corners = actions.half_width.isfinite().nonzero()[:, 0].tolist() if isinstance(actions, Box) else []
     unit = actions.half_width.clamp_max(1)
     metric = unit.square() if equation.wide and k > WIDE else unit.square().diag()
-    search = Search(unit, metric, logged, bool(logged.any()), corners * (len(corners) <= CORNERS))
+    search = Search(unit, metric, logged, bool(logged.any()), corners * (len(corners) <= CORNERS), edges=True)
     weights = z.new_zeros(1, 2 if equation.wide else regressors(chart, equation, z[:1], 1)[1].shape[1], k)
     return Greedy(chart, search, steered.nonzero()[:, 0], weights, 60 if k else 0)
 
@@ -120,6 +121,16 @@ def tuned(search: Search, hamiltonian: Hamiltonian, a: Tensor) -> Search:
     spectrum = spectrum.abs() + 1e-12 * spectrum.abs().max() + 1e-30
     inverse = (axes * (spectrum.min() / spectrum)) @ axes.T
     return replace(search, unit=unit, metric=natural * inverse * natural[:, None])
+
+
+def scanning(search: Search, hamiltonian: Hamiltonian, a: Tensor, entries: int, rng: Rng) -> Search:
+    """The search with the scan that H needs about its local minima a (B, k), judged on about so many numbers."""
+    actions = hamiltonian.equation.actions
+    lines = min(4 * len(a), max(2, entries // (scan.FINE * (hamiltonian.width + actions.dim))))
+    # If the action sets the size of a jump, far actions would show only how the critic extrapolates.
+    far_off = hamiltonian.jumps is not None and hamiltonian.jumps.known is None
+    reach = REACH * search.unit if far_off else torch.full_like(search.unit, scan.FARTHEST)
+    return replace(search, scan=scan.survey(hamiltonian.objective, actions, a, lines, rng, reach=reach, descended=True))
 
 
 def _each_alone(times: Tensor, own: Tensor, targets: Tensor) -> Tensor:

@@ -33,12 +33,13 @@ def pool_times(equation: Equation, chart: Chart, rng: Rng) -> list[float]:
 
 
 def simulate_pool(
-    equation: Equation, chart: Chart, policy: Policy, paths: int, spread: float | None, rng: Rng
+    equation: Equation, chart: Chart, policy: Policy, paths: int, spread: float | None, rng: Rng, pace: float = 0.0
 ) -> Tensor:
     """(STEPS + 1, paths, d) warped states at even times.
 
     Half the paths are the process itself. Given a `spread`, the others are a margin: their start is widened by up to
     `spread`^1.5, their noise is up to `spread`^3.4 times louder or quieter, and some begin again on the way.
+    No step lasts longer than 1/`pace`: in a long horizon the clock skips ahead.
     """
 
     def starts() -> Tensor:
@@ -69,7 +70,7 @@ def simulate_pool(
     states, late, before = [starts()], starts(), None
     lowest, highest = states[0].aminmax(dim=0)
     for step in range(STEPS):
-        w, dt = states[-1], times[step + 1] - times[step]
+        w, dt = states[-1], min(times[step + 1] - times[step], 1 / (pace + 1e-300))
         a = policy(z := equation.at(times[step], chart.unwarp(w)))
         drift, noise = dynamics(z, a, rng.normal(paths, noises))
         unit = w.std(0).clamp_min(1e-3 * states[0].std(0)) + 1e-12

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from hjb_ac.evaluation.check import equation_findings
+from hjb_ac.evaluation.check import check, equation_findings, region_of
 from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.iteration.loop import PolicyIteration
 from hjb_ac.iteration.settings import Settings
@@ -75,12 +75,22 @@ class Staged:
         self.critic.expansion, self.actor.greedy = iteration.explorer.critic, iteration.explorer.actor
         done, failed = iteration.progress.done, not iteration.losses.isfinite().all()
         on_trial = share - 1 / self.rounds < PATIENCE <= share
-        if self.first and (failed or (done or on_trial) and self._shortfall() > self.rival * (1 if done else HOPELESS)):
+        hopeless = self.first and not (failed or done) and on_trial and self._shortfall() > HOPELESS * self.rival
+        if self.first and (failed or hopeless or done and self._descent_was_better()):
             self.critic.expansion, self.actor.greedy, self.total_steps = None, None, self.step + 1
             return self.descent.losses
         if done:
             self.total_steps = self.step + 1
         return iteration.losses
+
+    def _descent_was_better(self) -> bool:
+        """By the check's estimate of each answer's error, as a small residual need not mean a small error."""
+        answer, errors = (self.critic.expansion, self.actor.greedy), []
+        for self.critic.expansion, self.actor.greedy in ((None, None), answer):
+            region = region_of(self.critic.equation, self.training_points())
+            verdict = check(self.actor, self.critic, region, self.seed + 1)  # not the run's own, which would be biased
+            errors.append((not verdict.ok, math.inf if math.isnan(verdict.value_error) else verdict.value_error))
+        return errors[0] < errors[1]
 
     def _shortfall(self) -> float:
         """How many times the answer misses `ENOUGH`."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from hjb_ac.core.equation import HorizonEquation
 from hjb_ac.core.stopping import obstacle
 from hjb_ac.core.tensors import typical
 from hjb_ac.expansion.chart import Chart
@@ -14,9 +15,10 @@ from hjb_ac.iteration.explorer import Explorer
 from hjb_ac.iteration.newton import Batch, Judge, errors_of
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.iteration.summaries import summaries_of
-from hjb_ac.iteration.sweep import sweep
+from hjb_ac.iteration.sweep import early_pace, sweep
 
 DELAY = 0.01
+SETTLED = 8  # times that the dynamics may act within the terminal layer, before it is narrowed to one
 
 
 def first_critic(explorer: Explorer) -> None:
@@ -40,6 +42,9 @@ def _from_the_end(explorer: Explorer, chart: Chart, z: Tensor) -> None:
     wide = equation.confine(torch.cat(equation.segments(512, rng))) if equation.kinked else z
     rounding = measure.rounding_of(equation, wide, explorer.actor.guess(equation, wide), rng)
     explorer.critic = growth.smallest(equation, chart, z, rounding=rounding, summaries=_summaries(explorer, chart, z))
+    may_sweep = equation.timed and not (chart.any_logged or equation.stops) and settings.uses("sweep")
+    if isinstance(equation, HorizonEquation):
+        explorer.pace = _pace(explorer, equation, z, may_sweep)
     explorer.explore(z[:256])
 
     z = explorer.draw(2048)
@@ -59,17 +64,26 @@ def _from_the_end(explorer: Explorer, chart: Chart, z: Tensor) -> None:
         layer = measure.terminal_layer(chart.horizon, torch.ones_like(value), error)
     else:
         layer = measure.terminal_layer(chart.horizon, value - value.nanmedian(), error - error.nanmedian())
+    layer = layer if layer * explorer.pace <= SETTLED else 1 / explorer.pace
     explorer.critic = growth.smallest(equation, replace(chart, layer=layer), z, multiplicative, **known)
     explorer.explore(z[::2], replay=False)
-    if equation.timed and not (multiplicative or chart.any_logged or equation.stops) and settings.uses("sweep"):
+    if may_sweep and not multiplicative:
         _try_sweep(explorer)
+
+
+def _pace(explorer: Explorer, equation: HorizonEquation, z: Tensor, sweeps: bool) -> float:
+    """The rate of the dynamics under the first policies. It is measured off the budget, being so cheap."""
+    pace = equation.pace(lambda z: explorer.actor.act(equation, explorer.critic, z))
+    if not sweeps or equation.wide or not equation.actions.dim:
+        return pace
+    return max(pace, early_pace(equation, explorer.actor, z[: max(64, 3 * equation.dim), 1:]))
 
 
 def _try_sweep(explorer: Explorer) -> None:
     """Keep the sweep's quadratic if it halves the residual."""
     equation, plain, actor, z = explorer.equation, explorer.critic, explorer.actor, explorer.draw(2048)
     x = z[explorer.rng.integers(len(z), equation.fewer(256, 24) if equation.wide else max(256, 6 * equation.dim)), 1:]
-    quadratic, calls = sweep(equation, actor, x, 1e-8 / explorer.settings.effort)
+    quadratic, calls = sweep(equation, actor, x, 1e-8 / explorer.settings.effort, explorer.pace)
     explorer.work += calls * work.acting(equation, plain, len(x), 1, len(actor.steered))
     if quadratic is None:
         return

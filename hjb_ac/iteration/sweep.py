@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
+from scipy.integrate import RK23, solve_ivp
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_continuous_lyapunov
 from torch import Tensor
 from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import Equation
+from hjb_ac.core.equation import Equation, HorizonEquation
 from hjb_ac.core.jumps import SteeredJumps
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.basis import Quadratic
@@ -21,6 +21,9 @@ from hjb_ac.expansion.greedy import Hamiltonian
 from hjb_ac.expansion.sums import Uncoupled
 
 CELLS, MOST_FORMS, MOST_CALLS = 2048, 64, 6000
+STIFF = 300  # times that the dynamics act within the horizon, from which implicit steps are the fewer
+MOST_IMPLICIT = 1100  # coefficients, as a Jacobian takes an evaluation for each
+EARLY_CALLS = 60
 MOST_STEPS, RESTING = 200, 0.3  # with no horizon: the second is a change over the time 1/γ, as a share
 
 
@@ -39,6 +42,7 @@ class _Flow:
         self.equation, self.actor, self.x = equation, actor, x
         self.y = pad(actor.chart.states(x), (0, 1), value=1.0)
         self.calls, self.most_calls, self.misfit = 0, MOST_CALLS, 0.0
+        self.kept = 1.0  # the share of the latest actions that the next search starts from
         self.a = actor.guess(equation, equation.at(actor.chart.horizon, x))
         self.start = self._project(*value_and_gradient(equation.payoff, x)).cpu().numpy()
 
@@ -100,12 +104,13 @@ class _Flow:
             return hamiltonian(x, actor.steered[:0])(self.a) + trace / 2
 
         steered = hamiltonian(self.x, actor.steered)
-        self.a = actor.search.improve(steered, equation.admissible(steered.z, self.a), 4)
+        self.a = actor.search.improve(steered, equation.admissible(steered.z, self.a * self.kept), 4)
         return (self._project(*value_and_gradient(whole, self.x)) - equation.discount * form).cpu().numpy()
 
-    def drift(self) -> np.ndarray:
+    def drift(self, left: float = 0.0) -> np.ndarray:
         """The matrix A of the best fit dỹ = Aỹ dt, for ỹ = (y, 1), under the latest actions."""
-        drift = self.equation.dynamics(self.x, self.a)[0] / self.actor.chart.spread
+        z = self.equation.at(self.actor.chart.horizon - left, self.x)
+        drift = self.equation.dynamics(z, self.a)[0][:, -self.x.shape[1] :] / self.actor.chart.spread
         return pad(self.inverse @ drift, (0, 1)).T.cpu().numpy()
 
 
@@ -129,10 +134,12 @@ class _UncoupledFlow(_Flow):
         return torch.cat([slope / 2, linear, (values - (y * y) @ slope / 2 - y @ linear).mean()[None]])
 
 
-def sweep(equation: Equation, actor: Greedy, x: Tensor, tolerance: float) -> tuple[Quadratic | None, int]:
+def sweep(
+    equation: Equation, actor: Greedy, x: Tensor, tolerance: float, pace: float = 0.0
+) -> tuple[Quadratic | None, int]:
     """Q(τ) − Q(0) under the flow from Q = Πḡ, or None if it blows up, and the number of evaluations.
 
-    If H maps quadratics to quadratics, it is exact up to `tolerance`.
+    If H maps quadratics to quadratics, it is exact up to `tolerance`. `pace` is that of the steered dynamics.
     """
     chart, flow = actor.chart, (_UncoupledFlow if equation.wide else _Flow)(equation, actor, x)
     clock = torch.linspace(0, 1, equation.fewer(CELLS, 512) + 1, dtype=x.dtype, device=x.device)
@@ -142,10 +149,29 @@ def sweep(equation: Equation, actor: Greedy, x: Tensor, tolerance: float) -> tup
         flow(0, flow.start)
         tolerance = min(1e-2, max(tolerance, flow.misfit / 100))  # no finer than the projection deserves
         method, flow.most_calls = ("DOP853", MOST_CALLS) if flow.misfit < 1e-3 else ("RK23", MOST_CALLS // 30)
+        if pace * chart.horizon > STIFF and len(flow.start) <= MOST_IMPLICIT:
+            # From a start too near to gain on, the search would not move, and a Jacobian's small changes be lost.
+            method, flow.most_calls, flow.kept = "BDF", flow.most_calls + 10 * len(flow.start), 0.9
         solved = solve_ivp(flow, left[[0, -1]], flow.start, method, left, rtol=tolerance, atol=1e-3 * tolerance * size)
         if solved.success and np.isfinite(solved.y).all():
             return flow.quadratic(*_compressed(solved.y.T, clock, tolerance)), flow.calls
     return None, flow.calls
+
+
+def early_pace(equation: HorizonEquation, actor: Greedy, x: Tensor) -> float:
+    """The rate of the dynamics under the first stretch of the sweep.
+
+    Where ḡ is flat, the policy of Q = ḡ does nothing, and so cannot show how fast a good one is.
+    """
+    flow = _Flow(equation, actor, x)
+    with suppress(_GaveUpError), np.errstate(all="ignore"):
+        size = np.abs(flow.start).max() or 1e-3 * equation.horizon * np.abs(flow(0, flow.start)).max() or 1.0
+        solver = RK23(flow, 0, flow.start, equation.horizon, rtol=1e-2, atol=1e-6 * size)
+        while solver.status == "running" and flow.calls < EARLY_CALLS:
+            solver.step()
+        flow(solver.t, solver.y)
+        return float(np.abs(np.linalg.eigvals(np.nan_to_num(flow.drift(solver.t)))).max())
+    return 0.0
 
 
 def steady(equation: Equation, actor: Greedy, x: Tensor, tolerance: float) -> tuple[Quadratic | None, int]:

@@ -4,6 +4,7 @@ A unit is about a second of one core on the machine of docs/results.md, for coef
 """
 
 from hjb_ac.core.equation import Equation
+from hjb_ac.core.scan import Scan
 from hjb_ac.expansion.critic import Expansion
 
 
@@ -49,6 +50,11 @@ def acting(equation: Equation, critic: Expansion, points: int, corrections: int,
             (gradient, newton + 12 * landing) if jumps.depends.size_on_action else (gradient + landing, newton)
         )
     return 1e-6 * ((1500 + points * gradient) * (corrections > 0) + (2000 + points * newton) * corrections + 1500)
+
+
+def scanning(equation: Equation, scan: Scan | None, points: int) -> float:
+    """The global search for the action at that many points."""
+    return 0.0 if scan is None else 0.005 + 1e-8 * points * scan.cost * (3 + equation.dim + equation.actions.dim)
 
 
 def framing(equation: Equation, critic: Expansion, points: int) -> float:

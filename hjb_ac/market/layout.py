@@ -18,6 +18,7 @@ CLOSE_NAMES = (
     "ultimo chiusura fechamento slotkoers zamkniecie закрытие 收盘 收盘价 終値 price prices kurs cours precio цена"
 ).split()
 OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "erster", "eroffnung", "hoch", "tief", "volumen"}
+VOLUME_WORDS = {"vol", "vols", "volumes", "volumen", "qty", "turnover", "volatility"}
 TICKER_NAMES = ("tickers?$", "symbols?$", "^tic$", "^isin$", "^permno$", "code$", "^(asset|stock|security|name)$")
 
 
@@ -44,13 +45,18 @@ def _no_price(table: Table, column: int, name: str) -> str | None:
         return "no numbers"
     if texts and all(readings(text) or table.dates_like(name, text) for text in texts):
         return "dates"
-    if not texts or not all(re.fullmatch(r"\d+([,' ]\d{3})*(\.0)?", text) for text in texts):
-        return "volumes" if re.search(r"\bvolume\b", fold(name).replace("_", " ")) else None
-    whole = [int(re.sub(r"\.0$|\D", "", text)) for text in texts]
+    # VOL alone is a ticker too, but not as a word of a longer name.
+    words = re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    named = "volume" in words or len(words) > 1 and bool(VOLUME_WORDS & set(words))
+    if not texts or not all(re.fullmatch(r"\d+([,' ]\d{3})*(\.0+)?|\d(\.\d+)?[eE]\+?\d\d?", text) for text in texts):
+        return "volumes" if "volume" in words else "volumes or volatilities" if named else None
+    whole = [round(float(re.sub(r"[,' ]", "", text))) for text in texts]
     if re.fullmatch(r"unnamed\d*|index|", key(name)) or {b - a for a, b in pairwise(whole)} in ({1}, {-1}):
         return "row numbers"
     moves = [abs(math.log((b + 1) / (a + 1))) for a, b in pairwise(whole)] or [0]
-    return "volumes" if "volume" in key(name) or min(whole) > 1000 and statistics.median(moves) > 0.2 else None
+    # No price moves by a fifth on most days, or in steps of a twentieth of itself.
+    jumpy = statistics.median(moves) > 0.2 or math.gcd(*whole) > statistics.median(whole) / 20
+    return "volumes" if named or "volume" in key(name) or statistics.median(whole) > 1000 and jumpy else None
 
 
 def _ticker_column(table: Table, names: dict[int, str]) -> int | None:

@@ -53,7 +53,12 @@ def _through_pandas(path: Path) -> str:
         if path.suffix.lower() == ".parquet":
             frame = pd.read_parquet(path)
             return frame.to_csv(index=not isinstance(frame.index, pd.RangeIndex))
-        (name, first), *others = pd.read_excel(path, sheet_name=None, header=None, dtype=object).items()
+        with pd.ExcelFile(path, engine="openpyxl", engine_kwargs={"read_only": False}) as book:
+            sheets = pd.read_excel(
+                book, sheet_name=None, header=None, dtype=object, keep_default_na=False
+            )  # NA is a ticker
+            (name, first), *others = sheets.items()
+            merged = [cells.bounds for cells in book.book[name].merged_cells.ranges]
     except ImportError:
         extra = EXTRAS[path.suffix.lower()]
         raise InputError(f'Reading {path} needs an extra: run pip install ".[{extra}]" in the checkout.') from None
@@ -61,6 +66,10 @@ def _through_pandas(path: Path) -> str:
         raise InputError(f"Cannot read {path} ({error}): export it again, or save the prices as CSV.") from None
     if unread := [str(other) for other, sheet in others if not sheet.empty]:
         warnings.warn(f"{path}: only the sheet {name!r} is read, not {', '.join(unread)}.", stacklevel=2)
+    for left, top, right, bottom in merged:
+        # A label over several columns or rows stands for each. A title, alone in its row, is no label.
+        if top <= len(first) and left <= first.shape[1] and (left > 1 or (first.iloc[top - 1] != "").sum() > 1):
+            first.iloc[top - 1 : bottom, left - 1 : right] = first.iat[top - 1, left - 1]
     return first.to_csv(header=False, index=False)
 
 

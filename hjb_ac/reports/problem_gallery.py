@@ -9,7 +9,7 @@ import yaml
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from hjb_ac.evaluation.simulation import default_step, sample_paths, stop_rule
+from hjb_ac.evaluation.simulation import rough_step, sample_paths, stop_rule
 from hjb_ac.figures.style import BLACK, BLUE, GREEN, ORANGE, panels
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.reports.exhibit import Exhibit, figure_of
@@ -39,7 +39,7 @@ def _listed(values: Tensor | None) -> list[float] | None:
 def sketch(actor: Actor, critic: Critic, points: int = 80) -> dict[str, Any]:
     """What a record keeps for its picture: the learned and the exact answer along a line, and a few paths."""
     equation, rng = critic.equation, critic.equation.rng(0, "report")
-    starts, dt = equation.narrow_starts(8, rng, 0.5), 200 / points * default_step(equation, actor, rng)
+    starts, dt = equation.narrow_starts(8, rng, 0.5), rough_step(equation, actor, rng, 200 / points)
     paths = sample_paths(equation, actor, starts, dt=dt, max_steps=2 * points, rng=rng, stop=stop_rule(critic))
     label, position, z = equation.slices(torch.linspace(0, 1, points).to(starts)[:, None])[0]
     value, policy = equation.exact("value", z), equation.exact("policy", z)

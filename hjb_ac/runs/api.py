@@ -15,7 +15,7 @@ from hjb_ac.core.equation import equation_of
 from hjb_ac.core.errors import AccuracyWarning, DivergedError, InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import REGISTRY
-from hjb_ac.core.tensors import usual_torch
+from hjb_ac.core.tensors import kept_generator, usual_torch
 from hjb_ac.market import Market
 from hjb_ac.networks.pair import Scales
 from hjb_ac.runs.advice import advice
@@ -30,9 +30,9 @@ from hjb_ac.storage.identity import require_same_problem
 
 
 @contextmanager
-def _isolated() -> Iterator[None]:
+def isolated() -> Iterator[None]:
     """Gradients on, whatever the caller's mode, and the caller's random generator put back afterwards."""
-    with usual_torch(), torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
+    with usual_torch(), kept_generator(), torch.enable_grad():
         yield
 
 
@@ -74,7 +74,7 @@ def solve(
     config = parse(raw | {role: {"name": GIVEN} for role, network in networks.items() if network is not None})
     if config["resume"] is not None or config["continue_existing"]:
         raise InputError("solve writes no run folder, so it cannot resume one: use train.py resume=<run folder>.")
-    with _isolated(), cpu_threads(config["threads"] or 1):
+    with isolated(), cpu_threads(config["threads"] or 1):
         given = None if isinstance(problem, str) else problem
         session = Session(build_model(config, choose_device(config["device"]), problem=given, networks=networks))
         with Progress(session, shown=progress) as on_row:
@@ -105,6 +105,8 @@ def restore(
     require_same_problem(state["identity"], equation_of(problem, getattr(torch, config["dtype"])))
     scales = Scales(**state["scales"])
     model = build_model(config, device, problem=problem, networks=networks, market=market, scales=scales)
+    if jumps := model.equation.jumps:
+        jumps.rules.restore(state.get("cubature"))
     for role, part in (("actor", model.actor), ("critic", model.critic)):
         try:
             part.load_state_dict(state["trainer"][role])
@@ -137,5 +139,5 @@ def load(
         )
     given = [role for role, value in (networks | {"problem": problem}).items() if value is not None]
     config = parse(state["config"], skip=("market", "optimizer", "schedule", "sampler", *given))
-    with _isolated():
+    with isolated():
         return Solution(restore(state, config, choose_device(str(device)), problem, networks), state)

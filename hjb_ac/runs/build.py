@@ -10,12 +10,16 @@ import torch
 from torch import nn
 
 from hjb_ac.config.schema import GIVEN, GROUPS, Config, parameters
+from hjb_ac.core.adapt import in_float64
+from hjb_ac.core.declared import require_declared
 from hjb_ac.core.equation import Equation, equation_of
 from hjb_ac.core.errors import InputError
+from hjb_ac.core.members import review_members
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import lookup
 from hjb_ac.core.sets import Box
-from hjb_ac.core.tensors import CPU
+from hjb_ac.core.snapshot import snapshot
+from hjb_ac.core.tensors import CPU, GLOBAL_STATE, kept_generator
 from hjb_ac.core.validate import validate
 from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.iteration import settings as iteration
@@ -24,7 +28,7 @@ from hjb_ac.market import Market
 from hjb_ac.networks.base import Shape
 from hjb_ac.networks.operator import residual
 from hjb_ac.networks.pair import Actor, Critic, Scales
-from hjb_ac.runs.resources import require_memory
+from hjb_ac.runs.resources import require_an_end, require_memory
 from hjb_ac.training import truncation
 from hjb_ac.training.jia_zhou import Gaussian, Martingales
 from hjb_ac.training.learner import Learner
@@ -44,6 +48,7 @@ class Model:
     scales: Scales
     actor: Actor
     critic: Critic
+    given: AnyProblem | None = None  # the user's own object, of which the equation has a snapshot
 
 
 def make(config: Config, group: str, *arguments: Any, **extra: Any) -> Any:
@@ -85,7 +90,7 @@ def _network(config: Config, role: str, equation: Equation, scales: Scales, give
     else:
         domain = None if equation.roams else equation.region
         box = (inputs(domain.low), inputs(domain.high)) if isinstance(domain, Box) else None
-        with torch.random.fork_rng(devices=[]):  # users' layers draw from the global generator
+        with GLOBAL_STATE, kept_generator():  # users' layers draw from the global generator
             torch.set_rng_state(rng.host.get_state())
             network = make(
                 config, role, Shape(equation.dim, outputs, rng, sample, box, config["optimizer"]["name"] != "sgd")
@@ -116,7 +121,11 @@ def build_model(
     require_memory(config, config["dim"] or 1, device)
     if problem is None:
         problem, market = build_problem(config, market)
-    equation, method = equation_of(problem, getattr(torch, config["dtype"])), Method(**config["method"])
+    require_declared(problem)
+    review_members(problem, strict=scales is None)  # a stored run opens whatever it ignored
+    if scales is None:
+        require_an_end(config)
+    equation, method = equation_of(snapshot(problem), getattr(torch, config["dtype"])), Method(**config["method"])
     if config["dim"] not in (None, equation.state_dim, equation.actions.dim):
         raise InputError(f"{type(problem).__name__} has the fixed dimension {equation.state_dim}: leave out dim.")
     if method.action_map == "smooth" and not isinstance(equation.actions, Box):
@@ -134,12 +143,31 @@ def build_model(
         warnings.warn(f"{fault}. This run uses the CPU.", stacklevel=2)
         device = CPU
     pair = Actor(actor, equation, scales), Critic(critic, equation, scales)
-    return place(Model(config, equation, market, scales, *pair), device)
+    return place(Model(config, equation, market, scales, *pair, problem), device)
 
 
 def place(model: Model, device: torch.device) -> Model:
     """The model on `device`. Its networks are moved, not copied."""
-    equation, method, scales = model.equation.to(device), Method(**model.config["method"]), model.scales
+    return _on(model, model.equation.to(device), model.scales)
+
+
+def copied(model: Model) -> Model:
+    """With networks of its own. The problem is shared, as not every one can be copied."""
+    shared = (model.equation, model.given, getattr(model.critic, "precise", None))
+    return copy.deepcopy(model, {id(part): part for part in shared if part is not None})
+
+
+def widened(model: Model) -> Model:
+    """A copy that computes in float64."""
+    model, scales = copied(model), vars(model.scales)
+    for part in (model.actor, model.critic):
+        part.network.double()
+    doubled: dict[str, Any] = {k: v.double() if isinstance(v, torch.Tensor) else v for k, v in scales.items()}
+    return _on(model, in_float64(model.equation), Scales(**doubled))
+
+
+def _on(model: Model, equation: Equation, scales: Scales) -> Model:
+    method, device = Method(**model.config["method"]), equation.device
     actor: Actor
     critic: Critic
     if iteration.applies(model.config, equation):
@@ -151,7 +179,7 @@ def place(model: Model, device: torch.device) -> Model:
     else:
         actor = Actor(model.actor.network, equation, scales, action_map=method.action_map)
         critic = Critic(model.critic.network, equation, scales, hard=method.boundary == "hard")
-    return Model(model.config, equation, model.market, scales, actor.to(device), critic.to(device))
+    return Model(model.config, equation, model.market, scales, actor.to(device), critic.to(device), model.given)
 
 
 def build_trainer(model: Model) -> Trainer:

@@ -4,7 +4,7 @@ import ctypes
 import platform
 import subprocess
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -12,10 +12,14 @@ from typing import Any
 
 import psutil
 import torch
+from threadpoolctl import threadpool_limits
 
 from hjb_ac.config.schema import Config
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.kinds.base import WIDE
+from hjb_ac.core.tensors import GLOBAL_STATE
+
+MOST_EFFORT = 1000  # about half a day
 
 
 def choose_device(name: str, job: int = 0) -> torch.device:
@@ -33,17 +37,40 @@ def choose_device(name: str, job: int = 0) -> torch.device:
     return torch.device("cuda", index)
 
 
+class _BlasLimit:
+    """The threads of NumPy's and SciPy's BLAS. The limit is the process's, so the last run to end lifts it."""
+
+    def __init__(self) -> None:
+        self.holders, self.first = 0, ExitStack()
+
+    @contextmanager
+    def held(self, count: int) -> Iterator[None]:
+        with GLOBAL_STATE:
+            limit = threadpool_limits(count, "blas")
+            if not self.holders:
+                self.first.enter_context(limit)
+            self.holders += 1
+        try:
+            yield
+        finally:
+            with GLOBAL_STATE:
+                self.holders -= 1
+                if not self.holders:
+                    self.first.close()
+
+
+_BLAS = _BlasLimit()
+
+
 @contextmanager
 def cpu_threads(count: int | None) -> Iterator[None]:
-    before = torch.get_num_threads()
-    if count in (None, before):
+    with ExitStack() as stack:
+        if count is not None:
+            stack.enter_context(_BLAS.held(count))
+        if count is not None and count != (before := torch.get_num_threads()):
+            stack.callback(torch.set_num_threads, before)
+            torch.set_num_threads(count)
         yield
-        return
-    torch.set_num_threads(count or before)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def keep_freed_memory() -> None:
@@ -90,6 +117,14 @@ def require_memory(config: Config, dim: int, device: torch.device) -> None:
         raise InputError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, and the {device.type} has {total / 1e9:.1f} GB. "
             "Lower dim, the networks' width, or the number of points or paths."
+        )
+
+
+def require_an_end(config: Config) -> None:
+    if config["effort"] > MOST_EFFORT and config["max_seconds"] is None and config["max_steps"] is None:
+        raise InputError(
+            f"effort={config['effort']:g} would take that many times the usual minute. The limit is {MOST_EFFORT}, "
+            "unless max_seconds or max_steps ends the run."
         )
 
 

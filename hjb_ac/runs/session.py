@@ -93,6 +93,7 @@ class Session:
             "message": self.message,
             "run_id": self.run_id,
             "goal": self.goal.state_dict(),
+            "cubature": model.equation.jumps and model.equation.jumps.rules.stored(),
         }
 
     def save(self) -> None:

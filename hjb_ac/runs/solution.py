@@ -1,53 +1,60 @@
 """A trained actor and critic, as users query them."""
 
 import copy
+import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from annotated_types import Ge
-from torch import Tensor, fx, nn
+from torch import Tensor
 
 from hjb_ac.config.schema import AtLeastTwo, coerce
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import Count, Positive
-from hjb_ac.core.tensors import usual_torch
+from hjb_ac.core.tensors import default_dtype, ordinary, usual_torch
 from hjb_ac.evaluation.check import Verdict, check
 from hjb_ac.evaluation.interval import PATHS, interval
-from hjb_ac.evaluation.simulation import Paths, Simulation, corrected, default_step, sample_paths, stop_rule
-from hjb_ac.runs.build import Model, place
+from hjb_ac.evaluation.simulation import Paths, Simulation, corrected, fitting_step, sample_paths, stop_rule
+from hjb_ac.runs.build import Model, widened
+from hjb_ac.runs.export import export_policy
 from hjb_ac.runs.goal import kept_verdict
 from hjb_ac.runs.summary import summarise
 from hjb_ac.storage import folder as files
+from hjb_ac.storage.identity import Witness
 
 BLOCK = 4096
+MOST_PATHS = 10**7  # in one call: hours for a small problem
+MOST_FOLLOWED = 10**5  # from one point of an interval, whose paths are all held in memory
+MOST_NUMBERS = 10**9  # in the result of `paths`
 Result = TypeVar("Result", Simulation, Paths)
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 
-@contextmanager
-def _without_stack_traces() -> Iterator[None]:
-    """They slow an export, and would write the user's file paths into it."""
-    before, fx.config.do_not_emit_stack_traces = fx.config.do_not_emit_stack_traces, True
-    try:
-        yield
-    finally:
-        fx.config.do_not_emit_stack_traces = before
+def _as_solved(
+    method: Callable[Concatenate["Solution", Arguments], Answer],
+) -> Callable[Concatenate["Solution", Arguments], Answer]:
+    """The method under the settings of torch that the solver had, and for the problem as it was then."""
+
+    @wraps(method)
+    def call(self: "Solution", /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+        with usual_torch(), default_dtype(self._default_dtype):
+            self._witness.require_unchanged()
+            return method(self, *arguments, **keywords)
+
+    return call
 
 
-class _TimedPolicy(nn.Module):
-    def __init__(self, actor: nn.Module):
-        super().__init__()
-        self.actor = actor
-
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.actor(torch.cat([t[:, None], x], 1))
+def _require_at_most(count: float, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"That is {count:.3g} {what}, and the limit is {limit:.0e}. Ask for fewer points or paths.")
 
 
 def _like(x: Any, result: Result) -> Result:
@@ -64,15 +71,25 @@ class Solution:
     x is (B, d) or one point (d,), and t is (B,) or a number, as tensors, arrays or lists. A NumPy x gives
     NumPy results; anything else gives tensors, on the device of x. Points outside the closed domain, [0, T] or the
     state space draw a warning: the networks are only extrapolating there.
+
+    A float64 x is computed and answered in float64. A list is computed so too; of its results, values are float64.
     """
 
     def __init__(self, model: Model, state: dict[str, Any]):
         self._model, self._state, self._equation = model, state, model.equation
         self._verdict = kept_verdict(state)
+        self._witness, self._default_dtype = Witness(model.equation), torch.get_default_dtype()
+
+    @cached_property
+    def _precise(self) -> Model:
+        return self._model if self._equation.dtype == torch.float64 else widened(self._model)
+
+    def _model_for(self, z: Tensor) -> Model:
+        return self._model if z.dtype == self._equation.dtype else self._precise
 
     @property
     def problem(self) -> AnyProblem:
-        return self._equation.source
+        return self._model.given or self._equation.source
 
     @property
     def config(self) -> dict[str, Any]:
@@ -84,7 +101,7 @@ class Solution:
         return copy.deepcopy(self._state["rows"])
 
     @cached_property
-    @usual_torch()
+    @_as_solved
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, evaluated on first use."""
         return summarise(self._model, self._state, self._wanted_verdict())
@@ -97,33 +114,39 @@ class Solution:
         status, step = self._state["status"], self._state["trainer"]["step"]
         return f"<Solution of {type(self.problem).__name__}: {status} at step {step}>"
 
-    def _points(self, arguments: tuple[Any, ...]) -> tuple[Tensor, torch.Size]:
-        """The arguments as (B, D) points, and their batch shape."""
+    def _points(self, arguments: tuple[Any, ...], paths: int = 0) -> tuple[Tensor, torch.Size]:
+        """The arguments as (B, D) points, and their batch shape. So many `paths` are to start from each."""
         equation, d = self._equation, self._equation.state_dim
         timed = equation.dim > d
         if len(arguments) != 1 + timed:
             raise InputError(
                 f"This solution takes {'t and x' if timed else 'x alone'}; got {len(arguments)} argument(s)."
             )
+        if isinstance(arguments[-1], Tensor | np.ndarray):  # before a broadcast view is written out
+            _require_at_most(paths * math.prod(arguments[-1].shape[:-1]), MOST_PATHS, "paths")
         try:
             *t, x = (
-                v.detach() if isinstance(v, Tensor) else torch.from_numpy(np.array(v, dtype=float)) for v in arguments
+                ordinary(v).detach() if isinstance(v, Tensor) else torch.from_numpy(np.array(v, dtype=float))
+                for v in arguments
             )
         except (TypeError, ValueError) as error:
             raise InputError(f"Points must be a regular array of numbers: {error}") from None
         x = x.reshape(1) if x.ndim == 0 else x
         if x.shape[-1] != d:
             raise InputError(f"x has shape {tuple(x.shape)}; expected (B, {d}), or ({d},) for one point.")
-        x = x.to(dtype=equation.dtype)
+        narrow = isinstance(arguments[-1], np.ndarray) and arguments[-1].dtype in (np.float16, np.float32)
+        x = x if x.dtype == torch.float64 and not narrow else x.to(equation.dtype)
         if t:
             if t[0].ndim and x.ndim > 1 and t[0].shape != x.shape[:-1]:
                 raise InputError(f"t has shape {tuple(t[0].shape)}; expected {tuple(x.shape[:-1])} or a number.")
             batch = torch.broadcast_shapes(t[0].shape, x.shape[:-1])
+            _require_at_most(paths * batch.numel(), MOST_PATHS, "paths")
             x = torch.cat([t[0].to(x).expand(batch)[..., None], x.expand(*batch, d)], -1)
+        _require_at_most(paths * x.shape[:-1].numel(), MOST_PATHS, "paths")
         return x.reshape(-1, equation.dim), x.shape[:-1]
 
     def _outside(self, z: Tensor) -> Tensor:
-        equation = self._equation
+        equation = self._model_for(z).equation
         region = equation.region
         *t, x = equation.arguments(z)
         outside = ~z.isfinite().all(1)
@@ -133,37 +156,43 @@ class Solution:
             )
         return outside | (t[0] < 0) | (t[0] > equation.problem.horizon * (1 + 1e-6)) if t else outside
 
+    @_as_solved
     @torch.no_grad()
-    @usual_torch()
-    def _evaluate(self, function: Callable[[Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
+    def _evaluate(
+        self, function: Callable[[Model, Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...]
+    ) -> Any:
         z, batch = self._points(arguments)
         result, outside = z.new_empty(len(z), *tail), 0
         for first in range(0, len(z), BLOCK):
             block = z[first : first + BLOCK].to(self._equation.device)
-            result[first : first + BLOCK] = function(block)
+            result[first : first + BLOCK] = function(self._model_for(z), block)
             outside += int(self._outside(block).sum())
         if outside:
             message = (
                 f"{outside} of {len(z)} points lie outside the problem's domain; results there are extrapolations."
             )
-            warnings.warn(message, stacklevel=4)
+            warnings.warn(message, stacklevel=5)
         result = result.reshape((*batch, *tail))
         return result.numpy() if isinstance(arguments[-1], np.ndarray) else result
 
     def value(self, *point: Any) -> Any:
         """The critic, in the problem's own sign: (B,)."""
-        return self._evaluate(lambda z: self._equation.sign * self._model.critic(z), (), point)
+        return self._evaluate(lambda model, z: self._equation.sign * model.critic(z), (), point)
 
     def policy(self, *point: Any) -> Any:
         """The actor's admissible action: (B, k)."""
-        return self._evaluate(self._model.actor, (self._equation.actions.dim,), point)
+        a = self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point)
+        return a if isinstance(point[-1], Tensor | np.ndarray) else a.to(self._equation.dtype)
 
     def stop(self, *point: Any) -> Any:
         """Whether to stop now and take the `stopping_cost`: (B,) booleans, all false if there is none."""
-        actor, rule = self._model.actor, stop_rule(self._model.critic)
-        return self._evaluate(lambda z: rule(z, actor(z)) if rule else 0 * z[:, 0], (), point) > 0
 
-    @usual_torch()
+        def stops(model: Model, z: Tensor) -> Tensor:
+            return rule(z, model.actor(z)) if (rule := stop_rule(model.critic)) else torch.zeros_like(z[:, 0])
+
+        return self._evaluate(stops, (), point) > 0
+
+    @_as_solved
     def check(self, seed: int | None = None) -> Verdict:
         """Whether the solution can be trusted, and how wrong it is, without an exact answer. Print it for the reasons.
 
@@ -176,14 +205,18 @@ class Solution:
             self._verdict = check(model.actor, model.critic, self._state["region"], own)
         return copy.deepcopy(self._verdict)
 
-    @usual_torch()
+    @_as_solved
     def interval(self, *point: Any, paths: int = PATHS, seed: int = 0) -> tuple[Any, Any]:
         """The low and the high end of a 95% interval for V, both (B,), from that many paths from each point."""
-        (z, batch), x, equation = self._points(point), point[-1], self._equation
-        paths, ends = coerce("paths", paths, Annotated[int, Ge(16)]), z.new_empty(0, 2)
+        paths = coerce("paths", paths, Annotated[int, Ge(16)])
+        _require_at_most(paths, MOST_FOLLOWED, "paths from each point")
+        (z, batch), x = self._points(point, paths), point[-1]
+        model, ends = self._model_for(z), z.new_empty(0, 2)
         if len(z):
-            model, rng = self._model, equation.rng(seed, "interval")
-            ends = equation.sign * interval(model.actor, model.critic, self._inside(z), self.check(), rng, paths)
+            ends = interval(
+                model.actor, model.critic, self._inside(z), self.check(), model.equation.rng(seed, "interval"), paths
+            )
+            ends = self._equation.sign * ends
         low, high = (end.reshape(batch) for end in ends.to(z).aminmax(dim=1))
         return (low.numpy(), high.numpy()) if isinstance(x, np.ndarray) else (low, high)
 
@@ -193,33 +226,36 @@ class Solution:
             raise InputError("A simulation needs starting points inside the problem's domain.")
         return z
 
-    def _starts(self, point: tuple[Any, ...], dt: float | None, seed: int) -> tuple[Tensor, dict[str, Any]]:
-        z, rng = self._inside(self._points(point)[0]), self._equation.rng(seed, "simulate")
-        return z, {
-            "dt": coerce("dt", dt, Positive | None) or default_step(self._equation, self._model.actor, rng),
-            "rng": rng,
-            "stop": stop_rule(self._model.critic),
-        }
+    def _starts(
+        self, point: tuple[Any, ...], paths: int, dt: float | None, max_steps: int, seed: int
+    ) -> tuple[Model, Tensor, dict[str, Any]]:
+        z = self._inside(self._points(point, paths)[0])
+        z = z if isinstance(point[-1], Tensor | np.ndarray) else z.to(self._equation.dtype)
+        model, max_steps = self._model_for(z), coerce("max_steps", max_steps, Count)
+        rng = model.equation.rng(seed, "simulate")
+        dt = coerce("dt", dt, Positive | None) or fitting_step(model.equation, model.actor, rng, max_steps)
+        return model, z, {"dt": dt, "max_steps": max_steps, "rng": rng, "stop": stop_rule(model.critic)}
 
-    @usual_torch()
+    @_as_solved
     def simulate(
         self, *point: Any, paths: int = 1000, dt: float | None = None, max_steps: int = 20_000, seed: int = 0
     ) -> Simulation:
         """The cost of following the policy from each point, with its standard error and its time step's bias."""
-        starts, settings = self._starts(point, dt, seed)
-        settings |= {"paths": coerce("paths", paths, AtLeastTwo), "max_steps": coerce("max_steps", max_steps, Count)}
-        run = corrected(self._equation, self._model.actor, starts, critic=self._model.critic, **settings)
+        paths = coerce("paths", paths, AtLeastTwo)
+        model, starts, settings = self._starts(point, paths, dt, max_steps, seed)
+        run = corrected(model.equation, model.actor, starts, paths=paths, critic=model.critic, **settings)
         return _like(point[-1], run)
 
-    @usual_torch()
+    @_as_solved
     def paths(self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0) -> Paths:
-        """One controlled path from each point."""
-        starts, settings = self._starts(point, dt, seed)
-        return _like(
-            point[-1], sample_paths(self._equation, self._model.actor, starts, max_steps=max_steps, **settings)
-        )
+        """One controlled path from each point, of at most `max_steps` steps."""
+        model, starts, settings = self._starts(point, 1, dt, max_steps, seed)
+        equation = model.equation
+        steps = min(max_steps, equation.span / settings["dt"]) if equation.timed else min(max_steps, 200)
+        _require_at_most(steps * len(starts) * (equation.dim + equation.actions.dim), MOST_NUMBERS, "numbers to hold")
+        return _like(point[-1], sample_paths(equation, model.actor, starts, **settings))
 
-    @usual_torch()
+    @_as_solved
     def plot(self, path: str | Path | None = None) -> Any:
         """The matplotlib figure of report.png: curves, slices of the value and the policy, and perhaps paths."""
         from hjb_ac.figures.report import draw_report  # matplotlib loads only when something is drawn
@@ -231,7 +267,7 @@ class Solution:
             figure.savefig(path)
         return figure
 
-    @usual_torch()
+    @_as_solved
     def export(self, path: str | Path) -> None:
         """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works.
 
@@ -239,14 +275,9 @@ class Solution:
         """
         if self._equation.stops and not self._state["trainer"]["step"]:
             raise InputError("This solution is untrained, so it has no stopping rule to export: leave out max_steps=0.")
-        model = place(copy.deepcopy(self._model), torch.device("cpu"))
-        z = model.equation.sample(5, model.equation.rng(0, ""))
-        example, batch = tuple(part.clone() for part in model.equation.arguments(z)), torch.export.Dim("batch")
-        with _without_stack_traces():
-            policy = model.actor.standalone(z)
-            module = (_TimedPolicy(policy) if model.equation.timed else policy).requires_grad_(False)
-            torch.export.save(torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example]), path)
+        export_policy(self._model, path)
 
+    @_as_solved
     def save(self, folder: str | Path) -> None:
         """Write a run folder for `load`. A folder that holds a different run is left alone."""
         folder = Path(folder).expanduser()

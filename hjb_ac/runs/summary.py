@@ -9,7 +9,7 @@ from hjb_ac.core.registry import REGISTRY
 from hjb_ac.evaluation.agreement import agreement
 from hjb_ac.evaluation.check import Verdict, check
 from hjb_ac.evaluation.errors import final_errors, interval_figures, start_interval
-from hjb_ac.evaluation.utility import compare_controls
+from hjb_ac.evaluation.utility import LONGEST, compare_controls, stable_steps
 from hjb_ac.runs.advice import advice
 from hjb_ac.runs.build import Model
 from hjb_ac.runs.goal import kept_verdict, outcome
@@ -37,6 +37,11 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
     return summary | environment(model.equation.device)
 
 
+def _comparable(equation: HorizonEquation, model: Model) -> bool:
+    wanted = model.config["evaluation"]["utility_paths"] and not equation.stops
+    return bool(wanted) and stable_steps(equation, model.actor) <= LONGEST
+
+
 def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = None) -> dict[str, Any]:
     """The outline, and for a finished run every evaluation that its config asks for. `verdict` saves the check."""
     summary = outline(model, state)
@@ -47,7 +52,7 @@ def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = Non
     summary |= final_errors(actor, critic, settings["points"], seed)
     if (variance := action_variance(actor, equation.sample(1024, equation.rng(seed, "spread")))) is not None:
         summary["action_variance"] = variance.mean(0).tolist()
-    if isinstance(equation, HorizonEquation) and settings["utility_paths"] and not equation.stops:
+    if isinstance(equation, HorizonEquation) and _comparable(equation, model):
         # Seed 0 always: runs of one problem are then compared on the same paths too.
         paths = settings["utility_paths"]
         paths = min(paths, max(64, equation.fewer(paths, 0) // 16)) if equation.wide else paths

@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from hjb_ac.core.errors import InputError
 
-FORMAT_VERSION, CHECKPOINT_VERSION = 1, 2  # the first is the summary's
+FORMAT_VERSION, CHECKPOINT_VERSION = 1, 3  # the first is the summary's
 CHECKPOINT, CONFIG, METRICS, SUMMARY, REPORT = (
     "checkpoint.pt",
     "config.yaml",
@@ -25,6 +25,7 @@ CHECKPOINT, CONFIG, METRICS, SUMMARY, REPORT = (
     "report.png",
 )
 ERROR_LOG, LOCK = "error.log", ".lock"
+STOP = ".stop"  # asks the process that trains in the folder to save and end
 KEYS = {"config", "identity", "scales", "market", "region", "trainer", "rows", "status", "run_id"}
 
 

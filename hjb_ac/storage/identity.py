@@ -1,12 +1,19 @@
 """Tells whether a stored solution belongs to a problem, by the problem's own outputs at stored points."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from hjb_ac.core.equation import Equation, equation_of
 from hjb_ac.core.errors import InputError
+from hjb_ac.core.jumps import Marks
+from hjb_ac.core.tensors import Rng, default_dtype, recast
+
+DRAWS = 1 << 14  # of a law that has no density
 
 
 def _declared(equation: Equation) -> dict[str, Any]:
@@ -21,12 +28,12 @@ def _declared(equation: Equation) -> dict[str, Any]:
     }
 
 
-def _outputs(equation: Equation, z: Tensor, raw: Tensor) -> dict[str, Tensor]:
+def _outputs(equation: Equation, z: Tensor, raw: Tensor, nodes: Tensor | None) -> dict[str, Tensor]:
     a = equation.admissible(z, raw)
     drift, diffusion = equation.dynamics(z, a)
     optional = {"stopping cost": equation.stopping(z)} if equation.stops else {}
-    if jumps := equation.jumps:
-        marks = jumps.random(len(z), 1, equation.rng(0, "identity"))
+    if (jumps := equation.jumps) and nodes is not None:
+        marks = Marks(nodes.to(z)[:, None], z.new_ones(1))
         optional |= {"jump rate": jumps.rates(z, a, marks), "jump or its law": jumps.sizes(z, a, marks)}
     return optional | {
         "domain or horizon": equation.eta(z),
@@ -38,14 +45,59 @@ def _outputs(equation: Equation, z: Tensor, raw: Tensor) -> dict[str, Tensor]:
     }
 
 
+def _probe(equation: Equation, n: int) -> tuple[Tensor, Tensor, Tensor | None]:
+    """n points, actions and marks."""
+    rng, actions = equation.rng(0, "identity"), equation.actions
+    z = equation.sample(n, rng)
+    raw = actions.center + actions.half_width.clamp_max(1) * rng.normal(n, actions.dim)
+    return z, raw, Rng(0, "identity", torch.float64).draw(equation.problem.jumps, n) if equation.jumps else None
+
+
+def _log_density(law: Distribution, marks: Tensor) -> Tensor | None:
+    """At the marks (B, m); None if the law has none, and empty if they lie outside its support."""
+    for dtype in (torch.float64, torch.float32):
+        with suppress(RuntimeError):  # NotImplementedError too
+            try:
+                return law.log_prob(marks.to(dtype).view(-1, *law.batch_shape, *law.event_shape)).double()
+            except ValueError:
+                return marks.new_zeros(0)
+    return None
+
+
+def _signature(law: Distribution, marks: Tensor) -> tuple[Tensor, Tensor]:
+    """Figures that tell laws apart, whatever their dtype, and by how much they may differ."""
+    if (density := _log_density(law, marks)) is not None:
+        return density.flatten(), 1e-4 * (1 + density.flatten().abs().nan_to_num(0, 0))
+    draws = Rng(0, "identity", torch.float64).draw(law, DRAWS).asinh()
+    moments = torch.cat([draws, draws * draws], 1)
+    return moments.mean(0), 8 * moments.std(0) / DRAWS**0.5 + 1e-6
+
+
 @torch.no_grad()
 def identify(equation: Equation) -> dict[str, Any]:
     equation = equation_of(equation.source, equation.dtype)  # as declared, which is what `load` compares
-    rng, actions = equation.rng(0, "identity"), equation.actions
-    z = equation.sample(64, rng)
-    raw = actions.center + actions.half_width.clamp_max(1) * rng.normal(64, actions.dim)
-    name = type(equation.problem).__name__
-    return {"name": name, "declared": _declared(equation), "z": z, "raw": raw, "outputs": _outputs(equation, z, raw)}
+    z, raw, marks = _probe(equation, 64)
+    identity = {"name": type(equation.problem).__name__, "declared": _declared(equation), "z": z, "raw": raw}
+    if marks is not None:
+        identity |= {"marks": marks, "law": _signature(equation.problem.jumps, marks)[0]}
+    return identity | {"outputs": _outputs(equation, z, raw, marks)}
+
+
+def _differing(before: dict[str, Tensor], now: dict[str, Tensor], tolerance: float) -> str | None:
+    for name, value in now.items():
+        slack = 1e-7 if name == "action set" else 1e-6 * float(before[name].nan_to_num(0, 0, 0).abs().amax())
+        if not torch.allclose(value.to(before[name]), before[name], rtol=tolerance, atol=slack, equal_nan=True):
+            return name
+    return None
+
+
+def _redrawn(law: Distribution, n: int) -> Iterator[Tensor]:
+    """The marks of a checkpoint before version 3, which stores none. They depend on the dtype that the law had."""
+    yield Rng(0, "identity", torch.float64).draw(law, n)
+    for dtype in (torch.float32, torch.float64):
+        with default_dtype(dtype):
+            marks = Rng(0, "identity", torch.float64).draw(recast(law, dtype), n)
+        yield marks
 
 
 @torch.no_grad()
@@ -59,8 +111,30 @@ def require_same_problem(stored: dict[str, Any], equation: Equation) -> None:
     for name, value in _declared(equation).items():
         if value != declared[name]:
             raise refuse(f"its {name} was {declared[name]}, not {value}")
-    for name, value in _outputs(equation, stored["z"], stored["raw"]).items():
-        before = stored["outputs"][name]
-        slack = 0.0 if name == "action set" else 1e-6 * float(before.nan_to_num(0, 0, 0).abs().max())
-        if not torch.allclose(value, before, rtol=1e-4, atol=slack + 1e-7 * (name == "action set"), equal_nan=True):
-            raise refuse(f"the {name} differs")
+    law, z = equation.problem.jumps, stored["z"]
+    if "marks" in stored:
+        same_size = (law.batch_shape + law.event_shape).numel() == stored["marks"].shape[1]
+        figures, slack = _signature(law, stored["marks"]) if same_size else (z.new_zeros(0), z.new_zeros(0))
+        if figures.shape != stored["law"].shape or ((figures - stored["law"]).abs() > slack).any():
+            raise refuse("the jump or its law differs")
+    for marks in _redrawn(law, len(z)) if law and "marks" not in stored else [stored.get("marks")]:
+        if (fault := _differing(stored["outputs"], _outputs(equation, z, stored["raw"], marks), 1e-4)) is None:
+            return
+    raise refuse(f"the {fault} differs")
+
+
+class Witness:
+    """Tells whether a problem still gives what it gave, as it may read a global that has since been changed."""
+
+    @torch.no_grad()
+    def __init__(self, equation: Equation):
+        self.equation, self.probe = equation, _probe(equation, 2 if equation.wide else 32)
+        self.outputs = _outputs(equation, *self.probe)
+
+    @torch.no_grad()
+    def require_unchanged(self) -> None:
+        if fault := _differing(self.outputs, _outputs(self.equation, *self.probe), 3e-6):
+            raise InputError(
+                f"{type(self.equation.problem).__name__} has changed since it was solved: the {fault} differs. Undo "
+                "the change, or solve again. Parameters that it reads through `self` are kept with each solution."
+            )

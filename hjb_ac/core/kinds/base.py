@@ -56,7 +56,7 @@ class Equation(ABC):
         equation = type(self)(self.source, dtype or self.dtype, device)
         equation.constant_diagonal = self.constant_diagonal
         equation.kinked, equation.endings = self.kinked, self.endings
-        equation.jumps = self.jumps and Jumps(equation, self.jumps.depends)
+        equation.jumps = self.jumps and Jumps(equation, self.jumps.depends, self.jumps.rules)
         if self.off_bounds:
             equation.keep_off_bounds()
         equation.misplaced = bring_constants(equation)
@@ -138,7 +138,11 @@ class Equation(ABC):
 
     @abstractmethod
     def usual_step(self, policy: Policy, rng: Rng) -> float:
-        """A 200th of the horizon, or of the time in which drift, noise or discount act across the domain."""
+        """A small share of the time in which drift, noise or discount act, and of any horizon."""
+
+    def rough_step(self, policy: Policy, rng: Rng, stretch: float) -> float:
+        """`stretch` times the usual step, for paths that need only go to the right places."""
+        return stretch * self.usual_step(policy, rng)
 
     def step_from(self, z: Tensor, dt: float | Tensor) -> Tensor:
         """The length of the next Euler step, (B,)."""

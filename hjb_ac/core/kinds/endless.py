@@ -9,8 +9,6 @@ from hjb_ac.core.kinds.roaming import RoamingEquation
 from hjb_ac.core.problem import Problem
 from hjb_ac.core.tensors import Rng
 
-POWERS = 8
-
 
 class EndlessEquation(RoamingEquation):
     """There is no boundary, so η = 1. ḡ is the cost of stopping, or else 0, and is only a start for the critic."""
@@ -33,22 +31,8 @@ class EndlessEquation(RoamingEquation):
         return self.starts(n, rng)
 
     def usual_step(self, policy: Policy, rng: Rng) -> float:
-        """A 50th of the time in which the discount, the steered drift or the noise near a bound acts.
-
-        The drift's rate is the spectral radius of its Jacobian, by power iteration.
-        """
-        z = self.sample(64, rng)
-        drift, diffusion = self.dynamics(z, policy(z))
-        room = torch.minimum(z - self.problem.domain.low, self.problem.domain.high - z)
-        size = torch.minimum(z.std(0) + z.abs() / 10 + 1e-6, room) / 30
-        direction, growth = rng.normal(*z.shape), []
-        for _ in range(POWERS):
-            moved = z + size * torch.nn.functional.normalize(direction)
-            direction = ((self.dynamics(moved, policy(moved))[0] - drift) / size).nan_to_num(0, 0, 0)
-            growth.append(direction.norm(dim=1))
-        rate = torch.stack(growth[POWERS // 2 :]).log().mean(0).exp().quantile(0.8)
-        noise = (diffusion.variance / room**2).nan_to_num(0, 0, 0).amax(1).median()
-        return 1 / (50 * (self.discount + float(rate + noise)))
+        """A 50th of the time in which the discount, the steered drift or the noise near a bound acts."""
+        return 1 / (50 * (self.discount + float(self.steered_rate(policy, self.sample(64, rng), rng))))
 
     def local_steps(
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.jumps import MOST_PARTS
 from hjb_ac.core.kinds.base import Policy
 from hjb_ac.core.kinds.roaming import RoamingEquation
 from hjb_ac.core.problem import HorizonProblem
@@ -12,6 +13,9 @@ from hjb_ac.core.sets import Domain
 from hjb_ac.core.tensors import Rng, pin
 
 LAST_SHORTENING = 1024  # of a simulation's step, at the horizon
+ROUGH = 0.1  # over the pace: a step that is stable even when it is stretched four times
+TICK = 1e-5  # of the horizon: the time over which a change of the coefficients is measured
+SEASONAL = 0.2  # the weight of that change: Heun's steps follow it better than they do a feedback
 
 
 class HorizonEquation(RoamingEquation):
@@ -56,8 +60,24 @@ class HorizonEquation(RoamingEquation):
         z[:, 0] = self.horizon
         return z
 
+    def pace(self, policy: Policy) -> float:
+        """The rate at which things happen: by the steered dynamics, the discount, jumps, or changes in time."""
+        rng = self.rng(0, "pace")
+        z = self.sample(self.fewer(64, 8), rng)
+        a, later = policy(z), z.clone()
+        later[:, 0] += TICK * self.horizon * (1 - 2 * (z[:, 0] > self.horizon / 2).to(z))
+        now, then = (torch.cat([self.dynamics(p, a)[0][:, 1:], self.cost(p, a)[:, None]], 1) for p in (z, later))
+        change = ((then - now).square().mean(0) / now.square().mean(0)).nan_to_num(0, 0, 0).sqrt().max()
+        rate = self.steered_rate(policy, z, rng) + abs(self.discount) + SEASONAL * change / (TICK * self.horizon)
+        if self.jumps:
+            rate = rate + self.jumps.rates(z, a, self.jumps.rule).sum(1).nan_to_num(0, 0, 0).quantile(0.8) / MOST_PARTS
+        return float(rate)
+
     def usual_step(self, policy: Policy, rng: Rng) -> float:
-        return self.horizon / 200
+        return min(self.horizon / 200, 1 / (50 * self.pace(policy) + 1e-300))
+
+    def rough_step(self, policy: Policy, rng: Rng, stretch: float) -> float:
+        return min(stretch * self.horizon / 200, ROUGH / (self.pace(policy) + 1e-300))
 
     def step_from(self, z: Tensor, dt: float | Tensor) -> Tensor:
         return self.eta(z).clamp_min(0).clamp_max(dt)
@@ -66,7 +86,10 @@ class HorizonEquation(RoamingEquation):
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
     ) -> tuple[Tensor, Tensor]:
         shortest = stretch * dt / LAST_SHORTENING
-        return self.step_from(z, (self.eta(z) / 2).clamp(shortest, stretch * dt)), shortest
+        step = self.step_from(z, (self.eta(z) / 2).clamp(shortest, stretch * dt))
+        if 1000 * dt < self.horizon:  # or the clock's rounding, which would be a part of each step, adds up
+            step = ((z[:, 0] + step) - z[:, 0]).maximum(torch.finfo(z.dtype).eps * z[:, 0])
+        return step, shortest
 
     def running(self, z: Tensor) -> Tensor:
         return (self.eta(z) > 0) & z.isfinite().all(1)

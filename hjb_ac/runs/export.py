@@ -1,0 +1,85 @@
+"""The policy as a file for `torch.export.load`, which names no device."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import Tensor, fx, nn
+
+from hjb_ac.core.tensors import CPU, GLOBAL_STATE
+from hjb_ac.runs.build import Model, copied, place
+
+aten = torch.ops.aten
+FACTORIES = {"arange", "empty", "eye", "full", "linspace", "ones", "scalar_tensor", "zeros"}
+
+
+@contextmanager
+def _without_stack_traces() -> Iterator[None]:
+    """They slow an export, and would write the user's file paths into it."""
+    before, fx.config.do_not_emit_stack_traces = fx.config.do_not_emit_stack_traces, True
+    try:
+        yield
+    finally:
+        fx.config.do_not_emit_stack_traces = before
+
+
+class _TimedPolicy(nn.Module):
+    def __init__(self, actor: nn.Module):
+        super().__init__()
+        self.actor = actor
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.actor(torch.cat([t[:, None], x], 1))
+
+
+def _follow(graph: fx.Graph, node: fx.Node, points: fx.Node, after: fx.Node) -> None:
+    """Have the users of `node`, a tensor of the CPU, take its copy on the device of `points`."""
+    value, users = node.meta["val"], list(node.users)
+
+    def call(function: object, *arguments: object, **keywords: object) -> fx.Node:
+        nonlocal after
+        with graph.inserting_after(after):
+            after = graph.call_function(function, arguments, keywords)  # type: ignore[arg-type]
+        after.meta["val"] = value.shape[arguments[1]] if function is aten.sym_size.int else value
+        return after
+
+    shape = [n if isinstance(n, int) else call(aten.sym_size.int, node, i) for i, n in enumerate(value.shape)]
+    placed = call(aten.copy.default, call(aten.new_empty.default, points, shape, dtype=value.dtype), node)
+    for user in users:
+        user.replace_input_with(node, placed)
+
+
+def _free_of_devices(module: fx.GraphModule, points: fx.Node, constants: list[fx.Node]) -> None:
+    """Tracing writes device=cpu into the graph. Let every tensor follow the input `points` instead."""
+    graph = module.graph
+    for node in constants:
+        _follow(graph, node, points, graph.find_nodes(op="placeholder")[-1])
+    for node in list(graph.nodes):
+        if node.target is aten._assert_tensor_metadata.default:
+            graph.erase_node(node)
+        elif node.target is aten.to.device:
+            node.target, node.args = aten.to.dtype, (node.args[0], *node.args[2:])
+        elif "device" in node.kwargs:
+            node.kwargs = {key: value for key, value in node.kwargs.items() if key != "device"}
+            if node.target.overloadpacket.__name__ in FACTORIES:
+                _follow(graph, node, points, node)
+    module.recompile()
+
+
+def export_policy(model: Model, path: str | Path) -> None:
+    model = place(copied(model), CPU)
+    z = model.equation.sample(5, model.equation.rng(0, ""))
+    example, batch = tuple(part.clone() for part in model.equation.arguments(z)), torch.export.Dim("batch")
+    with GLOBAL_STATE, _without_stack_traces():
+        policy = model.actor.standalone(z)
+        module = (_TimedPolicy(policy) if model.equation.timed else policy).requires_grad_(False)
+        program = torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example])
+        for part in program.graph_module.modules():
+            inputs = part.graph.find_nodes(op="placeholder")
+            if part is program.graph_module:  # its own inputs come after the weights; a loop's body has them first
+                lifted = program.graph_signature.inputs_to_lifted_tensor_constants
+                _free_of_devices(part, inputs[-1], [node for node in inputs if node.name in lifted])
+            else:
+                _free_of_devices(part, inputs[0], [])
+        torch.export.save(program, path)

@@ -1,0 +1,108 @@
+"""Every combination of the features, on a small random problem, through every call and the command line."""
+
+import itertools
+import math
+import random
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from commands import summary
+from torch.distributions import Bernoulli, Exponential, LogNormal, Normal, Uniform
+
+import hjb_ac as hjb
+
+FEATURES = ("actions", "space", "kinks", "stopping", "jumps")
+CASES = [
+    "-".join([end, *itertools.compress(FEATURES, chosen)])
+    for end in ("horizon", "exit", "endless")
+    for chosen in itertools.product((False, True), repeat=len(FEATURES))
+    if not (end == "exit" and chosen[1])  # there the domain is the space
+]
+BRIEF = ["effort=0.02", "evaluation.points=64", "evaluation.curve_points=16", "evaluation.utility_paths=8"]
+
+
+def generated(case: str):
+    """The problem of that name. Its sizes, sets, laws and coefficients are drawn from the name."""
+    (end, *has), draw = case.split("-"), random.Random(case)
+    d, k = draw.choice((1, 2)), draw.choice((1, 2))
+    pull, noise, strike, sign = (
+        draw.uniform(0.5, 2),
+        draw.uniform(0.4, 0.8),
+        draw.uniform(0.4, 0.6),
+        draw.choice((1, -1)),
+    )
+    positive, steers_noise = "space" in has, draw.random() < 0.3
+
+    def payoff(x):
+        return (x.mean(1) - strike).relu() if "kinks" in has else (x - strike).square().sum(1)
+
+    def diffusion(x, a):
+        size = noise * (1 + 0.2 * steers_noise * a.sum(1, keepdim=True).tanh())
+        return hjb.Diagonal(size * (x / 2 if positive else torch.ones_like(x)))
+
+    functions = {
+        "drift": lambda x, a: (pull * (1 - x) + a.sum(1, keepdim=True)) * (x / (1 + x) if positive else 1),
+        "diffusion": diffusion,
+        "running_cost": lambda x, a: sign * (a.square().sum(1) + 0.2 * x.square().sum(1)),
+    }
+    members = {"maximize": sign < 0, "discount": draw.choice((0.0, 0.1, -0.05)[: 2 + (end == "horizon")])}
+    if "actions" in has:
+        members["actions"] = draw.choice((hjb.Reals(k), hjb.Orthant(k), hjb.Box(-0.5, 1, k), hjb.Ball(k)))
+    if "stopping" in has:
+        functions["stopping_cost"] = lambda x: sign * (payoff(x) + 0.1)
+    if "jumps" in has:
+        members["jumps"] = draw.choice((Normal(0.0, 0.2), Exponential(5.0), Bernoulli(0.3), Uniform(-0.2, 0.1)))
+        functions["jump_rate"] = lambda x, a, z: 0.5 + 0.1 * a.sum(1).tanh()
+        functions["jump"] = lambda x, a, z: x * (z.tanh() / 2) if positive else z.expand_as(x) / 2
+    if end != "endless":
+        members["terminal_cost"] = lambda self, x: sign * payoff(x)
+    if end == "exit":
+        members["domain"] = draw.choice((hjb.Ball(d), hjb.Box(-0.5, 1, d)))
+    else:
+        members["states"] = LogNormal(torch.full((d,), -0.7), 0.2) if positive else Normal(torch.full((d,), 0.5), 0.3)
+    if end == "endless":
+        members |= {"domain": hjb.Orthant(d) if positive else hjb.Reals(d), "discount": 2.0}
+    if end == "horizon":
+        members |= {"horizon": draw.uniform(0.3, 1), "state_space": hjb.Orthant(d) if positive else None}
+    first = int(end == "horizon")
+    members |= {name: lambda self, *given, f=f: f(*given[first:]) for name, f in functions.items()}
+    return type("Generated", (hjb.HorizonProblem if first else hjb.Problem,), members)()
+
+
+def quick(index, case):
+    """A third of the cases, in which every pair of features meets under every end."""
+    return case if index % 3 == 0 else pytest.param(case, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("case", [quick(*pair) for pair in enumerate(CASES)])
+def test_it_goes_through_every_call(case, cli):
+    problem = generated(case)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hjb.AccuracyWarning)
+        solution = hjb.solve(problem, *BRIEF)
+    timed = isinstance(problem, hjb.HorizonProblem)
+    d = problem.states.batch_shape[0] if timed else problem.domain.dim
+    point = (torch.tensor([0.0, 0.1]),) * timed + (torch.tensor([[0.4] * d, [0.6] * d]),)
+    value, policy, stop = solution.value(*point), solution.policy(*point), solution.stop(*point)
+    assert value.isfinite().all() and math.isfinite(solution.check().value_error)
+    if "actions" in case:
+        torch.testing.assert_close(problem.actions.project(policy.double()).float(), policy)
+    low, high = solution.interval(*(part[:1] for part in point), paths=16)
+    run = solution.simulate(*point, paths=16, dt=0.02, max_steps=100)
+    assert low <= high and run.mean.isfinite().all() and solution.paths(*point, max_steps=5).states.isfinite().all()
+    assert solution.plot().axes
+
+    solution.save("saved")
+    loaded = hjb.load("saved", generated(case))
+    assert loaded.value(*point).equal(value) and loaded.policy(*point).equal(policy) and loaded.stop(*point).equal(stop)
+    solution.export("policy.pt2")
+    exported = torch.export.load("policy.pt2").module()(*point)
+    torch.testing.assert_close(exported, (policy, stop) if "stopping" in case else policy, rtol=1e-3, atol=1e-4)
+
+    Path("conf/problem").mkdir(parents=True)
+    Path("conf/problem/mine.yaml").write_text(f"_target_: test_generated.generated\ncase: {case}\n")
+    status, output = cli("--config-dir", "conf", "problem=mine", *BRIEF, "evaluation.check=false", "hydra.run.dir=run")
+    assert status == 0 and summary("run")["status"] == "finished", output
+    assert hjb.load("run", problem).value(*point).equal(value)

@@ -1,0 +1,138 @@
+"""The best action is the best of the whole set, however H is shaped."""
+
+import math
+
+import pytest
+import torch
+from helpers import LIGHT, Brownian, variant
+from small import Steered, Walk, around, with_cost
+
+import hjb_ac as hjb
+from hjb_ac.evaluation.check import equation_findings
+from hjb_ac.iteration.staged import Staged
+
+
+def well(a, place, width):
+    return (-(a - torch.tensor(place).to(a)).square().sum(1) / (2 * width**2)).exp()
+
+
+def threshold(a, scale):
+    """Spending pays only above a threshold."""
+    return (a / scale - 5 * (a / scale) ** 3 / (8 + (a / scale) ** 3)).sum(1)
+
+
+def least_on_a_grid(cost, low, high):
+    return float(cost(torch.linspace(low, high, 2_000_001, dtype=torch.float64)[:, None]).min())
+
+
+ONE_ACTION = {
+    "threshold": (lambda a: threshold(a, 1.0), hjb.Orthant(1), 0, 10),
+    "threshold in thousands": (lambda a: threshold(a, 3000.0), hjb.Orthant(1), 0, 3e4),
+    "two wells": (lambda a: (a[:, 0] ** 2 - 4) ** 2 + a[:, 0], hjb.Reals(1), -5, 5),
+    "a narrow far well": (lambda a: 0.01 * a[:, 0] ** 2 - 2 * well(a, [-7.0], 0.1), hjb.Reals(1), -9, 9),
+    "ripples": (lambda a: (9 * a[:, 0]).cos() + 0.1 * (a[:, 0] - 2) ** 2, hjb.Box([-3.0], [3.0]), -3, 3),
+    "infinite curvature": (lambda a: a[:, 0] ** 1.3 - a[:, 0], hjb.Orthant(1), 0, 3),
+}
+
+
+@pytest.mark.parametrize("name", ONE_ACTION)
+def test_the_action_is_the_least_of_a_fine_grid(name):
+    cost, actions, low, high = ONE_ACTION[name]
+    value = hjb.solve(with_cost(cost, actions), *LIGHT).value(0.0, [0.0])
+    assert value == pytest.approx(1 + least_on_a_grid(cost, low, high), abs=1e-5)
+
+
+SEVERAL = {
+    "each with a threshold": (
+        lambda a: threshold(a, 1.0),
+        hjb.Orthant(4),
+        4 * least_on_a_grid(*ONE_ACTION["threshold"][::2], 10),
+    ),
+    "a well off every axis": (
+        lambda a: -well(a, [0.0, 0.0], 0.4) - 2 * well(a, [2.0, -2.0], 0.4),
+        hjb.Box(-3, 3, 2),
+        -2,
+    ),
+    "kinks": (lambda a: (a.abs() + a * a / 2 + a * torch.tensor([0.5, -2.0, 0.9])).sum(1), hjb.Reals(3), -0.5),
+    "a cone's tip": (lambda a: a.square().sum(1).sqrt() + a.square().sum(1) - 3 * a[:, 0], hjb.Reals(2), -1),
+    "linear on a ball": (lambda a: a @ torch.linspace(1, 5, 5), hjb.Ball(5, 2.0), -2 * math.sqrt(55)),
+}
+
+
+@pytest.mark.parametrize("name", SEVERAL)
+def test_so_are_several_actions(name):
+    cost, actions, least = SEVERAL[name]
+    assert hjb.solve(with_cost(cost, actions), *LIGHT).value(0.0, [0.0]) == pytest.approx(1 + least, abs=1e-5)
+
+
+class Campaign(Walk):
+    """The worth of a customer rises with the time left, so spending starts at once and ends abruptly."""
+
+    actions, maximize, sigma, horizon = hjb.Orthant(1), True, 0.3, 2.0
+
+    def drift(self, t, x, a):
+        return 4 * a**3 / (8 + a**3)
+
+    def running_cost(self, t, x, a):
+        return x[:, 0] - a[:, 0]
+
+    def terminal_cost(self, x):
+        return torch.zeros_like(x[:, 0])
+
+
+def test_a_policy_that_jumps_between_wells_is_found_stored_and_exported(tmp_path):
+    left, a = torch.linspace(0, 2, 2001)[:, None].double(), torch.linspace(0, 8, 8001).double()
+    gains, best = (left * 4 * a**3 / (8 + a**3) - a).max(1)
+    solution, t = hjb.solve(Campaign(), "effort=0.2", *LIGHT), torch.tensor([0.0, 0.5, 1.0, 1.2, 1.9])
+    assert solution.value(0.0, [0.0]) == pytest.approx(float(torch.trapezoid(gains, left[:, 0])), rel=2e-3)
+    solution.save(tmp_path)
+    solution.export(tmp_path / "policy.pt2")
+    for policy in (hjb.load(tmp_path, Campaign()).policy, torch.export.load(tmp_path / "policy.pt2").module()):
+        assert policy(t, torch.zeros(5, 1))[:, 0] == pytest.approx(a[best[(2000 - 1000 * t).long()]], abs=0.02)
+
+
+def test_a_convex_hamiltonian_pays_for_no_scan():
+    assert hjb.solve(Steered(), *LIGHT)._model.actor.greedy.search.scan is None
+
+
+def test_the_check_sees_a_better_well_that_descent_has_missed():
+    problem = with_cost(*ONE_ACTION["threshold"][:2])
+    model = hjb.solve(problem, "iteration.enabled=false", "effort=0.05", *LIGHT)._model
+    assert model.actor(torch.zeros(1, 2)) < 0.2
+    findings = equation_findings(model.actor, model.critic, model.equation.rng(0, ""))[0]
+    assert not {finding.name: finding.ok for finding in findings}["hamiltonian_gain"]
+
+
+def test_a_seller_whose_cost_has_no_curvature_at_rest_trades():
+    # With the cost a^1.5 + x² at the end, the rate is constant, and solves 1.5·√a = 2(1 − a).
+    members = {"actions": hjb.Orthant(1), "states": around(1.0, spread=0.05), "sigma": 0.0}
+    members |= {"drift": lambda self, t, x, a: -a, "running_cost": lambda self, t, x, a: a[:, 0] ** 1.5}
+    rate = ((math.sqrt(18.25) - 1.5) / 4) ** 2
+    solution = hjb.solve(variant(Walk, **members), "effort=0.2", *LIGHT)
+    assert solution.value(0.0, [1.0]) == pytest.approx(rate**1.5 + (1 - rate) ** 2, rel=2e-3)
+
+
+def escape(dim):
+    members = {"drift": lambda self, x, a: a, "running_cost": lambda self, x, a: torch.ones_like(x[:, 0])}
+    members["__init__"] = lambda self: vars(self).update(domain=hjb.Ball(dim), actions=hjb.Ball(dim))
+    return variant(Brownian, **members, exact_value=hjb.Problem.exact_value)
+
+
+@pytest.mark.slow
+def test_the_quickest_way_out_of_a_ball_is_straight():
+    x = 0.6 * torch.nn.functional.normalize(torch.randn(50, 10, generator=torch.Generator().manual_seed(0)))
+    assert (hjb.solve(escape(10), *LIGHT).policy(x) - x / 0.6).norm(dim=1).max() < 2e-3
+
+
+@pytest.mark.parametrize("spoiled", [False, True])
+def test_the_answer_with_the_smaller_error_is_kept(spoiled, monkeypatch):
+    compare = Staged._descent_was_better
+
+    def after_spoiling(self):
+        expansion = self.critic.expansion
+        self.critic.expansion = expansion.moved(spoiled * torch.eye(expansion.size).double()[0])
+        return compare(self)
+
+    monkeypatch.setattr(Staged, "_descent_was_better", after_spoiling)
+    critic = hjb.solve(escape(2), "effort=0.1", *LIGHT)._model.critic
+    assert (critic.expansion is None) == spoiled
