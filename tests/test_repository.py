@@ -22,6 +22,7 @@ LAYERS = [
     ["expansion"],
     ["training", "evaluation"],
     ["iteration"],
+    ["solvers"],
     ["figures"],
     ["config", "storage"],
     ["runs"],

@@ -126,7 +126,7 @@ def test_opening_a_folder_runs_none_of_its_code(cli):
         (lambda path: path.unlink(), "There is no checkpoint.pt"),
         (lambda path: path.write_bytes(path.read_bytes()[:2000]), "truncated"),
         (lambda path: path.write_bytes(with_a_wrong_weight(path)), "damaged"),
-        (lambda path: torch.save({"format_version": 3}, path), "newer format 3"),
+        (lambda path: torch.save({"format_version": 4}, path), "newer format 4"),
     ],
 )
 def test_a_bad_checkpoint_is_named(cli, damage, message):

@@ -9,7 +9,7 @@ from small import Steered, Walk, around, with_cost
 
 import hjb_ac as hjb
 from hjb_ac.evaluation.check import equation_findings
-from hjb_ac.iteration.staged import Staged
+from hjb_ac.solvers.staged import Staged
 
 
 def well(a, place, width):
@@ -126,13 +126,13 @@ def test_the_quickest_way_out_of_a_ball_is_straight():
 
 @pytest.mark.parametrize("spoiled", [False, True])
 def test_the_answer_with_the_smaller_error_is_kept(spoiled, monkeypatch):
-    compare = Staged._descent_was_better
+    compare = Staged._was_better
 
-    def after_spoiling(self):
+    def after_spoiling(self, *rival):
         expansion = self.critic.expansion
         self.critic.expansion = expansion.moved(spoiled * torch.eye(expansion.size).double()[0])
-        return compare(self)
+        return compare(self, *rival)
 
-    monkeypatch.setattr(Staged, "_descent_was_better", after_spoiling)
+    monkeypatch.setattr(Staged, "_was_better", after_spoiling)
     critic = hjb.solve(escape(2), "effort=0.1", *LIGHT)._model.critic
     assert (critic.expansion is None) == spoiled

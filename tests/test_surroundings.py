@@ -78,7 +78,7 @@ def test_it_refuses_when_a_global_of_its_problem_has_changed():
 def test_float64_points_far_from_the_origin_keep_their_digits():
     far = variant(Steered, states=around(1e4), terminal_cost=lambda self, x: (x[:, 0] - 1e4) ** 2)
     solution, x = hjb.solve(far, *LIGHT), 1e4 + np.array([[0.299], [0.3], [0.301]])
-    for given in (x, torch.from_numpy(x), x.tolist()):
+    for given in (x, torch.from_numpy(x)):
         low, middle, high = solution.value(0.0, given)
         assert float(low - 2 * middle + high) / 1e-6 == pytest.approx(1.0, rel=1e-4)
     assert solution.policy(0.0, x)[:, 0] == pytest.approx((1e4 - x[:, 0]) / 2, rel=1e-5)

@@ -122,6 +122,8 @@ def test_a_search_needs_no_exact_answer_survives_a_divergence_and_shows_its_best
     status, output = cli("-m", "--config-dir", "conf", "problem=mine", *search, *brief, "schedule.critic_lr=1e30,0.001")
     results = [summary(f"sweep/{trial}") for trial in range(2)]
     assert status == 0 and sorted(result["status"] for result in results) == ["diverged", "finished"], output
-    best = yaml.safe_load(output.partition("optimization_results.yaml:")[2].partition("\x1b")[0])
+    shown = Path("sweep/optimization_results.yaml").read_text()
+    best = yaml.safe_load(shown)
+    assert shown in output
     assert best["best_params"] == {"schedule.critic_lr": 0.001}
     assert best["best_value"] == max(result.get("value_error", 0) for result in results)

@@ -23,6 +23,12 @@ def derivative(y: Tensor, x: Tensor, *, graph: bool, weight: Tensor | None = Non
     return torch.autograd.grad(y, x, weight, retain_graph=True, create_graph=graph, materialize_grads=True)[0]
 
 
+def jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
+    """Of (B, n) with respect to (B, m), row by row: (B, n, m)."""
+    units = torch.eye(outputs.shape[1], dtype=outputs.dtype, device=outputs.device)
+    return torch.stack([derivative(outputs, inputs, graph=False, weight=unit.expand_as(outputs)) for unit in units], 1)
+
+
 def value_and_gradient(f: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     """f and ∇f, detached."""
     with torch.inference_mode(False), torch.enable_grad():

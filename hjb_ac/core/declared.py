@@ -6,13 +6,16 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Normal
 
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.core.sets import Box, Domain
 from hjb_ac.core.tensors import Rng
+
+POINT_SPREAD = 0.005  # of a fixed start's size
 
 
 def _is_number(value: Any, least: float = 0.0) -> bool:
@@ -24,13 +27,27 @@ def _size(law: Distribution) -> int:
     return (law.batch_shape + law.event_shape).numel()
 
 
+def start_law(states: Any) -> Any:
+    """`states`, or for one point a narrow law around it, as a feedback policy needs some states to vary over."""
+    if not isinstance(states, list | tuple | Tensor | np.ndarray):
+        return states
+    try:
+        x = torch.as_tensor(states, dtype=torch.float64, device="cpu").detach().clone()
+    except (TypeError, ValueError, RuntimeError):
+        return states
+    if x.ndim != 1 or not len(x) or not x.isfinite().all():
+        return states
+    return Normal(x, POINT_SPREAD * x.abs().clamp_min(min(1.0, float(x.abs().max()) or 1.0)))
+
+
 def require_declared(problem: AnyProblem) -> None:
     if not isinstance(problem, Problem | HorizonProblem):
         hint = f"{problem.__name__}(), not the class" if isinstance(problem, type) else f"one, not {problem!r}"
         raise InputError(f"Expected an instance of hjb_ac.Problem or hjb_ac.HorizonProblem: pass {hint}.")
 
     def require(name: str, valid: Callable[[Any], bool], wanted: str) -> None:
-        if not valid(value := getattr(problem, name, None)):
+        value = getattr(problem, name, None)
+        if not valid(start_law(value) if name == "states" else value):
             raise InputError(f"{type(problem).__name__}.{name} must be {wanted}, not {value!r}.")
 
     if getattr(problem, "actions", None) is not None:
@@ -40,7 +57,7 @@ def require_declared(problem: AnyProblem) -> None:
     if isinstance(problem, Problem):
         require("discount", _is_number, "a number of at least 0 where there is no horizon")
     require("discount", lambda v: _is_number(v, -math.inf), "a number")
-    law = "a torch.distributions object (for a fixed start x0, a narrow Normal(x0, spread))"
+    law = "a torch.distributions object, or a list of numbers for a fixed start"
     if isinstance(problem, Problem):
         sets = "a Ball, a Box, Reals(d), Orthant(d) or a bounded Domain of your own"
         require("domain", lambda v: isinstance(v, Box) or isinstance(v, Domain) and v.bounded, sets)
@@ -52,7 +69,7 @@ def require_declared(problem: AnyProblem) -> None:
         return
     require("horizon", lambda v: _is_number(v) and v > 0, "a positive number")
     require("states", lambda v: isinstance(v, Distribution), law)
-    d = _size(problem.states)
+    d = _size(start_law(problem.states))
     require("state_space", lambda v: v is None or getattr(v, "dim", None) == d, f"None or a Box of dimension {d}")
 
 

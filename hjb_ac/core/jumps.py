@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Function = Callable[[Tensor], Tensor]
 LIKELIEST, MOST_PARTS = 0.2, 16  # a step is split until a jump has at most that chance in each part
 ROUNDING = 4 * torch.finfo(torch.float32).eps  # even in float64, as a bound may be written in float32
+BARRED = 1e30  # the cost of a jump out of the state space
 ENTRIES = 1 << 20  # of the landings that are held at a time
 
 
@@ -121,7 +122,7 @@ class Jumps:
         landings = self.landings(z, a, marks)
         after = self.paid(function, landings)
         if barred and self.equation.roams and self.equation.region is not None:
-            after = after.where(~self.escaped(landings), 1e30 * (1 + after.detach().abs().nan_to_num(1, 1)))
+            after = after.where(~self.escaped(landings), BARRED * (1 + after.detach().abs().nan_to_num(1, 1)))
         return after.view(len(z), -1) - function(z)[:, None]
 
     def term(self, function: Function, z: Tensor, a: Tensor, marks: Marks | None = None) -> Tensor:
@@ -186,13 +187,17 @@ class SteeredJumps(NamedTuple):
     jumps: Jumps
     changes: Callable[[Tensor, Tensor], Tensor]
     known: Tensor | None = None
+    scale: Tensor | None = None  # (B, 1), if f is multiplied by a number of each point's own
 
     def __call__(self, z: Tensor, a: Tensor) -> Tensor:
         changes = self.changes(z, a) if self.known is None else self.known
+        if self.scale is not None:
+            changes = changes.where(changes >= BARRED / 2, self.scale * changes)
         return (self.jumps.rates(z, a, self.jumps.rule) * changes).sum(1)
 
     def at(self, rows: Tensor | slice) -> "SteeredJumps":
-        return self if self.known is None else self._replace(known=self.known[rows])
+        known, scale = (None if part is None else part[rows] for part in (self.known, self.scale))
+        return self._replace(known=known, scale=scale)
 
 
 def steered_jumps(equation: "Equation", function: Function, z: Tensor) -> SteeredJumps | None:

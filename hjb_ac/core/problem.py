@@ -1,5 +1,6 @@
 """The two classes that a control problem is written against."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -19,7 +20,7 @@ class Problem:
     """
 
     domain: Domain
-    states: Distribution
+    states: Distribution | Sequence[float]
     actions: Domain
     jumps: Distribution | None = None
     discount: float = 0.0
@@ -69,11 +70,11 @@ class Problem:
 class HorizonProblem:
     """As `Problem`, until the time `horizon`. Coefficients take t of shape (B,) first.
 
-    `states` is the law of the starting point, on the CPU, and `state_space` a box that X never leaves.
+    `states` is the starting point or its law, on the CPU, and `state_space` a box that X never leaves.
     """
 
     horizon: float
-    states: Distribution
+    states: Distribution | Sequence[float]
     actions: Domain
     state_space: Box | None = None
     jumps: Distribution | None = None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.sets import Domain
+from hjb_ac.core.sets import Box, Domain
 from hjb_ac.core.tensors import Rng
 
 # H at the points `rows` (R,) under the actions (R, k), once those are made admissible: (R,)
@@ -132,7 +132,10 @@ def survey(
     moved = (rng.uniform(lines, 1) < 0.5) & (k > 1)
     spread = a[rows].abs().nan_to_num(0, 0, 0) + actions.half_width.where(actions.half_width.isfinite(), 2)
     through = actions.project(a[rows] + moved * spread * rng.normal(lines, k) / 2)
-    values = _values(objective, rows, _placed(actions, levels, reach).where(chosen, through[:, None]))
+    trials = _placed(actions, levels, reach).where(chosen, through[:, None])
+    values = _values(objective, rows, trials)
+    if not isinstance(actions, Box):  # along a curved bound even a convex H has humps
+        values = values.where(actions.contains(trials.flatten(0, 1)).view_as(values), torch.inf)
     ends = _placed(actions, torch.arange(2, device=device).to(a)[:, None], reach)
     closed = torch.stack([ends[0] == actions.low, ends[1] == actions.high], 1)
     minima = _minima(values, closed[axes])

@@ -8,9 +8,11 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import value_and_gradient
 from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.stiffness import rosenbrock
 from hjb_ac.core.tensors import Rng
 from hjb_ac.networks.operator import stops
 from hjb_ac.networks.pair import Critic
@@ -84,8 +86,14 @@ def _euler(
     else:
         step, shortest = equation.local_steps(z, drift, diffusion, dt, stretch)
         margin = BOUNDARY_SHIFT * shortest.sqrt()
-        if equation.roams:  # Heun's mean of the drift: Euler's steps alone would feed an oscillation
+        if equation.roams and not equation.stiff:  # Heun's mean of the drift: Euler's steps alone would feed an oscillation
             drift = (drift + equation.dynamics(equation.confine(z + drift * step[:, None]), a)[0].nan_to_num()) / 2
+    if equation.stiff:
+
+        def later(mean: Tensor) -> Tensor:
+            return equation.dynamics(equation.confine(z + pad(mean, (1, 0), value=1.0) * step[:, None]), a)[0][:, 1:]
+
+        drift = pad(rosenbrock(drift[:, 1:], later, equation.stiff.resolvent(step)), (1, 0), value=1.0)
     noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim)) * step.sqrt()[:, None]
     surprise = torch.zeros_like(step) if critic is None else (_gradient(critic, z) * noise).sum(1)
     if equation.jumps:
@@ -217,13 +225,14 @@ def visits(
 
     A horizon is always crossed: in more steps if need be, and beyond LONGEST_WALK by a clock that skips ahead.
     """
-    paths, skip = max(2, n // 8), 0.0
+    paths, skip, adaptive = max(2, n // 8), 0.0, adaptive or bool(equation.stiff)
     if equation.timed and steps * dt < 0.95 * equation.span:
         steps = max(steps, min(LONGEST_WALK, math.ceil(equation.span / dt)))
         skip = max(0.0, equation.span / steps - dt)
     z, seen = equation.starts(paths, rng), []
-    for _ in range(steps):
-        seen.append(z[rng.uniform(len(z)) < 64 / steps])
+    for _ in range(steps + 64 * bool(equation.stiff)):
+        short = (z[:, 0] / (8 * dt)).clamp_max(1) if equation.stiff else 1.0  # as the first steps then are
+        seen.append(z[rng.uniform(len(z)) < short * 64 / steps])
         z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0, torch.ones_like(z[:, 0]) if adaptive else None)
         z[:, : int(equation.timed)] += skip
         z = z[~(done | equation.nearly_over(z))]

@@ -57,7 +57,8 @@ def heavy_tailed(values: Tensor) -> bool:
 @torch.no_grad()
 def stable_steps(equation: HorizonEquation, policy: Policy) -> int:
     """The fewest steps, a power of two, that are each shorter than the time in which the dynamics act."""
-    return max(FIRST_STEPS, 1 << math.ceil(math.log2(1 + min(1e18, equation.horizon * equation.pace(policy)))))
+    pace = equation.pace(policy) + (equation.stiff.fastest if equation.stiff else 0.0)
+    return max(FIRST_STEPS, 1 << math.ceil(math.log2(1 + min(1e18, equation.horizon * pace))))
 
 
 def _steps_by_halving(equation: HorizonEquation, policy: Policy, paths: int, seed: int) -> dict[str, Any]:

@@ -17,8 +17,6 @@ from hjb_ac.core.jet import Jet
 from hjb_ac.core.probes import USUAL, Probes
 from hjb_ac.core.tensors import in_blocks
 from hjb_ac.core.trace import untraced_jet
-from hjb_ac.expansion.actor import Greedy
-from hjb_ac.expansion.critic import Expansion
 from hjb_ac.expansion.storage import packed, unpacked
 from hjb_ac.networks.operator import stopping
 from hjb_ac.networks.pair import ActionMap, Actor, Critic, Scales
@@ -46,7 +44,7 @@ class IteratedCritic(Critic):
     def __init__(self, network: nn.Module, equation: Equation, scales: Scales):
         super().__init__(network, equation, scales)
         self.precise = in_float64(equation)
-        self.expansion: Expansion | None = None
+        self.expansion: Any = None  # an `Expansion`, or the neural stage's critic
         _stored_once_it_exists(self)
 
     def continuation(self, z: Tensor) -> Tensor:
@@ -55,6 +53,9 @@ class IteratedCritic(Critic):
         if self.equation.wide and not torch.compiler.is_exporting() and len(z) > self.equation.cached_points:
             return in_blocks(self.continuation, z, self.equation.cached_points)
         return self.expansion.value(self.precise, *self.precise.arguments(z.double())).to(z.dtype)
+
+    def covers(self, z: Tensor) -> Tensor:
+        return self.expansion.covers(z.double()) if hasattr(self.expansion, "covers") else super().covers(z)
 
     def delays(self, z: Tensor) -> Tensor:
         return super().delays(z) if self.expansion is None else self.expansion.delays(self.precise, z.double()).to(z)
@@ -84,7 +85,7 @@ class IteratedActor(Actor):
         super().__init__(network, critic.equation, scales, action_map=action_map)
         self.critic: IteratedCritic
         vars(self)["critic"] = critic  # not a submodule, or its weights would be stored twice
-        self.greedy: Greedy | None = None
+        self.greedy: Any = None  # a `Greedy`, or the neural stage's policy
         _stored_once_it_exists(self)
 
     def _best(self, z: Tensor, *, unrolled: bool = False) -> Tensor:

@@ -1,7 +1,7 @@
 """The parts of policy iteration as tensors and plain data, for checkpoints."""
 
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,11 +15,19 @@ from hjb_ac.expansion.greedy import Search
 from hjb_ac.expansion.rounding import Rounding
 from hjb_ac.expansion.sums import Uncoupled
 
+Part = TypeVar("Part", bound=type)
+
 # These names and their fields are part of the checkpoint's format.
-PARTS = {
+PARTS: dict[str, type] = {
     part.__name__: part
     for part in (Chart, Expansion, Features, Greedy, Hidden, Quadratic, Rounding, Scan, Search, Uncoupled)
 }
+
+
+def stored(part: Part) -> Part:
+    """Let a solver's own dataclass into checkpoints."""
+    PARTS[part.__name__] = part
+    return part
 
 
 def packed(value: Any) -> Any:

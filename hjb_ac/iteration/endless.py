@@ -59,8 +59,11 @@ def _priced(explorer: Explorer, plain: Expansion, z: Tensor) -> Expansion:
     sizes = torch.logspace(-DECADES, DECADES, 16 * DECADES + 1, dtype=z.dtype, device=z.device)
     prices = torch.cat([sizes.new_zeros(1), -sizes, sizes])
     x = middle.expand(len(prices), -1)
-    unit = hamiltonian_of(equation, lambda x: prices * (chart.states(x) * chart.logged).sum(1), x, actor.steered)
-    a = actor.search.improve(unit, actor.guess(equation, x), 60)
+    unit = hamiltonian_of(equation, lambda x: (chart.states(x) * chart.logged).sum(1), x, actor.steered)
+    hessian = None if unit.hessian is None else prices[:, None, None] * unit.hessian
+    jumps = unit.jumps and unit.jumps._replace(scale=prices[:, None])
+    priced = unit._replace(grad=prices[:, None] * unit.grad, hessian=hessian, jumps=jumps)
+    a = actor.search.improve(priced, actor.guess(equation, x), 60)
     drift, diffusion = equation.dynamics(x, a)
     slope = chart.warp_slope(middle) * chart.logged
     pace = (slope * drift).abs().sum(1) + (slope * slope * diffusion.variance).sum(1)

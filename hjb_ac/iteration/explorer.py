@@ -94,6 +94,14 @@ class Explorer:
             pool = torch.cat([pool, self.pool[:, self.rng.integers(self.pool.shape[1], paths // 3)]], 1)
         self.pool = pool
 
+    def quiet(self, share: float) -> bool:
+        """Whether noise moves no state by more than this share of its range over the pool."""
+        assert self.pool is not None
+        equation, z = self.equation, self.equation.starts(16, self.equation.rng(0, "quiet"))
+        variance = equation.diffusion(z, self.actor.guess(equation, z)).variance.median(0).values
+        noise = (variance * equation.span).sqrt()
+        return not len(self.actor.steered) and bool((noise <= share * points.robust_spread(self.pool.flatten(0, 1))).all())
+
     def settle(self) -> None:
         """The final actor: its guess alone if that is exact, or else one correction more than it was seen to need."""
         needed = self.refit(self.draw(4096), 3e-6, 8 * SURVEYED)

@@ -19,9 +19,12 @@ Ingredient = Literal[
     "memory",
     "drifts",
     "level",
+    "networks",
+    "shooting",
 ]
 OWN_PARTS = {"actor": "polynomial", "critic": "auto", "optimizer": "soap", "schedule": "warm_decay", "sampler": "mixed"}
 USUAL_ROUNDS = 2000
+MOST_STATES = 48  # for the neural stage, whose cost a point grows with the square of their number
 
 
 @dataclass(kw_only=True)
@@ -61,6 +64,12 @@ def applies(config: dict[str, Any], equation: Equation) -> bool:
         and schedule["critic_lr"] * schedule["actor_lr"]
         and not (equation.wide and (equation.endless or equation.jumps))
     )
+
+
+def suits_networks(equation: Equation, settings: Settings) -> bool:
+    """Whether the neural actor-critic can take over from the features."""
+    small = 0 < equation.actions.dim and equation.state_dim <= MOST_STATES
+    return small and equation.roams and equation.smooth and settings.uses("networks")
 
 
 def settings_of(config: dict[str, Any]) -> Settings:

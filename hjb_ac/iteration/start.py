@@ -74,6 +74,7 @@ def _from_the_end(explorer: Explorer, chart: Chart, z: Tensor) -> None:
 def _pace(explorer: Explorer, equation: HorizonEquation, z: Tensor, sweeps: bool) -> float:
     """The rate of the dynamics under the first policies. It is measured off the budget, being so cheap."""
     pace = equation.pace(lambda z: explorer.actor.act(equation, explorer.critic, z))
+    pace += equation.stiff.fastest if equation.stiff else 0.0
     if not sweeps or equation.wide or not equation.actions.dim:
         return pace
     return max(pace, early_pace(equation, explorer.actor, z[: max(64, 3 * equation.dim), 1:]))

@@ -69,6 +69,10 @@ class Critic(_Scaled):
         q = self.continuation(z)
         return torch.minimum(q, self.equation.stopping(z)) if self.equation.stops else q
 
+    def covers(self, z: Tensor) -> Tensor:
+        """Whether training was meant to reach z, (B,). A critic of a tube around the paths knows nothing beyond."""
+        return torch.ones_like(z[:, 0], dtype=torch.bool)
+
     def delays(self, z: Tensor) -> Tensor:
         """δ of the stopping term that Q was trained with, (B,)."""
         return torch.full_like(z[:, 0], 1e-30)

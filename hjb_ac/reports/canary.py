@@ -19,7 +19,7 @@ from hjb_ac.config.schema import Config, parse
 from hjb_ac.core.equation import equation_of
 from hjb_ac.core.tensors import CPU
 from hjb_ac.iteration import growth
-from hjb_ac.iteration.staged import Staged
+from hjb_ac.solvers.staged import Staged
 from hjb_ac.limit import study
 from hjb_ac.reports import deep_bsde
 from hjb_ac.reports.experiments import EXPERIMENTS
@@ -136,7 +136,8 @@ def _trained(config: Config) -> Figures:
     learner = session.trainer
     with torch.no_grad():
         figures = _answer(session, "answer") | _evaluated(summarise(session.model, session.state()))
-        if isinstance(learner, Staged) and learner.critic.expansion and not learner.iteration.converged:
+        featured = isinstance(learner, Staged) and learner.critic.expansion and not learner.neural
+        if isinstance(learner, Staged) and featured and not learner.iteration.converged:
             figures |= _later_stages(session, learner)
     return figures
 

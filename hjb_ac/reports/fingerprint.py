@@ -16,7 +16,7 @@ from hjb_ac.core.registry import lookup
 
 PACKAGE = Path(__file__).resolve().parents[1]
 DESCENT = ("core", "networks", "training", "evaluation", "runs/build", "runs/goal", "runs/session", "runs/summary")
-ITERATION = ("expansion", "iteration")
+ITERATION = ("expansion", "iteration", "solvers")
 STUDIES = {
     "limit": (*DESCENT, "limit"),
     "bench": (*DESCENT, "problems/lqr", "reports/bench", "reports/timing"),

@@ -1,7 +1,7 @@
 """`solve`, `load` and `builtin`."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from hjb_ac.core.tensors import kept_generator, usual_torch
 from hjb_ac.market import Market
 from hjb_ac.networks.pair import Scales
 from hjb_ac.runs.advice import advice
-from hjb_ac.runs.build import Model, build_model, build_problem
+from hjb_ac.runs.build import Model, build_model, build_problem, first_policy
 from hjb_ac.runs.goal import outcome
 from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads
@@ -55,12 +55,14 @@ def solve(
     actor: nn.Module | None = None,
     critic: nn.Module | None = None,
     progress: bool = False,
+    initial_policy: Callable[..., torch.Tensor] | None = None,
 ) -> Solution:
     """Train an actor and a critic on a problem, or on the built-in one of that name. Writes nothing.
 
     `overrides` are command-line settings, such as "critic.width=64", and win over the keywords. `effort`
     multiplies the number of rounds. `actor` and `critic` are your own networks, which are copied: they
-    map (B, D) to (B, k) and (B, 1), where D counts time too.
+    map (B, D) to (B, k) and (B, 1), where D counts time too. `initial_policy` maps x, or t and x, to actions
+    (B, k), and enters the race for the neural stage's first policy.
 
     With a `tolerance`, training goes on until the verdict's `value_error` is below it, or until `max_seconds` or
     eight times the effort are spent. An answer that fails its check or its tolerance draws an `AccuracyWarning`.
@@ -76,7 +78,8 @@ def solve(
         raise InputError("solve writes no run folder, so it cannot resume one: use train.py resume=<run folder>.")
     with isolated(), cpu_threads(config["threads"] or 1):
         given = None if isinstance(problem, str) else problem
-        session = Session(build_model(config, choose_device(config["device"]), problem=given, networks=networks))
+        model = build_model(config, choose_device(config["device"]), problem=given, networks=networks)
+        session = Session(model, initial_policy=None if initial_policy is None else first_policy(model, initial_policy))
         with Progress(session, shown=progress) as on_row:
             session.train(on_row)
         if session.status == "diverged":

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import nn
 from hjb_ac.config.schema import GIVEN, GROUPS, Config, parameters
 from hjb_ac.core.adapt import in_float64
 from hjb_ac.core.declared import require_declared
-from hjb_ac.core.equation import Equation, equation_of
+from hjb_ac.core.equation import Equation, Policy, equation_of
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.members import review_members
 from hjb_ac.core.problem import AnyProblem
@@ -23,7 +23,7 @@ from hjb_ac.core.tensors import CPU, GLOBAL_STATE, kept_generator
 from hjb_ac.core.validate import validate
 from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.iteration import settings as iteration
-from hjb_ac.iteration.staged import Staged
+from hjb_ac.solvers.staged import Staged
 from hjb_ac.market import Market
 from hjb_ac.networks.base import Shape
 from hjb_ac.networks.operator import residual
@@ -196,9 +196,31 @@ def build_trainer(model: Model) -> Trainer:
     return Trainer(objective, sampler, schedule, *optimizers)
 
 
-def build_learner(model: Model) -> Learner:
+def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
+    """A user's `initial_policy` as a function of z, in float64. It may be written for the run's own dtype."""
+    equation, settings = model.equation, model.config
+    if not isinstance(model.critic, IteratedCritic) or not iteration.suits_networks(equation, iteration.settings_of(settings)):
+        raise InputError(
+            "initial_policy would be ignored. It needs recipe=fast with its own networks, actions, a horizon or an "
+            f"unbounded domain, at most {iteration.MOST_STATES} states, and neither kinks nor stopping. Leave it out."
+        )
+
+    def policy(z: torch.Tensor) -> torch.Tensor:
+        return function(*equation.arguments(z.to(equation.dtype))).to(z)
+
+    wanted = f"initial_policy must map {'t (B,) and ' * equation.timed}x (B, {equation.state_dim}) to a tensor (B, {equation.actions.dim})"
+    try:
+        shape = tuple(policy(equation.starts(7, equation.rng(0, "first policy"))).shape)
+    except (TypeError, RuntimeError, AttributeError, IndexError, ValueError) as error:
+        raise InputError(f"{wanted}, but failed: {error}") from None
+    if shape != (7, equation.actions.dim):
+        raise InputError(f"{wanted}, but returned {shape} for B = 7.")
+    return policy
+
+
+def build_learner(model: Model, initial_policy: Policy | None = None) -> Learner:
     if isinstance(model.critic, IteratedCritic):
-        return Staged(build_trainer(model), iteration.settings_of(model.config), model.config["seed"])
+        return Staged(build_trainer(model), iteration.settings_of(model.config), model.config["seed"], initial_policy)
     return build_trainer(model)
 
 

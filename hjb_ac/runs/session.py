@@ -15,6 +15,7 @@ from typing import Any
 import torch
 
 from hjb_ac.core.blame import blame, watching
+from hjb_ac.core.equation import Policy
 from hjb_ac.core.errors import DivergedError
 from hjb_ac.evaluation.check import region_of
 from hjb_ac.evaluation.errors import curve_errors, visited_points
@@ -33,8 +34,8 @@ Row = dict[str, float]
 class Session:
     """Trains a model, from the start or from a stored `state`, and keeps `folder` up to date if there is one."""
 
-    def __init__(self, model: Model, folder: Path | None = None, state: dict[str, Any] | None = None):
-        self.model, self.folder, self.trainer = model, folder, build_learner(model)
+    def __init__(self, model: Model, folder: Path | None = None, state: dict[str, Any] | None = None, initial_policy: Policy | None = None):
+        self.model, self.folder, self.trainer = model, folder, build_learner(model, initial_policy)
         self.status, self.message, self.stop_requested = "interrupted", "", False
         self.identity = identify(model.equation)
         self.visited = visited_points(model.equation, model.config["evaluation"]["curve_points"], model.config["seed"])

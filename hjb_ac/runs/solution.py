@@ -72,7 +72,7 @@ class Solution:
     NumPy results; anything else gives tensors, on the device of x. Points outside the closed domain, [0, T] or the
     state space draw a warning: the networks are only extrapolating there.
 
-    A float64 x is computed and answered in float64. A list is computed so too; of its results, values are float64.
+    A tensor or an array in float64 is computed and answered in float64; any other x in the solution's dtype.
     """
 
     def __init__(self, model: Model, state: dict[str, Any]):
@@ -134,8 +134,8 @@ class Solution:
         x = x.reshape(1) if x.ndim == 0 else x
         if x.shape[-1] != d:
             raise InputError(f"x has shape {tuple(x.shape)}; expected (B, {d}), or ({d},) for one point.")
-        narrow = isinstance(arguments[-1], np.ndarray) and arguments[-1].dtype in (np.float16, np.float32)
-        x = x if x.dtype == torch.float64 and not narrow else x.to(equation.dtype)
+        precise = getattr(arguments[-1], "dtype", None) in (torch.float64, np.dtype("float64"))
+        x = x if precise else x.to(equation.dtype)
         if t:
             if t[0].ndim and x.ndim > 1 and t[0].shape != x.shape[:-1]:
                 raise InputError(f"t has shape {tuple(t[0].shape)}; expected {tuple(x.shape[:-1])} or a number.")
@@ -162,11 +162,15 @@ class Solution:
         self, function: Callable[[Model, Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...]
     ) -> Any:
         z, batch = self._points(arguments)
-        result, outside = z.new_empty(len(z), *tail), 0
+        result, outside, far = z.new_empty(len(z), *tail), 0, 0
         for first in range(0, len(z), BLOCK):
             block = z[first : first + BLOCK].to(self._equation.device)
             result[first : first + BLOCK] = function(self._model_for(z), block)
             outside += int(self._outside(block).sum())
+            far += int((~self._model.critic.covers(block)).sum())
+        if far and not outside:
+            message = f"{far} of {len(z)} points lie far from the controlled paths; results there are extrapolations."
+            warnings.warn(f"{message} Widen `states` to take them in.", stacklevel=5)
         if outside:
             message = (
                 f"{outside} of {len(z)} points lie outside the problem's domain; results there are extrapolations."
@@ -181,8 +185,7 @@ class Solution:
 
     def policy(self, *point: Any) -> Any:
         """The actor's admissible action: (B, k)."""
-        a = self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point)
-        return a if isinstance(point[-1], Tensor | np.ndarray) else a.to(self._equation.dtype)
+        return self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point)
 
     def stop(self, *point: Any) -> Any:
         """Whether to stop now and take the `stopping_cost`: (B,) booleans, all false if there is none."""
@@ -230,7 +233,6 @@ class Solution:
         self, point: tuple[Any, ...], paths: int, dt: float | None, max_steps: int, seed: int
     ) -> tuple[Model, Tensor, dict[str, Any]]:
         z = self._inside(self._points(point, paths)[0])
-        z = z if isinstance(point[-1], Tensor | np.ndarray) else z.to(self._equation.dtype)
         model, max_steps = self._model_for(z), coerce("max_steps", max_steps, Count)
         rng = model.equation.rng(seed, "simulate")
         dt = coerce("dt", dt, Positive | None) or fitting_step(model.equation, model.actor, rng, max_steps)

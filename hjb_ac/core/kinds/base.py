@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.adapt import bring_constants, keep_references_on_the_cpu
+from hjb_ac.core.declared import start_law
 from hjb_ac.core.diffusion import Diagonal, Diffusion, as_diffusion
 from hjb_ac.core.jumps import Jumps
 from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.core.sets import Domain, NoActions
+from hjb_ac.core.stiffness import Modes
 from hjb_ac.core.tensors import CPU, Rng, moved, pin
 
 Policy = Callable[[Tensor], Tensor]  # z (B, D) → a (B, k)
@@ -39,6 +41,8 @@ class Equation(ABC):
         for name in ("domain", "actions", "state_space"):
             if isinstance(region := getattr(problem, name, None), Domain):
                 pin(self.problem, name, moved(region, dtype, device))
+        if (law := start_law(states := getattr(problem, "states", None))) is not states:
+            pin(self.problem, "states", law)
         self.actions: Domain = self.problem.actions
         self.discount = float(problem.discount)
         self.sign = -1.0 if problem.maximize else 1.0
@@ -79,6 +83,11 @@ class Equation(ABC):
     def timed(self) -> bool:
         """Whether z begins with the time."""
         return self.dim > self.state_dim
+
+    @property
+    def stiff(self) -> Modes | None:
+        """The modes that simulations take implicitly."""
+        return None
 
     @property
     def smooth(self) -> bool:

@@ -1,15 +1,19 @@
 """A process that runs until a fixed time."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hjb_ac.core.autodiff import jacobian
 from hjb_ac.core.diffusion import Diffusion
 from hjb_ac.core.jumps import MOST_PARTS
 from hjb_ac.core.kinds.base import Policy
 from hjb_ac.core.kinds.roaming import RoamingEquation
 from hjb_ac.core.problem import HorizonProblem
 from hjb_ac.core.sets import Domain
+from hjb_ac.core.stiffness import Modes, stiff_modes
 from hjb_ac.core.tensors import Rng, pin
 
 LAST_SHORTENING = 1024  # of a simulation's step, at the horizon
@@ -28,7 +32,7 @@ class HorizonEquation(RoamingEquation):
         self.span = self.horizon = float(problem.horizon)
         pin(self.problem, "horizon", self.horizon)
         self.state_space: Domain | None = self.problem.state_space
-        self.state_dim = (problem.states.batch_shape + problem.states.event_shape).numel()
+        self.state_dim = (self.problem.states.batch_shape + self.problem.states.event_shape).numel()
         self.dim, self.region = self.state_dim + 1, self.state_space
 
     def arguments(self, z: Tensor) -> tuple[Tensor, ...]:
@@ -60,6 +64,19 @@ class HorizonEquation(RoamingEquation):
         z[:, 0] = self.horizon
         return z
 
+    @cached_property
+    def stiff(self) -> Modes | None:
+        """Only without noise, whose spread in such a mode a long step would miss."""
+        if self.wide or self.jumps or self.device.type == "meta":
+            return None
+        z = self.starts(16, self.rng(0, "stiff"))
+        a = self.admissible(z, self.actions.center.expand(len(z), -1))
+        if self.diffusion(z, a).variance.any():
+            return None
+        with torch.enable_grad():
+            drift = self.problem.drift(z[:, 0], x := z[:, 1:].clone().requires_grad_(), a)
+            return stiff_modes(jacobian(drift, x).mean(0), self.horizon)
+
     def pace(self, policy: Policy) -> float:
         """The rate at which things happen: by the steered dynamics, the discount, jumps, or changes in time."""
         rng = self.rng(0, "pace")
@@ -87,6 +104,8 @@ class HorizonEquation(RoamingEquation):
     ) -> tuple[Tensor, Tensor]:
         shortest = stretch * dt / LAST_SHORTENING
         step = self.step_from(z, (self.eta(z) / 2).clamp(shortest, stretch * dt))
+        if self.stiff:  # a start may be far from where those modes settle
+            step = step.minimum(stretch * (z[:, 0] + 1 / self.stiff.fastest) / 8)
         if 1000 * dt < self.horizon:  # or the clock's rounding, which would be a part of each step, adds up
             step = ((z[:, 0] + step) - z[:, 0]).maximum(torch.finfo(z.dtype).eps * z[:, 0])
         return step, shortest

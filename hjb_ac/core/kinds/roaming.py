@@ -34,7 +34,8 @@ class RoamingEquation(Equation):
         direction, growth = rng.normal(*x.shape), []
         for _ in range(POWERS):
             moved = z + torch.nn.functional.pad(size * torch.nn.functional.normalize(direction), (first, 0))
-            direction = ((self.dynamics(moved, policy(moved))[0] - drift)[:, first:] / size).nan_to_num(0, 0, 0)
+            change = (self.dynamics(moved, policy(moved))[0] - drift)[:, first:]
+            direction = ((self.stiff.scaled(change, 0.0) if self.stiff else change) / size).nan_to_num(0, 0, 0)
             growth.append(direction.norm(dim=1))
         rate = torch.stack(growth[POWERS // 2 :]).log().mean(0).exp().quantile(0.8)
         return rate + (diffusion.variance[:, first:] / room**2).nan_to_num(0, 0, 0).amax(1).median()

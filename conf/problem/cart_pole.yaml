@@ -1,0 +1,2 @@
+name: cart_pole
+instance: 0  # any other number draws other parameters

@@ -1,0 +1,144 @@
+"""A solved problem in other coordinates: V(x) = V₀(φ(x)) is exact, and has none of V₀'s form."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from hjb_ac.core.diffusion import as_diffusion
+from hjb_ac.core.equation import equation_of
+from hjb_ac.core.errors import InputError
+from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.core.registry import Count, Natural, lookup, register
+from hjb_ac.core.sets import Reals
+from hjb_ac.core.tensors import moved
+from hjb_ac.problems.field.instance import Draws
+
+How = Literal["turned", "bent"]
+BEND, LAYERS = 0.25, 2  # each layer's slope varies by this share
+
+
+class Warp(torch.nn.Module):
+    """y = φ(x) = center + unit·(g ∘ R)…(g ∘ R)(x), for random rotations R and g(u) = u + bend·sin(u + phase)."""
+
+    turns: Tensor
+    phases: Tensor
+    center: Tensor
+    unit: Tensor
+
+    def __init__(self, center: Tensor, unit: Tensor, how: How, draws: Draws):
+        super().__init__()
+        d, layers = len(center), LAYERS if how == "bent" else 1
+        self.bend = BEND * (how == "bent")
+        parts = {"turns": torch.linalg.qr(draws.normal(layers, d, d)).Q, "phases": 2 * draws.normal(layers, d)}
+        for name, value in (parts | {"center": center, "unit": unit}).items():
+            self.register_buffer(name, value.double())
+
+    def _angles(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        angles = []
+        for turn, phase in zip(self.turns, self.phases, strict=True):
+            angles.append((x := x @ turn) + phase)
+            x = x + self.bend * angles[-1].sin()
+        return self.center + self.unit * x, angles
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._angles(x)[0]
+
+    def inverse(self, y: Tensor) -> Tensor:
+        x = (y - self.center) / self.unit
+        for turn, phase in zip(self.turns.flip(0), self.phases.flip(0), strict=True):
+            u = x
+            for _ in range(40):  # a contraction
+                u = x - self.bend * (u + phase).sin()
+            x = u @ turn.T
+        return x
+
+    def pulled_back(self, x: Tensor, drift: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift (B, d) and the Φᵀ (B, m, d) of X, from those of φ(X), by Itô's formula."""
+        drift, columns = drift / self.unit, columns / self.unit
+        for turn, angle in zip(self.turns.flip(0), self._angles(x)[1][::-1], strict=True):
+            if self.bend:
+                slope = 1 + self.bend * angle.cos()
+                columns = columns / slope[:, None]
+                drift = (drift + self.bend * angle.sin() * columns.square().sum(1) / 2) / slope
+            drift, columns = drift @ turn.T, columns @ turn.T
+        return drift, columns
+
+
+class _Starts(Distribution):
+    def __init__(self, law: Distribution, warp: Warp):
+        self.law, self.inverse = law, warp.inverse
+        super().__init__(event_shape=warp.center.shape, validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.inverse(self.law.sample(sample_shape).double().view(-1, *self.event_shape)).view(*sample_shape, -1)
+
+
+class _Disguised:
+    """Every function takes the time, if there is one, and then x."""
+
+    def __init__(self, base: Any, how: How, instance: int):
+        equation = equation_of(base, torch.float64)
+        if not equation.roams or equation.region is not None or equation.jumps or equation.stops:
+            raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, can be disguised.")
+        starts = equation.arguments(equation.starts(4096, equation.rng(0, "disguise")))[-1]
+        noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[0]
+        unit = (starts.var(0) + noise * min(1.0, equation.span) / 2).sqrt()
+        self.warp = Warp(starts.mean(0), unit, how, Draws("disguise", instance))
+        self.states, self.first = _Starts(base.states, self.warp), int(equation.timed)
+        self.actions, self.discount, self.maximize = base.actions, base.discount, base.maximize
+        self.base = base
+        self._copies: dict[tuple[torch.dtype, torch.device], Any] = {}
+        vars(self).update({"horizon": base.horizon} if equation.timed else {"domain": Reals(len(unit))})
+
+    def _call(self, name: str, *arguments: Tensor) -> Any:
+        place = 0 if name == "terminal_cost" else self.first
+        x = arguments[place]
+        if (key := (x.dtype, x.device)) not in self._copies:
+            self._copies[key] = moved(self.base, *key)
+        return getattr(self._copies[key], name)(*arguments[:place], self.warp(x), *arguments[place + 1 :])
+
+    def _motion(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+        columns = as_diffusion(self._call("diffusion", *arguments), x := arguments[self.first]).columns
+        return self.warp.pulled_back(x, self._call("drift", *arguments), columns)
+
+    def drift(self, *arguments: Tensor) -> Tensor:
+        return self._motion(*arguments)[0]
+
+    def diffusion(self, *arguments: Tensor) -> Tensor:
+        columns = self._motion(*arguments)[1]
+        return columns[0].T if not self.warp.bend and len(columns) == 1 else columns.mT
+
+    def running_cost(self, *arguments: Tensor) -> Tensor:
+        return self._call("running_cost", *arguments)
+
+    def exact_value(self, *arguments: Tensor) -> Tensor:
+        return self._call("exact_value", *arguments)
+
+    def exact_policy(self, *arguments: Tensor) -> Tensor:
+        return self._call("exact_policy", *arguments)
+
+
+class DisguisedHorizon(_Disguised, HorizonProblem):  # type: ignore[misc]
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return self._call("terminal_cost", x)
+
+
+class DisguisedForever(_Disguised, Problem):  # type: ignore[misc]
+    pass
+
+
+@register("problem", "disguise")
+def disguise(*, family: str = "dense_lqg", how: How = "bent", dim: Count = 4, instance: Natural = 0) -> AnyProblem:
+    """The built-in `family`, seen through a rotation or through a smooth bend that `instance` draws."""
+    factory: Callable[..., AnyProblem] = partial(lookup("problem", family), instance=instance)
+    try:
+        base = factory(dim=dim)
+    except TypeError:
+        raise InputError(f"problem.family={family} has no dim and instance: try dense_lqg, wells or regulator.") from None
+    if defines(base, "constrain"):
+        raise InputError(f"problem.family={family} cannot be disguised, as its actions' bounds depend on the state.")
+    return (DisguisedHorizon if isinstance(base, HorizonProblem) else DisguisedForever)(base, how, instance)

@@ -1,0 +1,1 @@
+"""The neural actor-critic stage. Start at `loop.py`."""

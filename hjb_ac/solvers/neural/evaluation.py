@@ -1,0 +1,159 @@
+"""Policy evaluation: the value and the costate along simulated paths, with the critic as a control variate.
+
+By Dynkin's formula V − Q = E∫e^(−γs)𝓛Q ds, and its gradient is the adjoint of that integral. Both vanish with the
+residual 𝓛Q, and so do their noise and the bias of their time steps. So the paths may be rough, and may explore.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import Function, derivative
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.tensors import Rng
+from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, resolvents, stiff_part
+
+PROBE = 0.02  # in units of the frame: the step of the second differences along each noise
+ROWS = 1 << 13  # points at which the critic is evaluated at a time
+OUTLIER = 10.0  # an adjoint is cut to so many times the usual one, as it grows without bound on a ridge
+
+
+@dataclass(frozen=True)
+class Plan:
+    """B paths in G equal groups, with the `times` (N + 1, G), from the `starts` (B, d).
+
+    `shaking` (N, B, d) is a noise beside the problem's own. Where `fresh` (N, B), a path ends with that step and another
+    begins from `later` (B, d). `jacobians` (N, d, d) are those of the steered drift, roughly.
+    """
+
+    times: Tensor
+    starts: Tensor
+    shaking: Tensor
+    fresh: Tensor
+    later: Tensor
+    jacobians: Tensor
+
+
+class Walk(NamedTuple):
+    """z (N + 1, B, D), the actions (N + 1, B, k), and whether each step (N, B) leads on to the next point.
+
+    `links` has each step's start and end, joined by autograd's graph.
+    """
+
+    z: Tensor
+    a: Tensor
+    whole: Tensor
+    links: list[tuple[Tensor, Tensor]]
+
+
+def walk(equation: Equation, policy: Policy, plan: Plan, tame: Callable[[Tensor], Tensor], rng: Rng) -> Walk:
+    """A path begins anew where it is not `tame`, which maps z to (B,) booleans."""
+    x, d, each = plan.starts, plan.starts.shape[1], len(plan.starts) // plan.times.shape[1]
+    times, steps = plan.times.repeat_interleave(each, 1), plan.times.diff(dim=0)
+    matrices = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps)
+    points, actions, whole, links = [], [], [], []
+    for j, (t, end) in enumerate(zip(times[:-1], times[1:], strict=True)):
+        x, h = x.detach().requires_grad_(torch.is_grad_enabled()), (end - t)[:, None]
+        a, resolvent = policy(z := point(equation, t, x)), None if matrices is None else matrices[j]
+        diffusion = equation.diffusion(z, a)
+        noise = diffusion.apply(rng.normal(len(x), diffusion.noise_dim)) + plan.shaking[j] * rng.normal(*x.shape)
+        noise = damped(resolvent, noise) * h.sqrt()
+        if equation.jumps:
+            noise = noise + equation.jumps.moves(z, a, h[:, 0], rng)[0][:, -d:]
+
+        def later(x: Tensor, end: Tensor = end, noise: Tensor = noise) -> Tensor:
+            z = equation.confine(point(equation, end, x + noise))
+            return drift_of(equation, z, policy(z))
+
+        ahead = equation.confine(point(equation, end, advanced(x, drift_of(equation, z, a), later, h, resolvent) + noise))
+        goes_on = tame(ahead.detach()) & ~plan.fresh[j]
+        points, actions, whole = [*points, z.detach()], [*actions, a.detach()], [*whole, goes_on]
+        links.append((x, ahead[:, -d:]))
+        x = ahead[:, -d:].where(goes_on[:, None], plan.later)
+    z = point(equation, times[-1], x.detach())
+    return Walk(torch.stack([*points, z]), torch.stack([*actions, policy(z).detach()]), torch.stack(whole), links)
+
+
+def cost_of(equation: Equation, plan: Plan, paths: Walk) -> Tensor:
+    """Of each path, by the trapezoid rule: (B,). It is infinite for one that has not stayed whole."""
+    times = plan.times.repeat_interleave(len(plan.starts) // plan.times.shape[1], 1)
+    discounts = (-equation.discount * times).exp()
+    rates = equation.cost(paths.z.flatten(0, 1), paths.a.flatten(0, 1)).view_as(times)
+    total = torch.trapezoid(discounts * rates, times, dim=0) + discounts[-1] * equation.terminal(paths.z[-1])
+    return total.nan_to_num(*3 * [torch.inf]).where(paths.whole.all(0), torch.inf)
+
+
+class Residuals(NamedTuple):
+    """Q and 𝓛Q, both (B,), and their gradients in x, (B, d)."""
+
+    value: Tensor
+    costate: Tensor
+    error: Tensor
+    slope: Tensor
+
+
+def residuals(equation: Equation, critic: Function, policy: Policy, z: Tensor, unit: Tensor) -> Residuals:
+    """At z (B, D), for states of the size `unit` (d,). The gradient goes through the policy too."""
+    diffusion = equation.diffusion(z[:64], policy(z[:64]))
+    each = 1 + 2 * diffusion.noise_dim * bool(diffusion.variance.any())
+    each += len(equation.jumps.rule.weights) if equation.jumps else 0
+    blocks = [_residuals(equation, critic, policy, part, unit) for part in z.split(max(32, ROWS // max(2, each)))]
+    return Residuals(*(torch.cat(column) for column in zip(*blocks, strict=True)))
+
+
+def _residuals(
+    equation: Equation, critic: Function, policy: Policy, z: Tensor, unit: Tensor
+) -> Residuals:
+    """The trace is a sum of second differences along the columns of Φ, so the critic may be any function.
+
+    Its value is taken from the gradients at those probes, which lose fewer digits.
+    """
+    d = len(unit)
+    with torch.enable_grad():
+        z = z.clone().requires_grad_()
+        a, value = policy(z), critic(z)
+        grad, (drift, diffusion) = derivative(value, z, graph=True), equation.dynamics(z, a)
+        error = (drift * grad).sum(1) + equation.cost(z, a) - equation.discount * value
+        if equation.jumps:
+            error = error + equation.jumps.term(critic, z, a, equation.jumps.rule)
+        if not diffusion.variance.any():
+            slope = derivative(error, z, graph=False)
+            return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))
+        columns = diffusion.columns
+        columns = columns[:, columns.detach().abs().amax((0, 2)) > 0].expand(len(z), -1, -1)
+        reach = PROBE / (columns.detach()[:, :, -d:] / unit).norm(dim=2, keepdim=True).clamp_min(1e-6 / equation.span**0.5)
+        offsets = torch.cat([reach * columns, -reach * columns], 1)
+        probes, weights = z[:, None] + offsets, 0.5 / reach[:, :, 0].square().repeat(1, 2)
+        bends = (weights * (critic(probes.flatten(0, 1)).view_as(weights) - value[:, None])).sum(1)
+        slope, probed = torch.autograd.grad((error + bends).sum(), [z, probes])
+    error = error.detach() + (probed * offsets.detach()).sum((1, 2)) / 2
+    return Residuals(value.detach(), grad.detach()[:, -d:], error, slope[:, -d:])
+
+
+def corrections(equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """V − Q (N + 1, B) and its gradient (N + 1, B, d), from the residuals at every point of the paths.
+
+    A path that ends early is paid the critic.
+    """
+    steps = plan.times.diff(dim=0)
+    halves = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps, 0.5)
+    steps = steps.repeat_interleave(len(plan.starts) // steps.shape[1], 1)
+    error, slope = (part.nan_to_num(0, 0, 0).unflatten(0, (len(paths.z), -1)) for part in (found.error, found.slope))
+    if halves is not None:  # a stiff mode is gone long before the step is over
+        drift = drift_of(equation, paths.z.flatten(0, 1), paths.a.flatten(0, 1)).view_as(slope)
+        lasting = damped(torch.cat([halves, halves[-1:]]).flatten(0, 1), drift.flatten(0, 1)).view_as(slope)
+        error = error + ((lasting - drift) * found.costate.view_as(slope)).sum(2).nan_to_num(0, 0, 0)
+    values, costates = [torch.zeros_like(error[0])], [torch.zeros_like(slope[0])]
+    for j in reversed(range(len(steps))):
+        h, (x, ahead) = steps[j], paths.links[j]
+        carried = paths.whole[j] * (-equation.discount * h).exp()
+        values.append(h / 2 * error[j] + carried * (values[-1] + h / 2 * error[j + 1]))
+        weight = carried[:, None] * (costates[-1] + h[:, None] / 2 * slope[j + 1])
+        own = damped(None if halves is None else halves[j].mT, h[:, None] / 2 * slope[j])
+        costate = own + torch.autograd.grad(ahead, x, weight)[0].nan_to_num(0, 0, 0)
+        sizes = (costate * unit).norm(dim=1, keepdim=True)
+        costates.append(costate / (sizes / (OUTLIER * sizes.median() + 1e-300)).clamp_min(1))
+    return torch.stack(values[::-1]), torch.stack(costates[::-1])

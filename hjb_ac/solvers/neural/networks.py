@@ -1,0 +1,259 @@
+"""The neural critic and actor, in coordinates that move with the paths."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hjb_ac.core.autodiff import autodiff_jet, value_and_gradient
+from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.jet import Jet
+from hjb_ac.core.tensors import Rng, matmul
+from hjb_ac.expansion.greedy import Hamiltonian, Search, hamiltonian_of
+from hjb_ac.expansion.storage import stored
+from hjb_ac.iteration.measure import ridge
+from hjb_ac.solvers.neural.stepping import GRADING
+
+WAVES = 8  # functions of time that a network sees
+
+
+def splines(s: Tensor, knots: int) -> Tensor:
+    """Cubic B-splines over [0, 1]: (B,) → (B, knots). One knot stands for no time."""
+    if knots == 1:
+        return torch.ones_like(s[:, None])
+    distance = ((knots - 3) * s[:, None] + 1 - torch.arange(knots, dtype=s.dtype, device=s.device)).abs()
+    return ((2 - distance).relu() ** 3 - 4 * (1 - distance).relu() ** 3) / 6
+
+
+def linear(basis: Tensor, features: Tensor, weights: Tensor) -> Tensor:
+    """Σ basis[b, k]·features[b, f]·weights[k, f]: (B, K), (B, F), (K, F, n) → (B, n)."""
+    if not torch.compiler.is_exporting() and len(basis) > (size := max(64, (1 << 18) // weights[..., 0].numel())):
+        return torch.cat([linear(*block, weights) for block in zip(basis.split(size), features.split(size), strict=True)])
+    return (basis[:, :, None] * features[:, None]).flatten(1) @ weights.flatten(0, 1)
+
+
+def smoothed(basis: Tensor, values: Tensor, weights: Tensor) -> Tensor:
+    """The spline (K, n) nearest to the values (B, n), under the weights (B,). It is straight where there are none."""
+    bends = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device).diff(min(2, basis.shape[1]), 0)
+    root = weights.sqrt()[:, None]
+    design = torch.cat([root * basis, 1e-3 * root.square().mean().sqrt() * bends])
+    return ridge(design, pad(root * values, (0, 0, 0, len(bends))))
+
+
+@stored
+@dataclass(frozen=True)
+class Frame:
+    """y = (x − center(s))/unit, where `center` (K, d) is a spline in the clock s.
+
+    With the time left τ, s grows as τ/T + GRADING·log(1 + τ/layer), as the time grid does. With no horizon, T and s are 0.
+    """
+
+    center: Tensor
+    unit: Tensor
+    horizon: float
+    layer: float
+
+    def clock(self, z: Tensor) -> Tensor:
+        if not self.horizon:
+            return torch.zeros_like(z[:, 0])
+        left = self.horizon - z[:, 0]
+        return (left / self.horizon + GRADING * (left / self.layer).log1p()) / (1 + GRADING * math.log1p(self.horizon / self.layer))
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """y (B, d), the splines (B, K), and the cosines (B, W) of the clock."""
+        s = self.clock(z)
+        basis, order = splines(s, len(self.center)), torch.arange(self.waves, dtype=z.dtype, device=z.device)
+        # The clock itself stands for the first cosine, which is flat at both ends.
+        waves = (2 * s[:, None] - 1).where(order == 1, (math.pi * (order - 1).relu() * s[:, None]).cos() / order.clamp_min(1).sqrt())
+        return (z[:, -len(self.unit) :] - basis @ self.center) / self.unit, basis, waves
+
+    @property
+    def waves(self) -> int:
+        return WAVES if self.horizon else 1
+
+    def sizes(self, z: Tensor) -> Tensor:
+        """The root mean square of y, (B,)."""
+        return self(z)[0].square().mean(1).sqrt()
+
+    def cells(self, z: Tensor, count: int) -> Tensor:
+        """Which of so many even cells of the clock each point lies in, (B,)."""
+        return (self.clock(z) * count).nan_to_num(0).clamp(0, count - 1).long()
+
+
+@stored
+@dataclass(frozen=True)
+class Network:
+    """Residual layers of sines that see (u, waves), and linear forms f of those inputs and of the last layer.
+
+    An actor gives the forms. A critic gives Σᵣ(pᵣfᵣ + qᵣ)fᵣ, where p and q are `mixing` of the waves.
+    """
+
+    layers: list[Tensor]
+    head: Tensor
+    mixing: Tensor
+
+    @property
+    def weights(self) -> list[Tensor]:
+        return [*self.layers, self.head, self.mixing]
+
+    def like(self, weights: list[Tensor]) -> "Network":
+        return replace(self, layers=weights[:-2], head=weights[-2], mixing=weights[-1])
+
+    def to(self, dtype: torch.dtype) -> "Network":
+        return self.like([weight.detach().to(dtype) for weight in self.weights])
+
+    def _forms(self, u: Tensor, waves: Tensor) -> tuple[Tensor, list[Tensor]]:
+        inputs = torch.cat([u, waves], 1)
+        angles = [matmul(inputs, self.layers[0])]
+        h = angles[0].sin()
+        for layer in self.layers[1:]:
+            angles.append(matmul(torch.cat([h, waves], 1), layer))
+            h = h + angles[-1].sin()
+        return matmul(torch.cat([inputs, h], 1), self.head), angles
+
+    def action(self, u: Tensor, waves: Tensor) -> Tensor:
+        """(B, k)."""
+        return self._forms(u, waves)[0] * (1 + waves @ self.mixing)
+
+    def value(self, u: Tensor, waves: Tensor) -> Tensor:
+        forms, (square, linear) = self._forms(u, waves)[0], (waves @ self.mixing).chunk(2, 1)
+        return (torch.addcmul(linear, square, forms) * forms).sum(1)
+
+    def value_and_gradient(self, u: Tensor, waves: Tensor) -> tuple[Tensor, Tensor]:
+        """In u. Written out, it makes a training step one pass back and not two."""
+        (forms, angles), (square, linear) = self._forms(u, waves), (waves @ self.mixing).chunk(2, 1)
+        bent, n, width = square * forms, u.shape[1], self.layers[0].shape[1]
+        factor = linear + bent
+        direct, _, back = matmul(factor + bent, self.head.T).split([n, waves.shape[1], width], 1)
+        for layer, angle in zip(self.layers[:0:-1], angles[:0:-1], strict=True):
+            back = back + matmul(back * angle.cos(), layer[:width].T)
+        return (factor * forms).sum(1), direct + matmul(back * angles[0].cos(), self.layers[0][:n].T)
+
+
+def widened(network: Network, width: int, rng: Rng) -> Network:
+    """The same function, with more units in each layer. Nothing listens to the new ones yet."""
+    more, layers = width - (old := network.layers[0].shape[1]), []
+    for i, layer in enumerate(network.layers):
+        layer = torch.cat([pad(layer[:old], (0, 0, 0, more)), layer[old:]]) if i else layer
+        layers.append(torch.cat([layer, (0.7 * rng.normal(len(layer), more) / len(layer) ** 0.5).to(layer)], 1))
+    return replace(network, layers=layers, head=pad(network.head, (0, 0, 0, more)))
+
+
+def new_network(inputs: int, waves: int, width: int, depth: int, forms: int, critic: bool, rng: Rng) -> Network:
+    """One that gives 0, in float32."""
+    layers = [rng.normal(inputs + waves, width) * 0.7 / (inputs + 2) ** 0.5]
+    layers += [rng.normal(width + waves, width) * 0.7 / width**0.5 for _ in range(depth - 1)]
+    head = torch.cat([rng.normal(inputs + waves, forms) / (inputs + 2) ** 0.5, rng.normal(width, forms) * 0.3 / width**0.5])
+    mixing = head.new_zeros(waves, 2 * forms) if critic else head.new_zeros(waves, forms)
+    return Network(layers, head * critic, mixing).to(torch.float32)
+
+
+class Parts(NamedTuple):
+    """Q = known + factor·N(u, waves), at B points. `lines` (B, K) multiplies the spline of an affine function of y."""
+
+    known: Tensor
+    factor: Tensor
+    u: Tensor
+    waves: Tensor
+    lines: Tensor
+
+
+@stored
+@dataclass(frozen=True)
+class NeuralCritic:
+    """Q = (1 − m)^fade·ḡ + m·(quadratic(y, s) + scale·N(y, ḡ, s)), with m = τ/(τ + layer), or 1 with no horizon.
+
+    The quadratic has the splines `level` (K,) for its constant, and `slopes` (K, 1 + d, d) for its gradient.
+    The network sees ḡ less `terminal[0]`, over `terminal[1]`.
+    """
+
+    frame: Frame
+    fade: int
+    terminal: list[float]
+    level: Tensor
+    slopes: Tensor
+    scale: float
+    network: Network
+    reach: Tensor | None = None  # (n,): the size of y that training has met, in even cells of the clock
+
+    def covers(self, z: Tensor) -> Tensor:
+        if self.reach is None:
+            return torch.ones_like(z[:, 0], dtype=torch.bool)
+        return self.frame.sizes(z) <= self.reach[self.frame.cells(z, len(self.reach))]
+
+    def covering(self, z: Tensor) -> "NeuralCritic":
+        """With the `reach` of the training points z (B, D), and half as much again."""
+        sizes, cells = self.frame.sizes(z), self.frame.cells(z, count := len(self.frame.center))
+        reach = sizes.new_zeros(count).scatter_reduce(0, cells, sizes, "amax")
+        return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()))
+
+    def parts(self, equation: Equation, z: Tensor) -> Parts:
+        (y, basis, waves), terminal, frame = self.frame(z), equation.terminal(z), self.frame
+        left = frame.horizon - z[:, 0]
+        share = left / (left + frame.layer) if frame.horizon else torch.ones_like(left)
+        lines = share[:, None] * basis
+        slopes = linear(lines, pad(y / 2, (1, 0), value=1.0), self.slopes)
+        known = (1 - share) ** self.fade * terminal + lines @ self.level + (slopes * y).sum(1)
+        u = torch.cat([y, ((terminal - self.terminal[0]) / self.terminal[1])[:, None]], 1)
+        return Parts(known, self.scale * share, u, waves, lines)
+
+    def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
+        """At x, or at t and x: (B,). The network computes in the dtype of its weights."""
+        z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
+        known, factor, u, waves, _ = self.parts(equation, z)
+        return known + factor * self.network.value(u.to(self.network.head), waves.to(self.network.head))
+
+    def at(self, equation: Equation, z: Tensor) -> Tensor:
+        return self.value(equation, *equation.arguments(z))
+
+    def jet(self, equation: Equation, z: Tensor, diffusion: Diffusion) -> Jet:
+        """Q, ∇Q and tr(ΦΦᵀ∇²Q)."""
+        if diffusion.variance.any():
+            return autodiff_jet(partial(self.at, equation), z, diffusion)
+        value, grad = value_and_gradient(partial(self.at, equation), z)
+        return Jet(value, grad, torch.zeros_like(value), diffusion)
+
+
+@stored
+@dataclass(frozen=True)
+class NeuralActor:
+    """a = mean(s)·(1, y) + unit·N(y, s), made admissible. `mean` (K, 1 + d, k) is a spline."""
+
+    frame: Frame
+    mean: Tensor
+    unit: Tensor
+    network: Network
+
+    def __call__(self, equation: Equation, z: Tensor) -> Tensor:
+        (y, basis, waves), like = self.frame(z), self.network.head
+        return equation.admissible(z, linear(basis, pad(y, (1, 0), value=1.0), self.mean) + self.unit * self.network.action(y.to(like), waves.to(like)))
+
+    def towards(self, other: "NeuralActor", share: float) -> "NeuralActor":
+        weights = [p.lerp(q, share) for p, q in zip(self.network.weights, other.network.weights, strict=True)]
+        return replace(self, mean=self.mean.lerp(other.mean, share), network=self.network.like(weights))
+
+
+@stored
+@dataclass(frozen=True)
+class Corrected:
+    """The actor's action, after `corrections` Newton steps on the critic's Hamiltonian. `steered` is as in `Greedy`."""
+
+    actor: NeuralActor
+    search: Search
+    steered: Tensor
+    corrections: int
+
+    def hamiltonian(self, equation: Equation, critic: NeuralCritic, z: Tensor) -> Hamiltonian:
+        return hamiltonian_of(equation, partial(critic.value, equation), z, self.steered)
+
+    @torch.no_grad()
+    def act(self, equation: Equation, critic: NeuralCritic, z: Tensor, *, unrolled: bool = False) -> Tensor:
+        a = self.actor(equation, z)
+        if not self.corrections:
+            return a
+        return self.search.improve(self.hamiltonian(equation, critic, z), a, self.corrections, unrolled=unrolled)

@@ -1,0 +1,182 @@
+"""Fits of the networks to their targets, by SOAP. No step reads from the device, or calls the problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hjb_ac.core.autodiff import derivative
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import Rng, in_blocks
+from hjb_ac.solvers.neural.networks import Network, NeuralActor, NeuralCritic, linear, smoothed
+from hjb_ac.training.optimizers import soap
+
+KNEE = 2.0  # times the usual error: beyond it, an error counts by its size and not by its square
+SLOPES = 8.0  # the weight of the costates against the values. They carry more, and they decide the policy
+RIDGE = 1e-4  # in the frame's units: the least spread along which a quadratic is fitted is its root
+CG_STEPS = 30
+
+
+class Samples(NamedTuple):
+    """Points z (B, D), with the value (B,), the costate (B, d) and an action (B, k) to fit there, and weights (B,)."""
+
+    z: Tensor
+    value: Tensor
+    costate: Tensor
+    a: Tensor
+    weight: Tensor
+
+
+class Descent:
+    """The optimiser for networks of one shape."""
+
+    def __init__(self, network: Network):
+        self.module = torch.nn.ParameterList([weight.clone() for weight in network.weights])
+        self.network = network.like([*self.module])
+        self.optimizer = soap(self.module, beta1=0.95, beta2=0.99, eps=1e-12, weight_decay=0.0, refresh=20)
+
+    def run(self, network: Network, squares: Callable[..., Tensor], data: list[Tensor], chance: Tensor, rates: list[float], batch: int, rng: Rng) -> Network:
+        """From `network`, lower the `squares` (B,) of its errors on batches of the `data`, drawn by `chance`."""
+        for parameter, weight in zip(self.module, network.weights, strict=True):
+            parameter.copy_(weight)
+        sizes = [part[0].numel() for part in data]
+        table = torch.cat([part.reshape(len(part), -1).float() for part in data], 1)
+        draws = torch.bucketize(rng.uniform(len(rates), batch) * chance.sum(), chance.cumsum(0)[:-1])
+        for rate, rows in zip(rates, draws, strict=True):
+            columns = table.index_select(0, rows).split(sizes, 1)
+            with torch.enable_grad():
+                errors = squares(self.network, *columns) + 1e-30
+                knee = (KNEE * errors.detach().pow(0.25).mean().square()).square()
+                loss = (1 + errors / knee).sqrt().mean()
+                for parameter, grad in zip(self.module, torch.autograd.grad(loss * knee.sqrt(), [*self.module]), strict=True):
+                    parameter.grad = grad.nan_to_num_(0, 0, 0)
+            self.optimizer.param_groups[0]["lr"] = rate
+            self.optimizer.step()
+        return self.network.like([weight.detach().clone() for weight in self.module])
+
+
+def tempered(errors: Tensor) -> Tensor:
+    """Weights (B,) under which the outliers among the errors (B, n) count by their size."""
+    sizes = errors.norm(dim=1)
+    return (1 + (sizes / (KNEE * sizes.sqrt().mean().square() + 1e-300)).square()).rsqrt()
+
+
+def chances(errors: Tensor, weight: Tensor) -> Tensor:
+    """(B,): how often to draw each point. Most lie where paths have settled, and there is little left to learn."""
+    sizes = errors.norm(dim=1)
+    return weight * (sizes.clamp_max(sizes.quantile(0.99)) + 0.3 * sizes.mean()).sqrt()
+
+
+class Remainder(NamedTuple):
+    """What a critic's known part leaves of the targets, with gradients in y; and the gradient of its input ḡ."""
+
+    value: Tensor
+    slope: Tensor
+    factor: Tensor
+    u: Tensor
+    waves: Tensor
+    lines: Tensor
+    terminal_slope: Tensor
+
+
+def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Remainder:
+    unit = critic.frame.unit
+    with torch.enable_grad():
+        z = samples.z.clone().requires_grad_()
+        known, factor, u, waves, lines = critic.parts(equation, z)
+        slope, terminal = (derivative(part, z, graph=False)[:, -len(unit) :] * unit for part in (known, u[:, -1]))
+    parts = samples.value - known, samples.costate * unit - slope, factor, u, waves, lines, terminal
+    return Remainder(*(part.detach() for part in parts))
+
+
+def _errors(network: Network, *columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the value (B, 1) and of its gradient (B, d)."""
+    value, slope, factor, u, waves, terminal = columns
+    found, grad = network.value_and_gradient(u, waves)
+    return factor * found[:, None] - value, factor * torch.addcmul(grad[:, :-1], grad[:, -1:], terminal) - slope
+
+
+def _columns(left: Remainder) -> list[Tensor]:
+    return [left.value[:, None], left.slope, left.factor[:, None], left.u, left.waves, left.terminal_slope]
+
+
+def _normal_equations(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """For `linear` in (1, y), on a few points for each unknown."""
+    stride = max(1, len(y) // max(4096, 8 * basis.shape[1] * y.shape[1]))
+    root = weight[::stride, None].sqrt()
+    design = ((root * basis[::stride])[:, :, None] * pad(y[::stride], (1, 0), value=1.0)[:, None]).flatten(1)
+    gram = design.T @ design
+    return gram + (RIDGE * gram.diagonal()[:: y.shape[1] + 1].repeat_interleave(y.shape[1] + 1) + 1e-9 * gram.diagonal().mean()).diag(), design.T @ (root * targets[::stride])
+
+
+def _best_gradient(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) -> Tensor:
+    """(K, 1 + d, d): the `linear` map nearest to the targets that is a gradient, by conjugate gradients."""
+    gram, rest = _normal_equations(basis, y, targets, weight)
+    inverse, d = torch.linalg.inv(gram), y.shape[1]
+
+    def symmetric(flat: Tensor) -> Tensor:
+        first, square = flat.view(-1, d + 1, d).split([1, d], 1)
+        return torch.cat([first, (square + square.mT) / 2], 1).flatten(0, 1)
+
+    rest = symmetric(rest)
+    found, direction = torch.zeros_like(rest), symmetric(inverse @ rest)
+    energy = (rest * direction).sum()
+    for _ in range(CG_STEPS):
+        bent = symmetric(gram @ direction)
+        length = energy / ((direction * bent).sum() + 1e-300)
+        found, rest = found + length * direction, rest - length * bent
+        turned = symmetric(inverse @ rest)
+        before, energy = energy, (rest * turned).sum()
+        direction = turned + energy / (before + 1e-300) * direction
+    return found.view(-1, d + 1, d)
+
+
+def levelled(critic: NeuralCritic, left: Remainder, weight: Tensor, *, quadratic: bool = True) -> tuple[NeuralCritic, Remainder, Tensor]:
+    """With the quadratic part, or its constant alone, that fits best, by least squares. Also the errors that stay, (B, 1 + d)."""
+    blocks = zip(*(column.float().split(4096) for column in _columns(left)), strict=True)
+    errors = torch.cat([torch.cat(_errors(critic.network, *block), 1) for block in blocks]).double()
+    weight, y = weight * tempered(errors), left.u[:, :-1]
+    slopes = -_best_gradient(left.lines, y, errors[:, 1:], weight) if quadratic else 0 * critic.slopes
+    tilt = linear(left.lines, pad(y, (1, 0), value=1.0), slopes)
+    rise = ((tilt + left.lines @ slopes[:, 0]) * y).sum(1, keepdim=True) / 2
+    level = -smoothed(left.lines, errors[:, :1] + rise, weight)
+    change = torch.cat([left.lines @ level + rise, tilt], 1)
+    left = left._replace(value=left.value - change[:, 0], slope=left.slope - tilt)
+    return replace(critic, level=critic.level + level[:, 0], slopes=critic.slopes + slopes), left, errors + change
+
+
+def fit_critic(
+    equation: Equation, critic: NeuralCritic, descent: Descent, samples: Samples, rates: list[float], batch: int, rng: Rng
+) -> NeuralCritic:
+    """To the values and the costates."""
+    critic, left, errors = levelled(critic, remainder(equation, critic, samples), samples.weight)
+    share = SLOPES / left.slope.shape[1] ** 0.5
+
+    def squares(network: Network, *columns: Tensor) -> Tensor:
+        value, slope = _errors(network, *columns)
+        return (value[:, 0].square() + share * slope.square().sum(1)) / critic.scale**2
+
+    critic = replace(critic, network=descent.run(critic.network, squares, _columns(left), chances(errors, samples.weight), rates, batch, rng))
+    return levelled(critic, left, samples.weight, quadratic=False)[0]
+
+
+def fit_actor(
+    equation: Equation, actor: NeuralActor, descent: Descent, samples: Samples, rates: list[float], batch: int, rng: Rng
+) -> NeuralActor:
+    """To the actions. Beyond a bound that its target lies on, an action has no error."""
+    (y, basis, waves), actions = actor.frame(samples.z), equation.actions
+    sides = (samples.a >= actions.high).to(y) - (samples.a <= actions.low).to(y)
+    targets = (samples.a - linear(basis, pad(y, (1, 0), value=1.0), actor.mean)) / actor.unit
+    errors = actor.network.action(y.float(), waves.float()) - targets
+    errors = errors * (errors * sides <= 0)
+    change = -torch.linalg.solve(*_normal_equations(basis, y, errors, samples.weight * tempered(errors))).view_as(actor.mean)
+    targets, actor = targets - linear(basis, pad(y, (1, 0), value=1.0), change), replace(actor, mean=actor.mean + change * actor.unit)
+
+    def squares(network: Network, y: Tensor, waves: Tensor, targets: Tensor, sides: Tensor) -> Tensor:
+        errors = network.action(y, waves) - targets
+        return (errors * (errors * sides <= 0)).square().sum(1)
+
+    return replace(actor, network=descent.run(actor.network, squares, [y, waves, targets, sides], chances(errors, samples.weight), rates, batch, rng))

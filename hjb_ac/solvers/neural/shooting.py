@@ -1,0 +1,210 @@
+"""Routes for the problem without its noise: iterative LQR with multiple shooting, from many guesses at once.
+
+Each route is a path with its controls and feedback gains. It may begin with gaps, so that no guess blows up.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hjb_ac.core.autodiff import derivative, jacobian
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.tensors import Rng
+from hjb_ac.solvers.neural.stepping import advanced, at_rest, drift_of, point, resolvents, stiff_part
+
+LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, all tried at once
+DONORS = 5  # routes whose feedback each start tries in place of its own
+ROUND, SETTLED = 6, 0.01  # the search ends if so many iterations gain less than this share at every start
+
+
+@dataclass(frozen=True)
+class Routes:
+    """States x (N + 1, B, d), actions a (N, B, k), gains (N, B, k, d), and costs (B,).
+
+    `gaps` (N, B, d) is by how much a step from each state misses the next.
+    """
+
+    x: Tensor
+    a: Tensor
+    gains: Tensor
+    gaps: Tensor
+    cost: Tensor
+
+    def __getitem__(self, rows: Tensor) -> "Routes":
+        return Routes(self.x[:, rows], self.a[:, rows], self.gains[:, rows], self.gaps[:, rows], self.cost[rows])
+
+    def where(self, kept: Tensor, other: "Routes") -> "Routes":
+        parts = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+        return Routes(*(p.where(kept.view(-1, *[1] * max(0, p.ndim - 2)), q) for p, q in parts))
+
+    @property
+    def outcome(self) -> Tensor:
+        """The cost, if the route is whole."""
+        return self.cost.where(~self.gaps.any(2).any(0), torch.inf)
+
+
+class Sweep(NamedTuple):
+    """The next feedback and the shift of each action; the cost's gradient and Hessian; and what the gaps may cost."""
+
+    gains: Tensor
+    shifts: Tensor
+    costates: Tensor
+    hessians: Tensor
+    penalty: Tensor
+
+
+class Shooting:
+    """Over the `times` (N + 1,). `jacobians` (N, d, d) are the drift's usual ones, for the stiff modes."""
+
+    def __init__(self, equation: Equation, times: Tensor, jacobians: Tensor):
+        self.equation, self.times, self.steps = equation, times, times.diff()
+        self.resolvents = resolvents(stiff_part(jacobians, self.steps), self.steps[:, None])
+        self.discounts = (-equation.discount * times).exp()
+
+    def _step(self, j: slice, x: Tensor, a: Tensor) -> Tensor:
+        """From the times j, whose states x (J·B, d) follow one another."""
+        equation, each = self.equation, len(x) // len(self.steps[j])
+        t, h = (part[j].repeat_interleave(each) for part in (self.times[:-1], self.steps))
+        ahead = advanced(
+            x,
+            drift_of(equation, point(equation, t, x), a),
+            lambda x: drift_of(equation, equation.confine(point(equation, t + h, x)), a),
+            h[:, None],
+            None if self.resolvents is None else self.resolvents[j, 0],
+        )
+        return equation.confine(point(equation, t, ahead))[:, -x.shape[1] :]
+
+    def costs(self, x: Tensor, a: Tensor) -> Tensor:
+        """Those of each step, by the trapezoid rule in the state, and the last: (N + 1, B)."""
+        equation, (n, b, _) = self.equation, a.shape
+        z = point(equation, self.times.repeat_interleave(b), x.flatten(0, 1))
+        weights = self.discounts * (pad(self.steps, (0, 1)) + pad(self.steps, (1, 0))) / 2
+        own = equation.cost(z[:-b], a.flatten(0, 1)).view(n, b)
+        resting = equation.cost(z, at_rest(equation, z)).view(n + 1, b)
+        last = self.discounts[-1] * equation.terminal(z[-b:])
+        acting = (self.discounts[:-1] * self.steps)[:, None] * (own - resting[:-1])
+        return weights[:, None] * resting + torch.cat([acting, last[None]])
+
+    def followed(self, starts: Tensor, routes: Routes, shifts: Tensor, lengths: Tensor) -> Routes:
+        """From `starts` (B, d) under the routes' feedback, with `lengths` (B, 1) of the `shifts` and of the gaps."""
+        equation, x, actions = self.equation, [starts], []
+        gaps, planned = (1 - lengths) * routes.gaps, routes.a + lengths * shifts
+        for j, t in enumerate(self.times[:-1]):
+            wish = planned[j] + (routes.gains[j] * (x[-1] - routes.x[j])[:, None]).sum(2)
+            actions.append(equation.admissible(point(equation, t.expand(len(starts)), x[-1]), wish))
+            x.append(self._step(slice(j, j + 1), x[-1], actions[-1]) - gaps[j])
+        states, a = torch.stack(x), torch.stack(actions)
+        return Routes(states, a, routes.gains, gaps, self.costs(states, a).sum(0).nan_to_num(*3 * [torch.inf]))
+
+    def _linearised(self, routes: Routes) -> tuple[Tensor, Tensor, Tensor]:
+        """In w = (x, a): each step's Jacobian (N, B, d, n), and each cost's gradient and Hessian (N + 1, B, n, …)."""
+        (n, b, k), d = routes.a.shape, routes.x.shape[2]
+        with torch.enable_grad():
+            w = torch.cat([routes.x, torch.cat([routes.a, routes.a[-1:]])], 2).flatten(0, 1).requires_grad_()
+            moves = jacobian(self._step(slice(None), w[:-b, :d], w[:-b, d:]), w)[:-b]
+            x, a = w.view(n + 1, b, -1).split([d, k], 2)
+            slope = derivative(self.costs(x, a[:-1]), w, graph=True)
+            parts = moves, slope.detach(), jacobian(slope, w)
+        first, second, third = (part.nan_to_num(0, 0, 0).unflatten(0, (-1, b)) for part in parts)
+        return first, second, third
+
+    def backward(self, routes: Routes, damping: Tensor) -> Sweep:
+        """Riccati's recursion, with Levenberg's `damping` (B,) of the actions' steps."""
+        (moves, slopes, bends), actions = self._linearised(routes), self.equation.actions
+        d = routes.x.shape[2]
+        costate, bend, laws, penalty = slopes[-1, :, :d, None], bends[-1, :, :d, :d], [], torch.zeros_like(damping)
+        sides = (routes.a >= actions.high).to(bend) - (routes.a <= actions.low).to(bend)
+        eye = torch.eye(actions.dim, dtype=bend.dtype, device=bend.device)
+        costates, hessians = [costate], [bend]
+        for j in reversed(range(len(moves))):
+            pull = bend @ (gap := routes.gaps[j, :, :, None])
+            penalty = penalty + (2 * (costate * gap).sum(1).abs() + (pull * gap).sum(1).abs())[:, 0]
+            slope, q = slopes[j, :, :, None] + moves[j].mT @ (costate + pull), bends[j] + moves[j].mT @ bend @ moves[j]
+            free = (sides[j, :, :, None] * slope[:, d:] >= 0).to(bend)  # a bound holds the others
+            own = q[:, d:, d:] * free * free.mT
+            diagonal = own.diagonal(0, 1, 2)
+            # Concave in an action, it is taken as convex. A flat one moves by about its range.
+            floor = (slope[:, d:, 0].abs() / (2 * actions.half_width) - diagonal).relu() + (-diagonal).relu()
+            own = own + (floor + damping[:, None] * diagonal.abs() + 1e-100).diag_embed() + eye * (1 - free)
+            law = -torch.linalg.solve_ex(own, torch.cat([q[:, d:, :d], slope[:, d:]], 2) * free)[0]
+            gain, shift = law[:, :, :d], law[:, :, d:]
+            turned = q[:, :d] + gain.mT @ q[:, d:]
+            costate = slope[:, :d] + gain.mT @ slope[:, d:] + turned[:, :, d:] @ shift
+            bend = turned[:, :, :d] + turned[:, :, d:] @ gain
+            bend = (bend + bend.mT) / 2
+            laws.append(law)
+            costates.append(costate)
+            hessians.append(bend)
+        law = torch.stack(laws[::-1]).nan_to_num(0, 0, 0)
+        return Sweep(law[..., :d], law[..., d], torch.stack(costates[::-1])[..., 0], torch.stack(hessians[::-1]), penalty)
+
+    def improved(self, routes: Routes, damping: Tensor) -> tuple[Routes, Tensor]:
+        """One iteration, and the length of the step that each route has taken."""
+        (gains, shifts, _, _, penalty), b = self.backward(routes, damping), len(routes.cost)
+        routes = replace(routes, gains=gains)
+        rows = torch.arange(b, device=gains.device)
+        lengths = gains.new_tensor(LENGTHS).repeat_interleave(b)
+        every = rows.repeat(len(LENGTHS))
+        trials = self.followed(routes.x[0, every], routes[every], shifts[:, every], lengths[:, None])
+        merit, best = (trials.cost - lengths * penalty.nan_to_num(0, 0)[every]).view(-1, b).min(0)
+        better = merit < routes.cost
+        return trials[best * b + rows].where(better, routes), lengths[best * b] * better
+
+    def exchanged(self, routes: Routes, rng: Rng) -> Routes:
+        """Each start takes over the feedback of one of the cheapest routes or of a random one, if that costs less."""
+        b, outcome = len(routes.cost), routes.outcome
+        rows = torch.arange(b, device=outcome.device)
+        donors = torch.cat([outcome.argmin().repeat(b), rng.integers(b, (DONORS - 1) * b)])
+        given = routes[donors]
+        trials = self.followed(routes.x[0].repeat(DONORS, 1), given, 0 * given.a, torch.ones_like(given.cost[:, None]))
+        cost, best = trials.cost.view(-1, b).min(0)
+        return trials[best * b + rows].where(cost < outcome, routes)
+
+    def guessed(self, starts: Tensor, guesses: int, rng: Rng) -> Routes:
+        """For each start: at rest there, and then under smooth random controls, where those stay finite."""
+        equation, actions, n, b = self.equation, self.equation.actions, len(self.steps), len(starts)
+        waves = (torch.arange(5, device=starts.device) * torch.pi * self.times[:-1, None] / self.times[-1]).cos()
+        size = actions.half_width.where(actions.half_width < 100, 1) * rng.uniform(b, 1)
+        resting = torch.arange(b, device=starts.device) % guesses == 0
+        a = actions.center + (waves @ rng.normal(5, b * actions.dim)).view(n, b, -1) * size * ~resting[:, None]
+        x, none = starts.expand(n + 1, -1, -1), starts.new_zeros(n, *starts.shape)
+        blank = Routes(x, a, a.new_zeros(*a.shape, starts.shape[1]), none, a.new_zeros(b))
+        free = self.followed(starts, blank, 0 * a, a.new_ones(b, 1))
+        z = point(equation, self.times[:-1].repeat_interleave(b), x[:-1].flatten(0, 1))
+        a = equation.admissible(z, a.flatten(0, 1))
+        gaps = self._step(slice(None), x[:-1].flatten(0, 1), a).view_as(none) - starts
+        held = Routes(x, a.view(n, b, -1), blank.gains, gaps, self.costs(x, a.view(n, b, -1)).sum(0))
+        return free.where(~resting & (free.cost < 1e3 * held.cost.abs()), held)
+
+    def refined(self, routes: Routes, guesses: int, iterations: int, rng: Rng) -> Routes:
+        """The best of every so many routes, which share their start. Those that are not whole are left out."""
+        damping, best = torch.full_like(routes.cost, 0.1), routes.outcome.view(-1, guesses).amin(1)
+        for iteration in range(1, iterations + 1):
+            routes, lengths = self.improved(routes, damping)
+            damping = (damping * torch.where(lengths >= 0.5, 0.3, torch.where(lengths > 0, 2.0, 10.0))).clamp(1e-3, 1e6)
+            if iteration % ROUND:
+                continue
+            if iteration == ROUND and guesses > 1:  # an exchange would have every route follow the first
+                best = routes.outcome.view(-1, guesses).amin(1)
+                continue
+            routes = self.exchanged(routes, rng)
+            before, best = best, routes.outcome.view(-1, guesses).amin(1)
+            if ((before - best).nan_to_num(0) <= SETTLED * best.abs()).double().mean() > 0.97:
+                break
+        first = guesses * torch.arange(len(best), device=best.device)
+        routes = routes[first + routes.outcome.view(-1, guesses).argmin(1)]
+        return routes[routes.outcome.isfinite()]
+
+    def under(self, policy: Policy, starts: Tensor) -> Routes:
+        """The routes of a policy."""
+        x, actions = [starts], []
+        for j, t in enumerate(self.times[:-1]):
+            ahead = self._step(slice(j, j + 1), x[-1], policy(point(self.equation, t.expand(len(starts)), x[-1])))
+            actions.append(policy(point(self.equation, (t + self.steps[j] / 2).expand(len(starts)), (x[-1] + ahead) / 2)))
+            x.append(self._step(slice(j, j + 1), x[-1], actions[-1]))
+        states, a = torch.stack(x), torch.stack(actions)
+        cost = self.costs(states, a).sum(0).nan_to_num(*3 * [torch.inf])
+        return Routes(states, a, a.new_zeros(*a.shape, starts.shape[1]), torch.zeros_like(states[1:]), cost)

@@ -1,0 +1,187 @@
+"""The first policy, the winner of a race; and the tube, the coordinates and the networks that suit it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hjb_ac.core.autodiff import Function
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.tensors import Rng
+from hjb_ac.expansion.actor import Greedy
+from hjb_ac.expansion.greedy import hamiltonian_of
+from hjb_ac.iteration.points import robust_spread
+from hjb_ac.iteration.work import noise_entries
+from hjb_ac.solvers.neural.course import Course, lead
+from hjb_ac.solvers.neural.evaluation import Walk, cost_of, residuals, walk
+from hjb_ac.solvers.neural.guide import Guide
+from hjb_ac.solvers.neural.networks import Frame, smoothed, splines
+from hjb_ac.solvers.neural.shooting import Routes, Shooting
+from hjb_ac.solvers.neural.stepping import GRADING, Grid, at_rest, mean_jacobians, point
+
+GUESSES = 4  # for each start of the first search
+ROUTES = 128  # at most, at a time. They are fewer in many dimensions, as each costs the square of those
+TRAVEL, SPREAD = 0.04, 0.25  # the tube is the larger of these shares of the paths' range and of the starts'
+QUIET = 0.3  # noise that moves the states by less than this share of their range leaves the routes' values useful
+EXCESS = 0.1  # of the cost: what exploring may add to it
+DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
+STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors makes them grow
+PATHS = 256
+
+
+class Teacher(NamedTuple):
+    """A policy, and its value and costate if those are known. It is good from the `starts` (B, d)."""
+
+    policy: Policy
+    value_and_costate: Callable[[Tensor], tuple[Tensor, Tensor]] | None
+    starts: Tensor
+
+
+def _first_grid(equation: Equation, z: Tensor) -> tuple[Grid, Tensor]:
+    """That of the search, and the Jacobian (1, d, d) of the drift at the starts z."""
+    jacobian = mean_jacobians(equation, partial(at_rest, equation), z[None, :32])
+    spectrum = torch.linalg.eigvals(jacobian)
+    span = equation.span
+    if not equation.timed:  # the paths end once the discount, or the slower of the dynamics, have had their time
+        span = min(4 * span, 12 / (float(spectrum.abs().median()) + 1e-300))
+    first = 1 / (float(spectrum.abs().max()) + 1 / span)
+    return Grid(span, first, span / 30 if equation.timed else 1e3 * span, DENSITIES[0]), jacobian
+
+
+def _shooting(equation: Equation, grid: Grid, jacobian: Tensor) -> Shooting:
+    times = grid.even(jacobian)
+    return Shooting(equation, times, jacobian.expand(len(times) - 1, -1, -1))
+
+
+def _affordable(equation: Equation, routes: int) -> int:
+    size = (equation.state_dim + equation.actions.dim) ** 2 * (1 + noise_entries(equation) / 16)
+    return max(2 * GUESSES, min(routes, round(routes * 400 / size)))
+
+
+def _search(shooting: Shooting, x: Tensor, rivals: list[Policy], rng: Rng) -> Routes:
+    """From the starts x, with the routes of the `rivals` among the guesses."""
+    x = x[: _affordable(shooting.equation, ROUTES) // GUESSES].repeat_interleave(GUESSES, 0)
+    routes, place = shooting.guessed(x, GUESSES, rng), torch.arange(len(x), device=x.device) % GUESSES
+    for i, policy in enumerate(rivals):
+        given = shooting.under(policy, x)
+        routes = given.where((place == GUESSES - 1 - i) & (given.cost < routes.cost), routes)
+    return shooting.refined(routes, GUESSES, 30, rng)
+
+
+def _terminal_layer(equation: Equation, greedy: Greedy, z: Tensor, tube: Tensor) -> float:
+    """The time in which the gradient of Q = ḡ changes by its own size, at the points z of the horizon."""
+    hamiltonian = hamiltonian_of(equation, lambda t, x: equation.payoff(x), z, greedy.steered)
+    a = greedy.search.descend(hamiltonian, at_rest(equation, z), 10)
+    found = residuals(equation, equation.terminal, lambda points: a[: len(points)], z, tube)
+    layer = float(((found.costate * tube).norm(dim=1) / (found.slope * tube).norm(dim=1)).nanmedian())
+    return min(equation.span / 4, max(layer, equation.span / 1e4)) if layer > 0 else equation.span / 8
+
+
+def _suited(grid: Grid, guide: Guide, tube: Tensor, narrow: bool) -> Grid:
+    """With steps where the cost is paid, and in a narrow tube enough of them for splines to follow its middle."""
+    times, middle = guide.times, guide.routes.x.mean(1)
+    basis = splines(times / grid.span, 12)
+    errors = (basis @ smoothed(basis, middle, torch.ones_like(times)) - middle) / tube
+    misfit = float(errors.square().mean(0).sqrt().max()) * narrow * guide.equation.timed
+    left = (guide.values - guide.values[-1]).square().mean(1)
+    half = float(times[(left < left[0] / 4).double().argmax()])
+    density = max(DENSITIES[1], min(DENSITIES[2], DENSITIES[0] * (misfit / 0.02) ** (1 / 3)))
+    return replace(grid, density=density, busy=half if 0 < half < grid.span / 8 else math.inf)
+
+
+def first_teacher(equation: Equation, greedy: Greedy, rivals: list[Teacher], shoots: bool, rng: Rng) -> tuple[Teacher, Course, Function]:
+    """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame."""
+    z, d = equation.starts(PATHS, rng), equation.state_dim
+    x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
+    shooting, policies = _shooting(equation, grid, jacobian), [rival.policy for rival in rivals]
+    routes = _search(shooting, x, policies[:2], rng) if shoots else None
+    found = routes is not None and len(routes.cost) > 0
+    states = routes.x if routes is not None and found else x[None]
+    noise = (equation.diffusion(z, at_rest(equation, z)).variance.median(0).values * grid.span).sqrt()
+    spread, travel = robust_spread(x) + 1e-9 * x.abs().mean(0), robust_spread(states.flatten(0, 1))
+    tube = torch.maximum(TRAVEL * travel, SPREAD * torch.hypot(spread, noise / 2))
+    middle, reach = states.mean((0, 1)), 20 * (travel + spread + noise)
+
+    def tame(z: Tensor) -> Tensor:
+        return ((z[:, -d:] - middle).abs() < reach).all(1)
+
+    if equation.timed:
+        ends = states[-1, rng.integers(states.shape[1], 32)] + tube * rng.normal(32, d)
+        grid = replace(grid, last=_terminal_layer(equation, greedy, equation.confine(equation.at(grid.span, ends)), tube))
+    teachers, grid = [*rivals], replace(grid, density=DENSITIES[1])
+    if routes is not None and found:
+        # If all routes run side by side, one serves every start, and has no seams where the nearest changes.
+        across = robust_spread(states.transpose(0, 1)).mean(0)
+        narrow = bool((spread / travel).median() < 0.2 and (across / travel).median() < 0.25)
+        central = ((states - states.mean(1, keepdim=True)) / tube).square().sum((0, 2)).argmin()
+        guide = Guide(shooting, routes[central[None]] if narrow else routes, tube)
+        grid = _suited(grid, guide, tube, narrow)
+        shooting, quiet = _shooting(equation, grid, jacobian), bool((noise / travel).max() < QUIET)
+        more = guide.routes.x[0] if narrow or not quiet else x[: _affordable(equation, ROUTES)]
+        routes = shooting.under(guide.policy, more)
+        routes = routes.where(routes.cost < 30 * routes.cost.abs().median(), shooting.guessed(more, 1, rng))
+        if len((routes := shooting.refined(routes, 1, 18, rng)).cost):
+            guide = Guide(shooting, routes, tube)
+            own = x if narrow else routes.x[0, torch.arange(PATHS, device=x.device) % len(routes.cost)]
+            teachers.insert(0, Teacher(guide.policy, guide.value_and_costate if quiet else None, own))
+    steps = len(grid.even(x)) - 1
+    course = Course(grid, tube, tube.new_ones(steps, d), jacobian.expand(steps, -1, -1))
+    best, starts = teachers[0], teachers[0].starts[: PATHS // 2]
+    costs = course.costs(equation, best.policy, tame, starts)
+    for teacher in teachers[1:]:
+        if (gain := lead(other := course.costs(equation, teacher.policy, tame, starts), costs))[0] > gain[1]:
+            best, costs = teacher, other
+    return best, course, tame
+
+
+def _calm(equation: Equation, teacher: Teacher, course: Course, paths: Walk, allowed: float) -> Tensor:
+    """(N, d): the share of the usual noise that costs `allowed` at most, by the curvature of the teacher's value."""
+    assert teacher.value_and_costate is not None
+    tube, middle = course.tube, paths.z[:-1].nanmedian(1).values
+    moves = pad(tube.diag(), (int(equation.timed), 0))
+    ahead, behind = (teacher.value_and_costate((middle[:, None] + k * moves).flatten(0, 1))[1] for k in (0.5, -0.5))
+    bends = (ahead - behind).view(len(middle), len(tube), -1).diagonal(0, 1, 2) * tube
+    return (allowed / len(tube) / bends.abs()).nan_to_num(1).clamp_max(1).sqrt()
+
+
+def explored(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> tuple[Course, Walk] | None:
+    """The course with a tube that the teacher can master, and whole paths in it. None if its own paths run away."""
+
+    def run(course: Course) -> tuple[Walk, Tensor]:
+        plan = course.exploring(equation, teacher.starts, rng := equation.rng(0, "tube"))
+        return (paths := walk(equation, teacher.policy, plan, tame, rng)), cost_of(equation, plan, paths)
+
+    paths, plain = run(replace(course, tube=0 * course.tube))
+    if (whole := plain.isfinite()).sum() < len(plain) / 8:
+        return None
+    allowed = EXCESS * float(plain[whole].abs().median()) + float(robust_spread(plain[whole]))
+    paths = paths._replace(z=paths.z[:, whole])
+    course = replace(course, jacobians=mean_jacobians(equation, teacher.policy, paths.z[:-1, :4]))
+    if teacher.value_and_costate is not None:
+        course = replace(course, calm=_calm(equation, teacher, course, paths, allowed))
+    for _ in range(6):
+        paths, costs = run(course)
+        if (costs - plain)[whole].clamp_max(1e300).quantile(0.9) <= allowed:
+            break
+        course = replace(course, tube=course.tube / 2)
+    whole = costs.isfinite()
+    return (course, Walk(paths.z[:, whole], paths.a[:, whole], paths.whole[:, whole], [])) if whole.sum() > 4 else None
+
+
+def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
+    """For the paths z (N + 1, B, D). Its centre moves with a state that travels further than the paths spread."""
+    d, horizon = equation.state_dim, grid.span * equation.timed
+    knots = 3 + round(grid.density * (1 + GRADING * math.log1p(grid.span / grid.last)) / STEPS_A_KNOT) if horizon else 1
+    frame = Frame(z.new_zeros(knots, d), z.new_ones(d), horizon, grid.last)
+    x, basis, _ = frame(z.flatten(0, 1))
+    center = smoothed(basis, x, torch.ones_like(x[:, 0]))
+    moving = (1 - (1.5 * robust_spread(x - basis @ center) / robust_spread(x)).square()).nan_to_num(0).clamp(0, 1)
+    center = torch.lerp(x.mean(0).expand_as(center), center, moving)
+    offsets = (x - basis @ center).view(len(z), -1, d)
+    widest = robust_spread(offsets.transpose(0, 1)).quantile(0.95, 0)
+    return replace(frame, center=center, unit=torch.maximum(widest, robust_spread(offsets.flatten(0, 1))))

@@ -1,0 +1,215 @@
+"""The fast recipe's training: policy iteration on features, and the neural actor-critic where those fail.
+
+On a bounded domain with smooth costs, descent comes first.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import Policy
+from hjb_ac.evaluation.check import check, equation_findings, region_of
+from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
+from hjb_ac.expansion.storage import packed, unpacked
+from hjb_ac.iteration.loop import NEARLY, PolicyIteration
+from hjb_ac.iteration.settings import Settings, suits_networks
+from hjb_ac.solvers.neural.loop import ActorCritic
+from hjb_ac.solvers.neural.start import PATHS, QUIET, Teacher
+from hjb_ac.training.loop import Trainer
+
+ROUNDS = 40  # at effort 1
+ENOUGH = {"residual": 2e-3, "interior_residual": 2e-3, "hamiltonian_gain": 5e-3}  # what descent should reach
+PATIENCE, HOPELESS = 0.25, 10.0  # after this share of its budget, an iteration this many times worse is dropped
+TRIAL = 4.0  # units of work after which features that are still far off give way to the networks
+LOST = 0.05  # an estimated error from which the networks are tried on a noisy problem too
+NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
+LEAST_EFFORT = 0.25  # below it, a large error is only what was asked for
+
+
+class Staged:
+    """A step is one of `descent`'s, and after those a round: the iteration's steps for a share of its budget.
+
+    `total_steps` grows when the iteration turns out to be needed, and shrinks when it ends early.
+    """
+
+    advice = "Declare `state_space`, narrow `actions`, or try iteration.enabled=false."
+
+    def __init__(self, descent: Trainer, settings: Settings, seed: int, initial_policy: Policy | None = None):
+        assert isinstance(descent.actor, IteratedActor) and isinstance(descent.critic, IteratedCritic)
+        self.descent, self.actor, self.critic, self.seed = descent, descent.actor, descent.critic, seed
+        self.iteration, self.initial_policy = self._fresh(settings), initial_policy
+        self.neural: ActorCritic | None = None
+        self.earlier: list[Any] | None = None  # the features' critic and actor, if they were not lost
+        self.tried = False  # whether the networks have had their turn
+        equation = self.critic.equation
+        self.first = descent.total_steps if equation.smooth and not equation.roams and not equation.wide else 0
+        self.step, self.total_steps, self.seconds = 0, self.first or self.rounds, 0.0
+        self.loss_sums, self.steps_per_round = descent.loss_sums, 1
+        self.rival = math.inf  # the shortfall of descent's answer
+        if self.first:
+            self.advice = descent.advice
+
+    def _fresh(self, settings: Settings) -> PolicyIteration:
+        return PolicyIteration(self.critic.precise, settings, self.critic.precise.rng(self.seed, "iteration"))
+
+    @property
+    def rounds(self) -> int:
+        return max(1, round(ROUNDS * self.iteration.settings.effort))
+
+    def extend(self, factor: int) -> None:
+        """Whichever method gave the answer goes on."""
+        settings = replace(self.iteration.settings, effort=factor * self.iteration.settings.effort)
+        if self.neural is not None:
+            self.iteration.settings = settings
+            self.neural.extend(settings.effort)
+            self.total_steps = self.step + self.neural.state.last - self.neural.state.round
+        elif self.critic.expansion is None:
+            self.descent.extend(factor)
+            self.iteration = self._fresh(settings)
+            self.first = self.total_steps = self.step + self.descent.total_steps - self.descent.step
+        else:
+            self.iteration.extend(settings)
+            self.critic.expansion = self.iteration.explorer.critic
+            self.total_steps = max(self.step + 1, self.first + self.rounds)
+
+    def update(self) -> None:
+        if self.step < self.first:
+            self.descent.update()
+            losses = self.descent.losses
+        elif self.neural is not None:
+            self.neural.step()
+            (self.critic.expansion, self.actor.greedy), losses = self.neural.answer, self.neural.losses
+            if self.neural.done and self.earlier and self._was_better(*self.earlier):
+                self.critic.expansion, self.actor.greedy = self.earlier
+        else:
+            losses = self._round()
+        self.step, self.loss_sums = self.step + 1, self.loss_sums + losses
+        if self.step == self.first:
+            self.rival = self._shortfall()
+            self.total_steps += self.rounds * (self.rival > 1)
+
+    def _round(self) -> Tensor:
+        iteration, share = self.iteration, (self.step - self.first + 1) / self.rounds
+        iteration.step()
+        while not (fails := self._features_fail()) and iteration.spent < share and not iteration.progress.done:
+            if not iteration.losses.isfinite().all():
+                break
+            iteration.step()
+        if fails and (neural := self._handed_over()) is not None:
+            self.neural, self.total_steps = neural, self.step + 1 + neural.sizes.rounds
+            self.critic.expansion, self.actor.greedy = neural.answer
+            return iteration.losses.nan_to_num(0, 0, 0)
+        self.critic.expansion, self.actor.greedy = iteration.explorer.critic, iteration.explorer.actor
+        done, failed = iteration.progress.done, not iteration.losses.isfinite().all()
+        on_trial = share - 1 / self.rounds < PATIENCE <= share
+        hopeless = self.first and not (failed or done) and on_trial and self._shortfall() > HOPELESS * self.rival
+        if self.first and (failed or hopeless or done and self._was_better(None, None)):
+            self.critic.expansion, self.actor.greedy, self.total_steps = None, None, self.step + 1
+            return self.descent.losses
+        if done:
+            self.total_steps = self.step + 1
+        return iteration.losses
+
+    def _features_fail(self) -> bool:
+        """With little noise the networks soon take over. With much, only from an answer that the check rejects."""
+        iteration, progress, explorer = self.iteration, self.iteration.progress, self.iteration.explorer
+        if self.tried or not suits_networks(iteration.equation, iteration.settings):
+            return False
+        if self.initial_policy is not None and progress.done or not iteration.losses.isfinite().all():
+            return True
+        if explorer.critic.multiplicative or explorer.critic.chart.any_logged:
+            return False
+        stalled = explorer.critic.hidden is not None or not progress.error < NEARLY and explorer.work > TRIAL
+        if stalled and explorer.quiet(QUIET):
+            return True
+        if progress.done and progress.error > NEARLY and iteration.settings.effort >= LEAST_EFFORT:
+            self.critic.expansion, self.actor.greedy = explorer.critic, explorer.actor
+            return not self._error()[1] < LOST
+        return False
+
+    @torch.no_grad()
+    def _handed_over(self) -> ActorCritic | None:
+        """The networks, begun from the best policy so far; None if every policy runs away."""
+        iteration, self.tried = self.iteration, True
+        equation, explorer, settings = iteration.equation, iteration.explorer, iteration.settings
+        critic, greedy = explorer.critic, replace(explorer.actor, corrections=3)
+        neural = ActorCritic(equation, settings.effort, equation.rng(self.seed, "neural"))
+        starts = equation.starts(PATHS, neural.rng)[:, -equation.state_dim :]
+        policies = [self.initial_policy] * (self.initial_policy is not None)
+        rivals = [Teacher(lambda z, f=f: equation.admissible(z, f(z)), None, starts) for f in policies]  # type: ignore[misc]
+        rivals.append(Teacher(lambda z: greedy.act(equation, critic, z.detach()), None, starts))
+        if iteration.progress.error < NEAR:
+            self.earlier = [explorer.critic, explorer.actor]
+        begun = neural.begin(rivals, greedy, settings.uses("shooting"))
+        return neural if begun else None
+
+    def _error(self) -> tuple[bool, float]:
+        """Whether the answer in place fails its check, and its estimated error."""
+        region = region_of(self.critic.equation, self.training_points())
+        verdict = check(self.actor, self.critic, region, self.seed + 1)  # not the run's own, which would be biased
+        return not verdict.ok, math.inf if math.isnan(verdict.value_error) else verdict.value_error
+
+    def _was_better(self, critic: Any, actor: Any) -> bool:
+        """Whether that answer, or with None descent's, beats the one in place. A small residual would not tell."""
+        errors = []
+        for self.critic.expansion, self.actor.greedy in ((critic, actor), (self.critic.expansion, self.actor.greedy)):
+            errors.append(self._error())
+        return errors[0] < errors[1]
+
+    def _shortfall(self) -> float:
+        """How many times the answer misses `ENOUGH`."""
+        findings = equation_findings(self.actor, self.critic, self.critic.equation.rng(self.seed, "stages"))[0]
+        return max(f.value / ENOUGH[f.name] if math.isfinite(f.value) else math.inf for f in findings)
+
+    def row_interval(self, step: int) -> int:
+        return self.descent.row_interval(step) if step < self.first else 1
+
+    def non_finite(self) -> str | None:
+        if not self.loss_sums.isfinite().all():
+            return "residual"
+        return self.descent.non_finite() if self.step <= self.first else None
+
+    def blown_up(self, loss: float) -> bool:
+        return self.step <= self.first and self.descent.blown_up(loss)
+
+    def training_points(self) -> Tensor:
+        if self.critic.expansion is None:
+            return self.descent.training_points()
+        rng = self.critic.precise.rng(0, "region")
+        if self.neural is not None:
+            with torch.no_grad():
+                return self.neural.paths(rng)[1].z.flatten(0, 1).to(self.critic.equation.dtype)
+        return (
+            self.iteration.explorer.rows(self.critic.equation.fewer(8192), 256, rng)
+            .flatten(0, 1)
+            .to(self.critic.equation.dtype)
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("step", "total_steps", "seconds", "loss_sums", "rival", "first")}
+        own |= {"descended": self.descent.step, "effort": self.iteration.settings.effort}
+        own |= {"tried": self.tried, "earlier": packed(self.earlier), "neural": self.neural and self.neural.state_dict()}
+        return self.descent.state_dict() | own | {"iteration": self.iteration.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.first = state.get("first", self.first)
+        self.descent.load_state_dict(state | {"step": state.get("descended", min(state["step"], self.first))})
+        self.iteration = self._fresh(
+            replace(self.iteration.settings, effort=state.get("effort", self.iteration.settings.effort))
+        )
+        self.step, self.total_steps, self.seconds, self.rival = (
+            state[name] for name in ("step", "total_steps", "seconds", "rival")
+        )
+        self.loss_sums = self.descent.loss_sums
+        self.iteration.load_state_dict(state["iteration"])
+        self.tried, self.neural = state.get("tried", False), None
+        self.earlier = unpacked(state.get("earlier"), self.critic.equation.device)
+        if state.get("neural"):
+            precise = self.critic.precise
+            self.neural = ActorCritic(precise, self.iteration.settings.effort, precise.rng(self.seed, "neural"))
+            self.neural.load_state_dict(state["neural"])
+        elif self.critic.expansion is not None and self.actor.greedy is not None:
+            self.iteration.explorer.critic, self.iteration.explorer.actor = self.critic.expansion, self.actor.greedy
