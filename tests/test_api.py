@@ -79,9 +79,8 @@ def test_the_notebook_runs_and_shows_what_it_says(tmp_path, monkeypatch):
 def test_points_come_in_any_form(channel, heater):
     expected = channel.value(torch.tensor([[0.5], [1.0]]))
     assert torch.equal(channel.value([[0.5], [1]]), expected)
-    assert (
-        isinstance(found := channel.value(np.array([[1.0], [0.5]])[::-1]), np.ndarray)
-        and found == pytest.approx(expected.numpy(), rel=1e-6)
+    assert isinstance(found := channel.value(np.array([[1.0], [0.5]])[::-1]), np.ndarray) and found == pytest.approx(
+        expected.numpy(), rel=1e-6
     )
     assert channel.value([0.5]).shape == () and channel.policy([0.5]).shape == (1,)
     assert channel.policy(torch.rand(100_000, 1)).shape == (100_000, 1) and channel.value(torch.empty(0, 1)).shape == (

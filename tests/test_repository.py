@@ -94,7 +94,7 @@ def test_every_option_passes_the_schema(option):
     config = parse(compose([option]))
     assert config[group]
     if group == "problem":
-        of_the_paper = name != "given" and ".field." not in lookup("problem", name).__module__
+        of_the_paper = name != "given" and lookup("problem", name).__module__.count(".") == 2
         assert config["recipe"] == ("paper" if of_the_paper else "fast")
 
 

@@ -19,9 +19,11 @@ from hjb_ac.cli.train import run_hydra
 from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.core.tensors import CPU
 from hjb_ac.limit import study
+from hjb_ac.problems.systems.base import System
 from hjb_ac.reports import bench, gallery, problem_gallery, race
 from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.records import Results
+from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.reports.timing import alone, peak_megabytes
 from hjb_ac.runs.api import restore
 from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
@@ -57,6 +59,11 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
     if pictured:
         model = restore(files.read_checkpoint(folder), config, CPU)
         more["sketch"] = problem_gallery.sketch(model.actor, model.critic, 3 if results.quick else 80)
+    if name.startswith("system_") and not results.quick:
+        model = restore(state := files.read_checkpoint(folder), config, CPU)
+        if isinstance(model.equation.source, System) and state["status"] == "finished":
+            with cpu_threads(1):
+                more["reference"] = against_collocation(model)
     results.write_run(name, folder, **more)
     (folder / RECORDED).touch()
 

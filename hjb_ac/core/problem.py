@@ -1,6 +1,5 @@
 """The two classes that a control problem is written against."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -20,7 +19,7 @@ class Problem:
     """
 
     domain: Domain
-    states: Distribution | Sequence[float]
+    states: Any  # a Distribution, or a list of numbers for a fixed start
     actions: Domain
     jumps: Distribution | None = None
     discount: float = 0.0
@@ -74,7 +73,7 @@ class HorizonProblem:
     """
 
     horizon: float
-    states: Distribution | Sequence[float]
+    states: Any  # a Distribution, or a list of numbers for a fixed start
     actions: Domain
     state_space: Box | None = None
     jumps: Distribution | None = None

@@ -217,7 +217,9 @@ def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Find
     equation = critic.equation
     groups = {"residual": equation.sample(equation.fewer(POINTS), rng)}
     if not (covered := critic.covers(groups["residual"])).all():  # the start law at later times may lie far off
-        along = visits(equation, actor, len(covered), dt=rough_step(equation, actor, rng, 2), steps=100, rng=rng, adaptive=True)
+        along = visits(
+            equation, actor, len(covered), dt=rough_step(equation, actor, rng, 2), steps=100, rng=rng, adaptive=True
+        )
         groups["residual"] = torch.cat([along, groups["residual"][covered][: len(along) // 8 * (not equation.stiff)]])
     if (inner := equation.interior(equation.fewer(POINTS), rng)) is not None:
         groups["interior_residual"] = inner

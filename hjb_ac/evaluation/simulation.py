@@ -86,7 +86,9 @@ def _euler(
     else:
         step, shortest = equation.local_steps(z, drift, diffusion, dt, stretch)
         margin = BOUNDARY_SHIFT * shortest.sqrt()
-        if equation.roams and not equation.stiff:  # Heun's mean of the drift: Euler's steps alone would feed an oscillation
+        if (
+            equation.roams and not equation.stiff
+        ):  # Heun's mean of the drift: Euler's steps alone would feed an oscillation
             drift = (drift + equation.dynamics(equation.confine(z + drift * step[:, None]), a)[0].nan_to_num()) / 2
     if equation.stiff:
 

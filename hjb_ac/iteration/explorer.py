@@ -100,7 +100,9 @@ class Explorer:
         equation, z = self.equation, self.equation.starts(16, self.equation.rng(0, "quiet"))
         variance = equation.diffusion(z, self.actor.guess(equation, z)).variance.median(0).values
         noise = (variance * equation.span).sqrt()
-        return not len(self.actor.steered) and bool((noise <= share * points.robust_spread(self.pool.flatten(0, 1))).all())
+        return not len(self.actor.steered) and bool(
+            (noise <= share * points.robust_spread(self.pool.flatten(0, 1))).all()
+        )
 
     def settle(self) -> None:
         """The final actor: its guess alone if that is exact, or else one correction more than it was seen to need."""

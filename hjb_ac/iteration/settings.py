@@ -68,7 +68,7 @@ def applies(config: dict[str, Any], equation: Equation) -> bool:
 
 def suits_networks(equation: Equation, settings: Settings) -> bool:
     """Whether the neural actor-critic can take over from the features."""
-    small = 0 < equation.actions.dim and equation.state_dim <= MOST_STATES
+    small = equation.actions.dim > 0 and equation.state_dim <= MOST_STATES
     return small and equation.roams and equation.smooth and settings.uses("networks")
 
 

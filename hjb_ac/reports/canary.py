@@ -19,7 +19,6 @@ from hjb_ac.config.schema import Config, parse
 from hjb_ac.core.equation import equation_of
 from hjb_ac.core.tensors import CPU
 from hjb_ac.iteration import growth
-from hjb_ac.solvers.staged import Staged
 from hjb_ac.limit import study
 from hjb_ac.reports import deep_bsde
 from hjb_ac.reports.experiments import EXPERIMENTS
@@ -27,6 +26,7 @@ from hjb_ac.runs.build import build_model, build_problem
 from hjb_ac.runs.resources import cpu_threads
 from hjb_ac.runs.session import Session
 from hjb_ac.runs.summary import summarise
+from hjb_ac.solvers.staged import Staged
 from hjb_ac.storage.folder import flatten
 
 Figures = dict[str, float | None]

@@ -8,6 +8,7 @@ from hjb_ac.reports.jump_cases import jump_runs
 from hjb_ac.reports.option_cases import option_runs
 from hjb_ac.reports.relative_cases import relative_runs
 from hjb_ac.reports.scaling_cases import scaling_runs
+from hjb_ac.reports.system_cases import system_runs
 
 SEEDS = (0, 1, 2)
 
@@ -105,7 +106,7 @@ def _all() -> dict[str, str]:
 
 # One thread each, so that times compare and a launcher can fill the cores.
 _ITERATED = option_runs()
-_RUNS = _all() | field_runs() | _ITERATED | jump_runs() | relative_runs() | scaling_runs()
+_RUNS = _all() | field_runs() | _ITERATED | jump_runs() | relative_runs() | scaling_runs() | system_runs()
 EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in _RUNS.items()}
 
 

@@ -45,9 +45,9 @@ def field(results: Results, title: str) -> Table:
     header = ["Family", "Value error", "value target", "Policy error", "policy target", "Error at the start"]
     header += ["start target", "Seconds", "Time ratio", "ratio target", "Seconds to check", "Check passed"]
     note = (
-        "The worst of three instances, each with a seed of its own. The recipe was tuned on other instances. Log utility "
-        f"has one instance. {ERRORS} † marks a missed target. Times are of training on one CPU thread; the ratio is "
-        f"to the {unit:.0f} s of the fastest run of descent on the 10-dimensional LQR."
+        "The worst of three instances, each with a seed of its own. The recipe was tuned on other instances. "
+        f"Log utility has one instance. {ERRORS} † marks a missed target. Times are of training on one CPU thread; "
+        f"the ratio is to the {unit:.0f} s of the fastest run of descent on the 10-dimensional LQR."
     )
     return Table(title, header, rows, [note])
 

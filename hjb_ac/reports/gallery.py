@@ -17,12 +17,14 @@ from hjb_ac.reports import (
     problem_gallery,
     recipe_tables,
     relative_tables,
+    system_tables,
 )
 from hjb_ac.reports.exhibit import Exhibit
 from hjb_ac.reports.records import Results
 from hjb_ac.storage.folder import write_atomically, write_figure
 
-TABLES = paper_tables.TABLES + overview.TABLES + field_tables.TABLES + option_tables.TABLES + estimates.TABLES
+TABLES = paper_tables.TABLES + overview.TABLES + system_tables.TABLES + field_tables.TABLES
+TABLES += option_tables.TABLES + estimates.TABLES
 TABLES += jump_tables.TABLES + relative_tables.TABLES + recipe_tables.TABLES + limit_tables.TABLES + bench_tables.TABLES
 FIGURES = plots.FIGURES + estimates.FIGURES + relative_tables.FIGURES + bench_tables.FIGURES + problem_gallery.FIGURES
 PARTS = {"paper": paper_tables.TABLES + plots.OF_THE_PAPER}

@@ -23,12 +23,12 @@ from hjb_ac.core.tensors import CPU, GLOBAL_STATE, kept_generator
 from hjb_ac.core.validate import validate
 from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.iteration import settings as iteration
-from hjb_ac.solvers.staged import Staged
 from hjb_ac.market import Market
 from hjb_ac.networks.base import Shape
 from hjb_ac.networks.operator import residual
 from hjb_ac.networks.pair import Actor, Critic, Scales
 from hjb_ac.runs.resources import require_an_end, require_memory
+from hjb_ac.solvers.staged import Staged
 from hjb_ac.training import truncation
 from hjb_ac.training.jia_zhou import Gaussian, Martingales
 from hjb_ac.training.learner import Learner
@@ -199,7 +199,9 @@ def build_trainer(model: Model) -> Trainer:
 def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
     """A user's `initial_policy` as a function of z, in float64. It may be written for the run's own dtype."""
     equation, settings = model.equation, model.config
-    if not isinstance(model.critic, IteratedCritic) or not iteration.suits_networks(equation, iteration.settings_of(settings)):
+    if not isinstance(model.critic, IteratedCritic) or not iteration.suits_networks(
+        equation, iteration.settings_of(settings)
+    ):
         raise InputError(
             "initial_policy would be ignored. It needs recipe=fast with its own networks, actions, a horizon or an "
             f"unbounded domain, at most {iteration.MOST_STATES} states, and neither kinks nor stopping. Leave it out."
@@ -208,7 +210,8 @@ def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
     def policy(z: torch.Tensor) -> torch.Tensor:
         return function(*equation.arguments(z.to(equation.dtype))).to(z)
 
-    wanted = f"initial_policy must map {'t (B,) and ' * equation.timed}x (B, {equation.state_dim}) to a tensor (B, {equation.actions.dim})"
+    given = f"{'t (B,) and ' * equation.timed}x (B, {equation.state_dim})"
+    wanted = f"initial_policy must map {given} to a tensor (B, {equation.actions.dim})"
     try:
         shape = tuple(policy(equation.starts(7, equation.rng(0, "first policy"))).shape)
     except (TypeError, RuntimeError, AttributeError, IndexError, ValueError) as error:

@@ -34,7 +34,13 @@ Row = dict[str, float]
 class Session:
     """Trains a model, from the start or from a stored `state`, and keeps `folder` up to date if there is one."""
 
-    def __init__(self, model: Model, folder: Path | None = None, state: dict[str, Any] | None = None, initial_policy: Policy | None = None):
+    def __init__(
+        self,
+        model: Model,
+        folder: Path | None = None,
+        state: dict[str, Any] | None = None,
+        initial_policy: Policy | None = None,
+    ):
         self.model, self.folder, self.trainer = model, folder, build_learner(model, initial_policy)
         self.status, self.message, self.stop_requested = "interrupted", "", False
         self.identity = identify(model.equation)

@@ -5,6 +5,7 @@ On a bounded domain with smooth costs, descent comes first.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.expansion.storage import packed, unpacked
 from hjb_ac.iteration.loop import NEARLY, PolicyIteration
 from hjb_ac.iteration.settings import Settings, suits_networks
+from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.loop import ActorCritic
 from hjb_ac.solvers.neural.start import PATHS, QUIET, Teacher
 from hjb_ac.training.loop import Trainer
@@ -24,9 +26,10 @@ ROUNDS = 40  # at effort 1
 ENOUGH = {"residual": 2e-3, "interior_residual": 2e-3, "hamiltonian_gain": 5e-3}  # what descent should reach
 PATIENCE, HOPELESS = 0.25, 10.0  # after this share of its budget, an iteration this many times worse is dropped
 TRIAL = 4.0  # units of work after which features that are still far off give way to the networks
-LOST = 0.05  # an estimated error from which the networks are tried on a noisy problem too
+# On a noisy problem, the networks take over from an estimated error above the first after the share MIDWAY of the usual
+# budget, or above the second at its end. Both fall steeply with the effort, as the features gain little from that.
+MIDWAY, LOST = 0.4, (0.04, 0.01)
 NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
-LEAST_EFFORT = 0.25  # below it, a large error is only what was asked for
 
 
 class Staged:
@@ -43,7 +46,7 @@ class Staged:
         self.iteration, self.initial_policy = self._fresh(settings), initial_policy
         self.neural: ActorCritic | None = None
         self.earlier: list[Any] | None = None  # the features' critic and actor, if they were not lost
-        self.tried = False  # whether the networks have had their turn
+        self.tried = self.looked = False  # whether the networks have had their turn, and the features their look
         equation = self.critic.equation
         self.first = descent.total_steps if equation.smooth and not equation.roams and not equation.wide else 0
         self.step, self.total_steps, self.seconds = 0, self.first or self.rounds, 0.0
@@ -82,8 +85,8 @@ class Staged:
         elif self.neural is not None:
             self.neural.step()
             (self.critic.expansion, self.actor.greedy), losses = self.neural.answer, self.neural.losses
-            if self.neural.done and self.earlier and self._was_better(*self.earlier):
-                self.critic.expansion, self.actor.greedy = self.earlier
+            if self.neural.done and self.earlier and self._features_win(*self.earlier):
+                self._go_back(*self.earlier)
         else:
             losses = self._round()
         self.step, self.loss_sums = self.step + 1, self.loss_sums + losses
@@ -114,7 +117,7 @@ class Staged:
         return iteration.losses
 
     def _features_fail(self) -> bool:
-        """With little noise the networks soon take over. With much, only from an answer that the check rejects."""
+        """With little noise the networks soon take over. With much, only from a poor answer."""
         iteration, progress, explorer = self.iteration, self.iteration.progress, self.iteration.explorer
         if self.tried or not suits_networks(iteration.equation, iteration.settings):
             return False
@@ -122,13 +125,19 @@ class Staged:
             return True
         if explorer.critic.multiplicative or explorer.critic.chart.any_logged:
             return False
-        stalled = explorer.critic.hidden is not None or not progress.error < NEARLY and explorer.work > TRIAL
+        stalled = (
+            explorer.critic.hidden is not None
+            or not progress.error < NEARLY
+            and (explorer.work > TRIAL or progress.done)
+        )
         if stalled and explorer.quiet(QUIET):
             return True
-        if progress.done and progress.error > NEARLY and iteration.settings.effort >= LEAST_EFFORT:
-            self.critic.expansion, self.actor.greedy = explorer.critic, explorer.actor
-            return not self._error()[1] < LOST
-        return False
+        midway = not self.looked and explorer.work > MIDWAY * iteration.budget / iteration.settings.effort
+        if iteration.converged or not (midway or progress.done):
+            return False
+        self.critic.expansion, self.actor.greedy, self.looked = explorer.critic, explorer.actor, True
+        limit = LOST[progress.done] / iteration.settings.effort**3
+        return self._shortfall() * ENOUGH["residual"] > limit and not self._error()[1] < limit
 
     @torch.no_grad()
     def _handed_over(self) -> ActorCritic | None:
@@ -141,10 +150,27 @@ class Staged:
         policies = [self.initial_policy] * (self.initial_policy is not None)
         rivals = [Teacher(lambda z, f=f: equation.admissible(z, f(z)), None, starts) for f in policies]  # type: ignore[misc]
         rivals.append(Teacher(lambda z: greedy.act(equation, critic, z.detach()), None, starts))
-        if iteration.progress.error < NEAR:
+        if iteration.progress.error < NEAR or self.looked:
             self.earlier = [explorer.critic, explorer.actor]
         begun = neural.begin(rivals, greedy, settings.uses("shooting"))
         return neural if begun else None
+
+    @torch.no_grad()
+    def _features_win(self, critic: Any, actor: Any) -> bool:
+        """By a race, as the check sees no further than a policy's own route; and if that is close, by the check."""
+        assert self.neural is not None
+        equation, course = self.neural.equation, self.neural.state.course.finer()
+        policies = (partial(actor.act, equation, critic), self.actor)
+        earlier, latest = (course.costs(equation, policy, lambda z: z.isfinite().all(1)) for policy in policies)
+        gain, doubt = lead(earlier, latest)
+        return gain > 0 if abs(gain) > doubt else self._was_better(critic, actor)
+
+    def _go_back(self, critic: Any, actor: Any) -> None:
+        """To the features, which go on if they have budget left."""
+        explorer, self.neural, self.earlier = self.iteration.explorer, None, None
+        self.critic.expansion, self.actor.greedy = explorer.critic, explorer.actor = critic, actor
+        if not self.iteration.progress.done:
+            self.total_steps = max(self.total_steps + 1, self.rounds)
 
     def _error(self) -> tuple[bool, float]:
         """Whether the answer in place fails its check, and its estimated error."""
@@ -154,8 +180,9 @@ class Staged:
 
     def _was_better(self, critic: Any, actor: Any) -> bool:
         """Whether that answer, or with None descent's, beats the one in place. A small residual would not tell."""
-        errors = []
-        for self.critic.expansion, self.actor.greedy in ((critic, actor), (self.critic.expansion, self.actor.greedy)):
+        errors, answers = [], ((critic, actor), (self.critic.expansion, self.actor.greedy))
+        for answer in answers:
+            self.critic.expansion, self.actor.greedy = answer
             errors.append(self._error())
         return errors[0] < errors[1]
 
@@ -191,7 +218,12 @@ class Staged:
     def state_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("step", "total_steps", "seconds", "loss_sums", "rival", "first")}
         own |= {"descended": self.descent.step, "effort": self.iteration.settings.effort}
-        own |= {"tried": self.tried, "earlier": packed(self.earlier), "neural": self.neural and self.neural.state_dict()}
+        own |= {
+            "tried": self.tried,
+            "looked": self.looked,
+            "earlier": packed(self.earlier),
+            "neural": self.neural and self.neural.state_dict(),
+        }
         return self.descent.state_dict() | own | {"iteration": self.iteration.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -205,7 +237,7 @@ class Staged:
         )
         self.loss_sums = self.descent.loss_sums
         self.iteration.load_state_dict(state["iteration"])
-        self.tried, self.neural = state.get("tried", False), None
+        self.tried, self.looked, self.neural = state.get("tried", False), state.get("looked", False), None
         self.earlier = unpacked(state.get("earlier"), self.critic.equation.device)
         if state.get("neural"):
             precise = self.critic.precise

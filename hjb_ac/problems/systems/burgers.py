@@ -19,7 +19,7 @@ def _collocation(n: int) -> tuple[np.ndarray, ...]:
     points = np.cos(np.pi * np.arange(n + 2) / (n + 1))
     series = np.linalg.inv(chebyshev.chebvander(points, n + 1))
     first, second = (chebyshev.chebval(points, chebyshev.chebder(series, order)).T for order in (1, 2))
-    weights = chebyshev.chebval(1, chebyshev.chebint(series, lbnd=-1))
+    weights = np.asarray(chebyshev.chebval(1, chebyshev.chebint(series, lbnd=-1)))
     return points[1:-1], first[1:-1, 1:-1], second[1:-1, 1:-1], weights[1:-1]
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.core.declared import start_law
+from hjb_ac.core.errors import HJBError, InputError
 from hjb_ac.problems.systems.base import System
 
 DEGREE = 3
-FARTHEST = 30.0  # a bound on the states, which no optimum comes near, keeps the iterates finite
 
 
 class Optimum(NamedTuple):
@@ -28,7 +28,7 @@ class Collocation:
             import casadi
         except ImportError:
             raise InputError('The references need CasADi: run pip install ".[references]" in the checkout.') from None
-        self.actions, d = system.actions, system.states.batch_shape.numel()
+        self.actions, d = system.actions, start_law(system.states).batch_shape.numel()
         x, a = casadi.SX.sym("x", d), casadi.SX.sym("a", self.actions.dim)
         parts: Any = casadi.vertsplit(x), casadi.vertsplit(a), casadi
         rates = casadi.Function("rates", [x, a], [casadi.vertcat(*system.velocity(*parts)), system.cost_rate(*parts)])
@@ -46,11 +46,18 @@ class Collocation:
             costs.append(step * cost @ weights)
         each, unknowns = casadi.vertcat(*costs, final(states[:, -1])), casadi.vec(casadi.vertcat(states, controls))
         program = {"x": unknowns, "p": start, "f": casadi.sum1(each), "g": casadi.vertcat(*defects)}
-        quiet = {"print_time": False, "show_eval_warnings": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 400}}
-        self.solver, self.costs = casadi.nlpsol("solver", "ipopt", program, quiet), casadi.Function("c", [unknowns], [each])
+        quiet: Any = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 400},
+        }
+        self.solver, self.costs = (
+            casadi.nlpsol("solver", "ipopt", program, quiet),
+            casadi.Function("c", [unknowns], [each]),
+        )
 
     def _from(self, start: np.ndarray, guess: np.ndarray) -> Optimum | None:
-        d, free = len(start), np.full(len(start), FARTHEST)
+        d, free = len(start), np.full(len(start), np.inf)
         low, high = (np.tile(np.append(sign * free, bound), len(guess)) for sign, bound in self._bounds())
         found = self.solver(x0=guess.ravel(), p=start, lbx=low, ubx=high, lbg=0, ubg=0)["x"]
         if not self.solver.stats()["success"]:
@@ -62,11 +69,13 @@ class Collocation:
         return (-1, self.actions.low.numpy()), (1, self.actions.high.numpy())
 
     def optimum(self, start: np.ndarray, guesses: int) -> Optimum:
-        """The best of the local optima from so many guesses: a quick fall to the origin, and then random ones."""
+        """The best local optimum from so many guesses: a quick and a slow fall to the origin, then random ones."""
         rng, found = np.random.default_rng(0), []
         share = np.repeat(self.times[1:] / self.times[-1], DEGREE)[:, None]
         for i in range(guesses):
             waves = np.sin(np.pi * share * np.arange(1, 5)) @ rng.normal(size=(4, len(start) + self.actions.dim))
             line = np.append(start, np.zeros(self.actions.dim)) * (1 - share) ** (rng.uniform(1, 4) if i else 100)
-            found.append(self._from(start, line + waves * (i > 0) * rng.uniform(0.3, 2)))
+            found.append(self._from(start, line + waves * (i > 1) * rng.uniform(0.3, 2)))
+        if not any(found):
+            raise HJBError(f"Collocation found no optimum from {start.round(3)} in {guesses} guesses. Give it more.")
         return min(filter(None, found), key=lambda optimum: optimum.values[0])

@@ -138,7 +138,9 @@ def disguise(*, family: str = "dense_lqg", how: How = "bent", dim: Count = 4, in
     try:
         base = factory(dim=dim)
     except TypeError:
-        raise InputError(f"problem.family={family} has no dim and instance: try dense_lqg, wells or regulator.") from None
+        raise InputError(
+            f"problem.family={family} has no dim and instance: try dense_lqg, wells or regulator."
+        ) from None
     if defines(base, "constrain"):
         raise InputError(f"problem.family={family} cannot be disguised, as its actions' bounds depend on the state.")
     return (DisguisedHorizon if isinstance(base, HorizonProblem) else DisguisedForever)(base, how, instance)

@@ -39,7 +39,9 @@ class Car(System):
     def __init__(self, *, instance: Natural = 0):
         draws = Draws("car", instance)
         self.horizon, self.fuel = draws.near(4, 1.15), draws.near(0.2, 1.5)
-        self.states = around(-draws.near(3, 1.2), draws.near(1.5, 1.3), draws.between(0, -0.3, 0.3), draws.near(0.5, 1.5))
+        self.states = around(
+            -draws.near(3, 1.2), draws.near(1.5, 1.3), draws.between(0, -0.3, 0.3), draws.near(0.5, 1.5)
+        )
 
     def velocity(self, x: Parts, a: Parts, maths: Any) -> Parts:
         return [x[3] * maths.cos(x[2]), x[3] * maths.sin(x[2]), x[3] * a[1], a[0]]
@@ -97,7 +99,12 @@ class Satellite(System):
             h[i - 2] * w[i - 1] - h[i - 1] * w[i - 2] + row[0] * a[0] + row[1] * a[1] + row[2] * a[2]
             for i, row in enumerate(self.wheels)
         ]
-        return [w[0] + yaw * s2, c1 * w[1] - s1 * w[2], yaw, *(m / j for m, j in zip(torques, self.inertia, strict=True))]
+        return [
+            w[0] + yaw * s2,
+            c1 * w[1] - s1 * w[2],
+            yaw,
+            *(m / j for m, j in zip(torques, self.inertia, strict=True)),
+        ]
 
     def cost_rate(self, x: Parts, a: Parts, maths: Any) -> Any:
         return squares(x[:3]) / 2 + 5 * squares(x[3:]) + self.fuel * squares(a)

@@ -37,7 +37,9 @@ class Course:
         times = self.grid.times((torch.arange(GROUPS, device=starts.device) + rng.uniform(1)) / GROUPS - 0.5)
         loud = 2 * (1.15 * rng.uniform(n, 1) - 0.15).relu() * self.tube  # an eighth are the process itself
         shaken = equation.confine(equation.at(0.0, starts + 0.7 * loud * rng.normal(n, d)))[:, -d:]
-        fresh = (rng.integers(steps, n) == torch.arange(steps, device=starts.device)[:, None]) & (rng.uniform(n) < RESTARTS)
+        fresh = (rng.integers(steps, n) == torch.arange(steps, device=starts.device)[:, None]) & (
+            rng.uniform(n) < RESTARTS
+        )
         # Only the first steps are short enough for stiff modes.
         allowed = near is not None and stiff_part(self.jacobians, times.diff(dim=0)[:, 0]) is None
         fresh = fresh & near[:, None] if near is not None and allowed else torch.zeros_like(fresh)
@@ -46,7 +48,9 @@ class Course:
 
     def finer(self) -> "Course":
         """With half the time step."""
-        grid = replace(self.grid, density=2 * self.grid.density)
+        return self.on(replace(self.grid, density=2 * self.grid.density))
+
+    def on(self, grid: Grid) -> "Course":
         rows = torch.bucketize(grid.even(self.tube)[:-1], self.grid.even(self.tube)[1:-1], right=True)
         return replace(self, grid=grid, calm=self.calm[rows], jacobians=self.jacobians[rows])
 

@@ -25,8 +25,8 @@ OUTLIER = 10.0  # an adjoint is cut to so many times the usual one, as it grows 
 class Plan:
     """B paths in G equal groups, with the `times` (N + 1, G), from the `starts` (B, d).
 
-    `shaking` (N, B, d) is a noise beside the problem's own. Where `fresh` (N, B), a path ends with that step and another
-    begins from `later` (B, d). `jacobians` (N, d, d) are those of the steered drift, roughly.
+    `shaking` (N, B, d) is a noise beside the problem's own. Where `fresh` (N, B), a path ends with that step and
+    another begins from `later` (B, d). `jacobians` (N, d, d) are those of the steered drift, roughly.
     """
 
     times: Tensor
@@ -68,9 +68,13 @@ def walk(equation: Equation, policy: Policy, plan: Plan, tame: Callable[[Tensor]
             z = equation.confine(point(equation, end, x + noise))
             return drift_of(equation, z, policy(z))
 
-        ahead = equation.confine(point(equation, end, advanced(x, drift_of(equation, z, a), later, h, resolvent) + noise))
+        ahead = equation.confine(
+            point(equation, end, advanced(x, drift_of(equation, z, a), later, h, resolvent) + noise)
+        )
         goes_on = tame(ahead.detach()) & ~plan.fresh[j]
-        points, actions, whole = [*points, z.detach()], [*actions, a.detach()], [*whole, goes_on]
+        points.append(z.detach())
+        actions.append(a.detach())
+        whole.append(goes_on)
         links.append((x, ahead[:, -d:]))
         x = ahead[:, -d:].where(goes_on[:, None], plan.later)
     z = point(equation, times[-1], x.detach())
@@ -104,9 +108,7 @@ def residuals(equation: Equation, critic: Function, policy: Policy, z: Tensor, u
     return Residuals(*(torch.cat(column) for column in zip(*blocks, strict=True)))
 
 
-def _residuals(
-    equation: Equation, critic: Function, policy: Policy, z: Tensor, unit: Tensor
-) -> Residuals:
+def _residuals(equation: Equation, critic: Function, policy: Policy, z: Tensor, unit: Tensor) -> Residuals:
     """The trace is a sum of second differences along the columns of Φ, so the critic may be any function.
 
     Its value is taken from the gradients at those probes, which lose fewer digits.
@@ -124,7 +126,9 @@ def _residuals(
             return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))
         columns = diffusion.columns
         columns = columns[:, columns.detach().abs().amax((0, 2)) > 0].expand(len(z), -1, -1)
-        reach = PROBE / (columns.detach()[:, :, -d:] / unit).norm(dim=2, keepdim=True).clamp_min(1e-6 / equation.span**0.5)
+        reach = PROBE / (columns.detach()[:, :, -d:] / unit).norm(dim=2, keepdim=True).clamp_min(
+            1e-6 / equation.span**0.5
+        )
         offsets = torch.cat([reach * columns, -reach * columns], 1)
         probes, weights = z[:, None] + offsets, 0.5 / reach[:, :, 0].square().repeat(1, 2)
         bends = (weights * (critic(probes.flatten(0, 1)).view_as(weights) - value[:, None])).sum(1)

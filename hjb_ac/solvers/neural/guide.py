@@ -28,7 +28,7 @@ class Guide:
         """The step, the route, the share of that step (B, 1), and the offset from the route (B, d)."""
         states, x = self.routes.x, z[:, -self.routes.x.shape[2] :]
         if not self.equation.timed:
-            nearest = torch.cdist(x / self.unit, states[: 2 * len(states) // 3].flatten(0, 1) / self.unit).argmin(1)
+            nearest = torch.cdist(x / self.unit, states[: len(states) // 3].flatten(0, 1) / self.unit).argmin(1)
             j, route = nearest // states.shape[1], nearest % states.shape[1]
             return j, route, torch.zeros_like(x[:, :1]), x - states[j, route]
         j = torch.bucketize(z[:, 0].contiguous(), self.times[1:-1], right=True)
@@ -47,6 +47,8 @@ class Guide:
 
     def value_and_costate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         j, route, share, offset = self._nearest(z)
-        value, costate = (torch.lerp(part[j, route], part[j + 1, route], share) for part in (self.values[..., None], self.costates))
+        value, costate = (
+            torch.lerp(part[j, route], part[j + 1, route], share) for part in (self.values[..., None], self.costates)
+        )
         bend = (self.hessians[j + share[:, 0].round().long(), route] * offset[:, None]).sum(2)
         return value[:, 0] + ((costate + bend / 2) * offset).sum(1), costate + bend

@@ -26,12 +26,11 @@ from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic,
 from hjb_ac.solvers.neural.regression import Descent, Samples, fit_actor, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes, sizes_of
 from hjb_ac.solvers.neural.stepping import mean_jacobians, point
-import os
-K = lambda n, v: type(v)(os.environ.get(n, v))
 
-CRITIC_RATE, ACTOR_RATE = K("LR", 0.007), 0.005
+CRITIC_RATE, ACTOR_RATE = 0.007, 0.005
+ROOM = 4.0  # the network's unit, over what it has to fit: its weights then stay small, and its sines smooth
 TAME = 7.0  # in units of the frame: a path that strays further begins anew
-OUTLIER = 4.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
+OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
 SHORTER = (0.4, 0.15)  # shares of a change of the actor, to try if the whole does worse
 CORRECTIONS = 3  # Newton steps in the final policy
 
@@ -104,8 +103,19 @@ class ActorCritic:
         self.state = state = State(course, critic, policy, actor, weight, 0.0, last=sizes.rounds)
         self._new_descents()
         rates = _falling(4 * sizes.actor_steps)
-        actor = fit_actor(equation, actor, self.descents[1], Samples(z, z, z, a, weight), [2 * ACTOR_RATE * r for r in rates], 256, rng)
-        state.policy, state.costs = replace(policy, actor=actor), course.costs(equation, partial(actor, equation), self._tame)
+        actor = fit_actor(
+            equation,
+            actor,
+            self.descents[1],
+            Samples(z, z, z, a, weight),
+            [2 * ACTOR_RATE * r for r in rates],
+            256,
+            rng,
+        )
+        state.policy, state.costs = (
+            replace(policy, actor=actor),
+            course.costs(equation, partial(actor, equation), self._tame),
+        )
         state.champion = actor
         if teacher.value_and_costate is None:
             samples = self._evaluated()
@@ -126,8 +136,7 @@ class ActorCritic:
             form, _, errors = levelled(form, remainder(self.equation, form, few), few.weight)
             options.append((typical(errors.norm(dim=1)) / errors.shape[1] ** 0.5, form))
         size, form = min(options, key=lambda option: option[0] if option[0] > 0 else math.inf)
-        if K("V", 0): print("forms", [float("%.3g" % o[0]) for o in options], "steps", len(self.state.course.calm), self.state.course.grid, "unit", form.frame.unit[:4].tolist(), "calm", float(self.state.course.calm.mean()))
-        return replace(form, scale=K("SCALE", 4.0) * size + 1e-300)
+        return replace(form, scale=ROOM * size + 1e-300)
 
     def paths(self, rng: Rng) -> tuple[Plan, Walk]:
         """Under the actor, about as many points as a round has."""
@@ -135,14 +144,19 @@ class ActorCritic:
         n = max(2, self.sizes.points // len(course.calm) // GROUPS) * GROUPS
         starts = equation.starts(n, rng)[:, -equation.state_dim :]
         times = course.grid.even(starts)[1:]
-        plan = course.exploring(equation, starts, rng, frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2)
+        plan = course.exploring(
+            equation, starts, rng, frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
+        )
         return plan, walk(equation, partial(self.state.policy.actor, equation), plan, self._tame, rng)
 
     def _greedy(self, z: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
         """The actor's actions, the critic's best ones, and what those gain."""
         policy, parts = self.state.policy, []
         for block in z.split(4096):
-            hamiltonian, a = policy.hamiltonian(self.equation, self.state.critic, block), policy.actor(self.equation, block)
+            hamiltonian, a = (
+                policy.hamiltonian(self.equation, self.state.critic, block),
+                policy.actor(self.equation, block),
+            )
             best = policy.search.improve(hamiltonian, a, steps)
             parts.append((a, best, (hamiltonian(a) - hamiltonian(best)).nan_to_num(0, 0, 0)))
         a, best, gain = (torch.cat(column) for column in zip(*parts, strict=True))
@@ -166,11 +180,14 @@ class ActorCritic:
             times = plan.times[:, :1]
             weight = weight * (-equation.discount * times).exp() * (times < 0.8 * span)
         # A path counts up to the step in which it strays. At the horizon there is nothing to fit.
-        sound = pad(paths.whole | plan.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(paths.whole, (0, 0, 0, 1))
+        sound = pad(paths.whole | plan.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(
+            paths.whole, (0, 0, 0, 1)
+        )
         samples = Samples(z, found.value + value.flatten(), found.costate + costate.flatten(0, 1), z, weight.flatten())
         kept = sound.flatten() & (samples.weight > 1e-3) & (samples.value + samples.costate.sum(1)).isfinite()
-        self.losses = torch.stack([found.error.square(), found.error + equation.discount * found.value])[:, kept].mean(1)
-        self.note = f"dv {typical(value):.1e} dl {typical(costate * unit):.1e} kept {float(kept.double().mean()):.2f}"
+        self.losses = torch.stack([found.error.square(), found.error + equation.discount * found.value])[:, kept].mean(
+            1
+        )
         return Samples(*(column[kept] for column in samples))
 
     def _improve(self, samples: Samples, pace: float) -> None:
@@ -188,7 +205,9 @@ class ActorCritic:
         radius = (3 * size.nanquantile(0.75)).clamp_min(0.3 if search.scan is None else 10.0)
         best = best.where(size <= radius, (a + (best - a) * radius / size).where(size.isfinite(), a))
         rates = [ACTOR_RATE * max(0.1, pace) * rate for rate in _falling(self.sizes.actor_steps)]
-        new = fit_actor(equation, old, self.descents[1], Samples(z, z, z, best, torch.ones_like(z[:, 0])), rates, 256, rng)
+        new = fit_actor(
+            equation, old, self.descents[1], Samples(z, z, z, best, torch.ones_like(z[:, 0])), rates, 256, rng
+        )
         for share in (1.0, *SHORTER):
             costs = state.course.costs(equation, partial(actor := old.towards(new, share), equation), self._tame)
             gain, doubt = lead(costs, state.costs)
@@ -197,7 +216,6 @@ class ActorCritic:
                 state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
                 break
         state.trusted = taken and share == 1
-        self.note += f" cost {float(state.costs.clamp_max(1e9).median()):.5g} gain {gain:.1e} share {share * taken} scan {search.scan is not None}"
 
     @torch.no_grad()
     def step(self) -> None:
@@ -220,9 +238,9 @@ class ActorCritic:
         equation, state, course = self.equation, self.state, self.state.course.finer()
         policy = replace(state.policy, corrections=CORRECTIONS)
         rivals = partial(policy.act, equation, state.critic), partial(state.champion, equation)
-        gain, doubt = lead(*(course.costs(equation, rival, self._tame) for rival in rivals), TOLERANCE / 8)
+        greedy, champion = (course.costs(equation, rival, self._tame) for rival in rivals)
+        gain, doubt = lead(greedy, champion, TOLERANCE / 8)
         state.policy = policy if gain > -doubt else replace(policy, actor=state.champion, corrections=0)
-        self.note += f" settle {gain:.1e} {doubt:.1e}"
 
     @torch.no_grad()
     def extend(self, effort: float) -> None:
@@ -231,7 +249,11 @@ class ActorCritic:
         actor = state.policy.actor
         actor = replace(actor, network=widened(actor.network, self.sizes.actor_width, self.rng))
         state.critic = replace(state.critic, network=widened(state.critic.network, self.sizes.width, self.rng))
-        state.policy, state.first, state.last = replace(state.policy, actor=actor), state.round, state.round + self.sizes.rounds
+        state.policy, state.first, state.last = (
+            replace(state.policy, actor=actor),
+            state.round,
+            state.round + self.sizes.rounds,
+        )
         self._new_descents()
 
     def state_dict(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from hjb_ac.expansion.storage import stored
 from hjb_ac.iteration.measure import ridge
 from hjb_ac.solvers.neural.stepping import GRADING
 
-WAVES = 8  # functions of time that a network sees
+WAVES = 8  # functions of time that a network sees, at most
 
 
 def splines(s: Tensor, knots: int) -> Tensor:
@@ -33,7 +33,9 @@ def splines(s: Tensor, knots: int) -> Tensor:
 def linear(basis: Tensor, features: Tensor, weights: Tensor) -> Tensor:
     """Σ basis[b, k]·features[b, f]·weights[k, f]: (B, K), (B, F), (K, F, n) → (B, n)."""
     if not torch.compiler.is_exporting() and len(basis) > (size := max(64, (1 << 18) // weights[..., 0].numel())):
-        return torch.cat([linear(*block, weights) for block in zip(basis.split(size), features.split(size), strict=True)])
+        return torch.cat(
+            [linear(*block, weights) for block in zip(basis.split(size), features.split(size), strict=True)]
+        )
     return (basis[:, :, None] * features[:, None]).flatten(1) @ weights.flatten(0, 1)
 
 
@@ -50,7 +52,8 @@ def smoothed(basis: Tensor, values: Tensor, weights: Tensor) -> Tensor:
 class Frame:
     """y = (x − center(s))/unit, where `center` (K, d) is a spline in the clock s.
 
-    With the time left τ, s grows as τ/T + GRADING·log(1 + τ/layer), as the time grid does. With no horizon, T and s are 0.
+    With the time left τ, s grows as τ/T + GRADING·log(1 + τ/layer), as the time grid does.
+    With no horizon, T and s are 0.
     """
 
     center: Tensor
@@ -62,19 +65,23 @@ class Frame:
         if not self.horizon:
             return torch.zeros_like(z[:, 0])
         left = self.horizon - z[:, 0]
-        return (left / self.horizon + GRADING * (left / self.layer).log1p()) / (1 + GRADING * math.log1p(self.horizon / self.layer))
+        return (left / self.horizon + GRADING * (left / self.layer).log1p()) / (
+            1 + GRADING * math.log1p(self.horizon / self.layer)
+        )
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """y (B, d), the splines (B, K), and the cosines (B, W) of the clock."""
         s = self.clock(z)
         basis, order = splines(s, len(self.center)), torch.arange(self.waves, dtype=z.dtype, device=z.device)
         # The clock itself stands for the first cosine, which is flat at both ends.
-        waves = (2 * s[:, None] - 1).where(order == 1, (math.pi * (order - 1).relu() * s[:, None]).cos() / order.clamp_min(1).sqrt())
+        waves = (2 * s[:, None] - 1).where(
+            order == 1, (math.pi * (order - 1).relu() * s[:, None]).cos() / order.clamp_min(1).sqrt()
+        )
         return (z[:, -len(self.unit) :] - basis @ self.center) / self.unit, basis, waves
 
     @property
     def waves(self) -> int:
-        return WAVES if self.horizon else 1
+        return min(WAVES, max(1, len(self.center) - 2))
 
     def sizes(self, z: Tensor) -> Tensor:
         """The root mean square of y, (B,)."""
@@ -148,7 +155,9 @@ def new_network(inputs: int, waves: int, width: int, depth: int, forms: int, cri
     """One that gives 0, in float32."""
     layers = [rng.normal(inputs + waves, width) * 0.7 / (inputs + 2) ** 0.5]
     layers += [rng.normal(width + waves, width) * 0.7 / width**0.5 for _ in range(depth - 1)]
-    head = torch.cat([rng.normal(inputs + waves, forms) / (inputs + 2) ** 0.5, rng.normal(width, forms) * 0.3 / width**0.5])
+    head = torch.cat(
+        [rng.normal(inputs + waves, forms) / (inputs + 2) ** 0.5, rng.normal(width, forms) * 0.3 / width**0.5]
+    )
     mixing = head.new_zeros(waves, 2 * forms) if critic else head.new_zeros(waves, forms)
     return Network(layers, head * critic, mixing).to(torch.float32)
 
@@ -231,7 +240,11 @@ class NeuralActor:
 
     def __call__(self, equation: Equation, z: Tensor) -> Tensor:
         (y, basis, waves), like = self.frame(z), self.network.head
-        return equation.admissible(z, linear(basis, pad(y, (1, 0), value=1.0), self.mean) + self.unit * self.network.action(y.to(like), waves.to(like)))
+        return equation.admissible(
+            z,
+            linear(basis, pad(y, (1, 0), value=1.0), self.mean)
+            + self.unit * self.network.action(y.to(like), waves.to(like)),
+        )
 
     def towards(self, other: "NeuralActor", share: float) -> "NeuralActor":
         weights = [p.lerp(q, share) for p, q in zip(self.network.weights, other.network.weights, strict=True)]

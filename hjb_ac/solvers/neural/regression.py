@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import derivative
 from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import Rng, in_blocks
+from hjb_ac.core.tensors import Rng
 from hjb_ac.solvers.neural.networks import Network, NeuralActor, NeuralCritic, linear, smoothed
 from hjb_ac.training.optimizers import soap
 
-KNEE = 2.0  # times the usual error: beyond it, an error counts by its size and not by its square
+KNEE = 3.5  # times the usual error: beyond it, an error counts by its size and not by its square
 SLOPES = 8.0  # the weight of the costates against the values. They carry more, and they decide the policy
 RIDGE = 1e-4  # in the frame's units: the least spread along which a quadratic is fitted is its root
 CG_STEPS = 30
@@ -38,7 +38,16 @@ class Descent:
         self.network = network.like([*self.module])
         self.optimizer = soap(self.module, beta1=0.95, beta2=0.99, eps=1e-12, weight_decay=0.0, refresh=20)
 
-    def run(self, network: Network, squares: Callable[..., Tensor], data: list[Tensor], chance: Tensor, rates: list[float], batch: int, rng: Rng) -> Network:
+    def run(
+        self,
+        network: Network,
+        squares: Callable[..., Tensor],
+        data: list[Tensor],
+        chance: Tensor,
+        rates: list[float],
+        batch: int,
+        rng: Rng,
+    ) -> Network:
         """From `network`, lower the `squares` (B,) of its errors on batches of the `data`, drawn by `chance`."""
         for parameter, weight in zip(self.module, network.weights, strict=True):
             parameter.copy_(weight)
@@ -51,7 +60,9 @@ class Descent:
                 errors = squares(self.network, *columns) + 1e-30
                 knee = (KNEE * errors.detach().pow(0.25).mean().square()).square()
                 loss = (1 + errors / knee).sqrt().mean()
-                for parameter, grad in zip(self.module, torch.autograd.grad(loss * knee.sqrt(), [*self.module]), strict=True):
+                for parameter, grad in zip(
+                    self.module, torch.autograd.grad(loss * knee.sqrt(), [*self.module]), strict=True
+                ):
                     parameter.grad = grad.nan_to_num_(0, 0, 0)
             self.optimizer.param_groups[0]["lr"] = rate
             self.optimizer.step()
@@ -109,7 +120,9 @@ def _normal_equations(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor)
     root = weight[::stride, None].sqrt()
     design = ((root * basis[::stride])[:, :, None] * pad(y[::stride], (1, 0), value=1.0)[:, None]).flatten(1)
     gram = design.T @ design
-    return gram + (RIDGE * gram.diagonal()[:: y.shape[1] + 1].repeat_interleave(y.shape[1] + 1) + 1e-9 * gram.diagonal().mean()).diag(), design.T @ (root * targets[::stride])
+    return gram + (
+        RIDGE * gram.diagonal()[:: y.shape[1] + 1].repeat_interleave(y.shape[1] + 1) + 1e-9 * gram.diagonal().mean()
+    ).diag(), design.T @ (root * targets[::stride])
 
 
 def _best_gradient(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) -> Tensor:
@@ -134,8 +147,10 @@ def _best_gradient(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) ->
     return found.view(-1, d + 1, d)
 
 
-def levelled(critic: NeuralCritic, left: Remainder, weight: Tensor, *, quadratic: bool = True) -> tuple[NeuralCritic, Remainder, Tensor]:
-    """With the quadratic part, or its constant alone, that fits best, by least squares. Also the errors that stay, (B, 1 + d)."""
+def levelled(
+    critic: NeuralCritic, left: Remainder, weight: Tensor, *, quadratic: bool = True
+) -> tuple[NeuralCritic, Remainder, Tensor]:
+    """With the best quadratic part, or constant, by least squares. Also the errors that stay, (B, 1 + d)."""
     blocks = zip(*(column.float().split(4096) for column in _columns(left)), strict=True)
     errors = torch.cat([torch.cat(_errors(critic.network, *block), 1) for block in blocks]).double()
     weight, y = weight * tempered(errors), left.u[:, :-1]
@@ -149,7 +164,13 @@ def levelled(critic: NeuralCritic, left: Remainder, weight: Tensor, *, quadratic
 
 
 def fit_critic(
-    equation: Equation, critic: NeuralCritic, descent: Descent, samples: Samples, rates: list[float], batch: int, rng: Rng
+    equation: Equation,
+    critic: NeuralCritic,
+    descent: Descent,
+    samples: Samples,
+    rates: list[float],
+    batch: int,
+    rng: Rng,
 ) -> NeuralCritic:
     """To the values and the costates."""
     critic, left, errors = levelled(critic, remainder(equation, critic, samples), samples.weight)
@@ -159,7 +180,12 @@ def fit_critic(
         value, slope = _errors(network, *columns)
         return (value[:, 0].square() + share * slope.square().sum(1)) / critic.scale**2
 
-    critic = replace(critic, network=descent.run(critic.network, squares, _columns(left), chances(errors, samples.weight), rates, batch, rng))
+    critic = replace(
+        critic,
+        network=descent.run(
+            critic.network, squares, _columns(left), chances(errors, samples.weight), rates, batch, rng
+        ),
+    )
     return levelled(critic, left, samples.weight, quadratic=False)[0]
 
 
@@ -172,11 +198,21 @@ def fit_actor(
     targets = (samples.a - linear(basis, pad(y, (1, 0), value=1.0), actor.mean)) / actor.unit
     errors = actor.network.action(y.float(), waves.float()) - targets
     errors = errors * (errors * sides <= 0)
-    change = -torch.linalg.solve(*_normal_equations(basis, y, errors, samples.weight * tempered(errors))).view_as(actor.mean)
-    targets, actor = targets - linear(basis, pad(y, (1, 0), value=1.0), change), replace(actor, mean=actor.mean + change * actor.unit)
+    change = -torch.linalg.solve(*_normal_equations(basis, y, errors, samples.weight * tempered(errors))).view_as(
+        actor.mean
+    )
+    targets, actor = (
+        targets - linear(basis, pad(y, (1, 0), value=1.0), change),
+        replace(actor, mean=actor.mean + change * actor.unit),
+    )
 
     def squares(network: Network, y: Tensor, waves: Tensor, targets: Tensor, sides: Tensor) -> Tensor:
         errors = network.action(y, waves) - targets
         return (errors * (errors * sides <= 0)).square().sum(1)
 
-    return replace(actor, network=descent.run(actor.network, squares, [y, waves, targets, sides], chances(errors, samples.weight), rates, batch, rng))
+    return replace(
+        actor,
+        network=descent.run(
+            actor.network, squares, [y, waves, targets, sides], chances(errors, samples.weight), rates, batch, rng
+        ),
+    )

@@ -139,7 +139,9 @@ class Shooting:
             costates.append(costate)
             hessians.append(bend)
         law = torch.stack(laws[::-1]).nan_to_num(0, 0, 0)
-        return Sweep(law[..., :d], law[..., d], torch.stack(costates[::-1])[..., 0], torch.stack(hessians[::-1]), penalty)
+        return Sweep(
+            law[..., :d], law[..., d], torch.stack(costates[::-1])[..., 0], torch.stack(hessians[::-1]), penalty
+        )
 
     def improved(self, routes: Routes, damping: Tensor) -> tuple[Routes, Tensor]:
         """One iteration, and the length of the step that each route has taken."""
@@ -203,7 +205,9 @@ class Shooting:
         x, actions = [starts], []
         for j, t in enumerate(self.times[:-1]):
             ahead = self._step(slice(j, j + 1), x[-1], policy(point(self.equation, t.expand(len(starts)), x[-1])))
-            actions.append(policy(point(self.equation, (t + self.steps[j] / 2).expand(len(starts)), (x[-1] + ahead) / 2)))
+            actions.append(
+                policy(point(self.equation, (t + self.steps[j] / 2).expand(len(starts)), (x[-1] + ahead) / 2))
+            )
             x.append(self._step(slice(j, j + 1), x[-1], actions[-1]))
         states, a = torch.stack(x), torch.stack(actions)
         cost = self.costs(states, a).sum(0).nan_to_num(*3 * [torch.inf])

@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 from hjb_ac.core.equation import Equation
-import os
-K = lambda n, v: type(v)(os.environ.get(n, v))
 
 MANY_STATES = 10  # from here on a problem gets wider networks, and about twice the time
 
@@ -26,11 +24,11 @@ def sizes_of(equation: Equation, effort: float) -> Sizes:
     many = equation.state_dim >= MANY_STATES
     width = (96 if many else 64) * effort**0.12
     return Sizes(
-        rounds=max(3, round(K("R", 18 if many else 12) * effort**0.45)),
-        points=round(K("N", 30_000 if many else 20_000) * effort**0.35),
-        steps=max(20, round(K("S", 220) * effort**0.2)),
-        batch=64 * round(K("B", 6) * effort**0.15),
+        rounds=max(3, round((18 if many else 12) * effort**0.45)),
+        points=round(20_000 * effort**0.35),
+        steps=max(20, round(220 * effort**0.2)),
+        batch=64 * round(6 * effort**0.15),
         width=8 * round(width / 8),
-        actor_steps=max(10, round(K("AS", 60) * effort**0.3)),
+        actor_steps=max(10, round(60 * effort**0.3)),
         actor_width=8 * round(0.75 * width / 8),
     )

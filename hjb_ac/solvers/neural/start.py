@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.kinds.roaming import RoamingEquation
 from hjb_ac.core.tensors import Rng
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.greedy import hamiltonian_of
@@ -22,7 +23,7 @@ from hjb_ac.solvers.neural.evaluation import Walk, cost_of, residuals, walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import Frame, smoothed, splines
 from hjb_ac.solvers.neural.shooting import Routes, Shooting
-from hjb_ac.solvers.neural.stepping import GRADING, Grid, at_rest, mean_jacobians, point
+from hjb_ac.solvers.neural.stepping import GRADING, Grid, at_rest, mean_jacobians
 
 GUESSES = 4  # for each start of the first search
 ROUTES = 128  # at most, at a time. They are fewer in many dimensions, as each costs the square of those
@@ -30,6 +31,7 @@ TRAVEL, SPREAD = 0.04, 0.25  # the tube is the larger of these shares of the pat
 QUIET = 0.3  # noise that moves the states by less than this share of their range leaves the routes' values useful
 EXCESS = 0.1  # of the cost: what exploring may add to it
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
+NOISY_DENSITY = 10  # at least, if the noise is not quiet
 STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors makes them grow
 PATHS = 256
 
@@ -48,7 +50,7 @@ def _first_grid(equation: Equation, z: Tensor) -> tuple[Grid, Tensor]:
     spectrum = torch.linalg.eigvals(jacobian)
     span = equation.span
     if not equation.timed:  # the paths end once the discount, or the slower of the dynamics, have had their time
-        span = min(4 * span, 12 / (float(spectrum.abs().median()) + 1e-300))
+        span = min(4 * span, 6 / (float(spectrum.abs().median()) + 1e-300))
     first = 1 / (float(spectrum.abs().max()) + 1 / span)
     return Grid(span, first, span / 30 if equation.timed else 1e3 * span, DENSITIES[0]), jacobian
 
@@ -94,7 +96,9 @@ def _suited(grid: Grid, guide: Guide, tube: Tensor, narrow: bool) -> Grid:
     return replace(grid, density=density, busy=half if 0 < half < grid.span / 8 else math.inf)
 
 
-def first_teacher(equation: Equation, greedy: Greedy, rivals: list[Teacher], shoots: bool, rng: Rng) -> tuple[Teacher, Course, Function]:
+def first_teacher(
+    equation: Equation, greedy: Greedy, rivals: list[Teacher], shoots: bool, rng: Rng
+) -> tuple[Teacher, Course, Function]:
     """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame."""
     z, d = equation.starts(PATHS, rng), equation.state_dim
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
@@ -105,6 +109,7 @@ def first_teacher(equation: Equation, greedy: Greedy, rivals: list[Teacher], sho
     noise = (equation.diffusion(z, at_rest(equation, z)).variance.median(0).values * grid.span).sqrt()
     spread, travel = robust_spread(x) + 1e-9 * x.abs().mean(0), robust_spread(states.flatten(0, 1))
     tube = torch.maximum(TRAVEL * travel, SPREAD * torch.hypot(spread, noise / 2))
+    quiet = bool((noise / travel).max() < QUIET)
     middle, reach = states.mean((0, 1)), 20 * (travel + spread + noise)
 
     def tame(z: Tensor) -> Tensor:
@@ -112,7 +117,9 @@ def first_teacher(equation: Equation, greedy: Greedy, rivals: list[Teacher], sho
 
     if equation.timed:
         ends = states[-1, rng.integers(states.shape[1], 32)] + tube * rng.normal(32, d)
-        grid = replace(grid, last=_terminal_layer(equation, greedy, equation.confine(equation.at(grid.span, ends)), tube))
+        grid = replace(
+            grid, last=_terminal_layer(equation, greedy, equation.confine(equation.at(grid.span, ends)), tube)
+        )
     teachers, grid = [*rivals], replace(grid, density=DENSITIES[1])
     if routes is not None and found:
         # If all routes run side by side, one serves every start, and has no seams where the nearest changes.
@@ -121,7 +128,7 @@ def first_teacher(equation: Equation, greedy: Greedy, rivals: list[Teacher], sho
         central = ((states - states.mean(1, keepdim=True)) / tube).square().sum((0, 2)).argmin()
         guide = Guide(shooting, routes[central[None]] if narrow else routes, tube)
         grid = _suited(grid, guide, tube, narrow)
-        shooting, quiet = _shooting(equation, grid, jacobian), bool((noise / travel).max() < QUIET)
+        shooting = _shooting(equation, grid, jacobian)
         more = guide.routes.x[0] if narrow or not quiet else x[: _affordable(equation, ROUTES)]
         routes = shooting.under(guide.policy, more)
         routes = routes.where(routes.cost < 30 * routes.cost.abs().median(), shooting.guessed(more, 1, rng))
@@ -136,7 +143,17 @@ def first_teacher(equation: Equation, greedy: Greedy, rivals: list[Teacher], sho
     for teacher in teachers[1:]:
         if (gain := lead(other := course.costs(equation, teacher.policy, tame, starts), costs))[0] > gain[1]:
             best, costs = teacher, other
-    return best, course, tame
+    return best, course if quiet else _coarse(equation, best, course, tame), tame
+
+
+def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> Course:
+    """With as few steps as the dynamics allow. Under noise, more paths tell more than more points of each."""
+    assert isinstance(equation, RoamingEquation)
+    paths = walk(equation, teacher.policy, course.plain(teacher.starts[:16]), tame, rng := equation.rng(0, "pace"))
+    z = paths.z[:-1].flatten(0, 1)[rng.integers(16 * len(course.calm), 64)]
+    pace = max(float(equation.steered_rate(policy, z, rng)) for policy in (teacher.policy, partial(at_rest, equation)))
+    density = min(course.grid.density, max(NOISY_DENSITY, 2 * pace * course.grid.span))
+    return course.on(replace(course.grid, density=density))
 
 
 def _calm(equation: Equation, teacher: Teacher, course: Course, paths: Walk, allowed: float) -> Tensor:

@@ -102,6 +102,8 @@ def damped(resolvent: Tensor | None, vectors: Tensor) -> Tensor:
     return vectors if resolvent is None else (vectors.unflatten(0, (len(resolvent), -1)) @ resolvent.mT).flatten(0, 1)
 
 
-def advanced(x: Tensor, drift: Tensor, later: Callable[[Tensor], Tensor], h: Tensor, resolvent: Tensor | None) -> Tensor:
+def advanced(
+    x: Tensor, drift: Tensor, later: Callable[[Tensor], Tensor], h: Tensor, resolvent: Tensor | None
+) -> Tensor:
     """x (B, d) after the time h (B, 1). `later` gives the drift at the step's end."""
     return x + h * rosenbrock(drift, lambda mean: later(x + h * mean), partial(damped, resolvent))

@@ -1,0 +1,37 @@
+"""The default recipe's runs on nonlinear systems, and their targets."""
+
+from typing import NamedTuple
+
+INSTANCE, SEED = 101, 11  # nothing was tuned on either
+BENT, TURNED = "problem=disguise", "problem=disguise problem.how=turned"
+
+
+class Case(NamedTuple):
+    """The targets: relative errors of the value and of the policy's cost, and a multiple of `UNIT`'s time."""
+
+    label: str
+    overrides: str
+    value: float
+    excess: float | None
+    time: int
+
+
+CASES = {
+    "van_der_pol": Case("Van der Pol", "problem=van_der_pol", 3e-3, 2e-3, 2),
+    "car": Case("Car", "problem=car", 3e-3, 2e-3, 2),
+    "cart_pole": Case("Cart-pole swing-up", "problem=cart_pole", 3e-3, 2e-3, 2),
+    "satellite": Case("Satellite", "problem=satellite", 3e-3, 2e-3, 2),
+    **{f"burgers_d{d}": Case(f"Burgers, d = {d}", f"problem=burgers dim={d}", 1e-2, 5e-3, 5) for d in (10, 20)},
+    "quadcopter": Case("Quadcopter", "problem=quadcopter", 1e-2, 5e-3, 5),
+    **{f"bent_d{d}": Case(f"Bent regulator, d = {d}", f"{BENT} dim={d}", 2e-3, None, 2) for d in (4, 8)},
+    **{f"bent_d{d}": Case(f"Bent regulator, d = {d}", f"{BENT} dim={d}", 1e-2, None, 5) for d in (16, 32)},
+    "bent_forever": Case("Bent regulator, no horizon", f"{BENT} problem.family=regulator", 3e-3, None, 2),
+    "turned_wells": Case("Turned wells, d = 6", f"{TURNED} problem.family=wells dim=6", 2e-3, None, 2),
+    "turned_barriers": Case("Turned barriers, d = 6", f"{TURNED} problem.family=barriers dim=6", 2e-3, None, 2),
+}
+
+
+def system_runs() -> dict[str, str]:
+    """Each run's name and its overrides."""
+    shared = f"recipe=fast seed={SEED} problem.instance={INSTANCE} evaluation.points=2e4 evaluation.utility_paths=0"
+    return {f"system_{key}.unseen0": f"{case.overrides} {shared}" for key, case in CASES.items()}

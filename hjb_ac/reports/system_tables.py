@@ -1,0 +1,76 @@
+"""The default recipe on nonlinear systems, against independent references."""
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
+
+from hjb_ac.core.adapt import in_float64
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.problems.systems.base import System
+from hjb_ac.problems.systems.collocation import Collocation
+from hjb_ac.reports.exhibit import Exhibit, figure_of
+from hjb_ac.reports.field_tables import ERRORS, VALUE, marked
+from hjb_ac.reports.formats import Cell, Number, Table
+from hjb_ac.reports.records import Results
+from hjb_ac.reports.system_cases import CASES, system_runs
+from hjb_ac.runs.build import Model, widened
+
+UNIT = 35.0  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
+NARROW, BROAD = (2, 8), (12, 1)  # starts, and guesses for each: one start may have several routes
+
+
+def closed_loop_costs(equation: Equation, policy: Policy, starts: np.ndarray) -> np.ndarray:
+    """Of a system with no noise from the `starts` (B, d), by SciPy's Radau method: (B,)."""
+    n, d = starts.shape
+
+    def rates(t: float, flat: np.ndarray) -> np.ndarray:
+        z = equation.at(t, torch.from_numpy(flat.reshape(n, -1)[:, :d]))
+        a = policy(z)
+        return torch.cat([equation.dynamics(z, a)[0][:, 1:], equation.cost(z, a)[:, None]], 1).numpy().ravel()
+
+    first, blocks = np.pad(starts, ((0, 0), (0, 1))).ravel(), block_diag(*[np.ones((d + 1, d + 1))] * n)
+    end = solve_ivp(rates, (0, equation.span), first, "Radau", rtol=1e-6, atol=1e-7, jac_sparsity=blocks).y[:, -1]
+    return end[d :: d + 1] + equation.payoff(torch.from_numpy(end.reshape(n, -1)[:, :d])).numpy()
+
+
+@torch.no_grad()
+def against_collocation(model: Model) -> dict[str, float]:
+    """The value's error along optimal paths, and by what share the policy's cost exceeds theirs."""
+    system, precise = model.equation.source, widened(model)
+    assert isinstance(system, System)
+    equation = in_float64(model.equation)
+    x = equation.starts(BROAD[0], equation.rng(0, "reference"))[:, 1:].numpy()
+    count, guesses = NARROW if x.std(0).max() < 0.1 else BROAD
+    collocation = Collocation(system)
+    optima = [collocation.optimum(start, guesses) for start in x[:count]]
+    rows = np.searchsorted(collocation.times, np.linspace(0, 0.95 * system.horizon, 40))
+    z = np.concatenate([np.column_stack([optimum.times, optimum.states])[rows] for optimum in optima])
+    exact, best = np.concatenate([optimum.values[rows] for optimum in optima]), sum(o.values[0] for o in optima)
+    error = np.linalg.norm(precise.critic(torch.from_numpy(z)).numpy() - exact) / np.linalg.norm(exact)
+    return {
+        "value": float(error),
+        "excess": float(closed_loop_costs(equation, precise.actor, x[:count]).sum() / best - 1),
+    }
+
+
+def systems(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    for name, case in zip(system_runs(), CASES.values(), strict=True):
+        summary, reference = results[name]["summary"], results[name].get("reference", {})
+        value, seconds = reference.get("value", summary.get(VALUE)), summary["train_seconds"]
+        row: list[Cell] = [case.label, marked(Number(value, ".1e"), case.value), Number(case.value, ".0e")]
+        excess = marked(Number(reference.get("excess"), ".0e"), case.excess)
+        row += [None, None] if case.excess is None else [excess, Number(case.excess, ".0e")]
+        row += [figure_of(results, name, "value_error", ".1e"), marked(Number(seconds, ".0f"), case.time * UNIT)]
+        rows.append([*row, Number(case.time * UNIT, ".0f"), "yes" if summary.get("check", {}).get("ok") else "no"])
+    header = ["System", "Value error", "value target", "Excess cost", "excess target", "Estimated error", "Seconds"]
+    note = (
+        f"Default settings, one instance and seed of each, on one CPU thread. The recipe was tuned on other instances. "
+        f"{ERRORS} The excess is the policy's cost over the optimum, less 1. Without noise the optimum is that of "
+        "collocation by CasADi, from several guesses; the others have exact answers. † marks a missed target."
+    )
+    return Table(title, [*header, "time target", "Check passed"], rows, [note])
+
+
+TABLES = [Exhibit("systems", "Nonlinear systems against their targets", list(system_runs()), systems)]

@@ -1,0 +1,192 @@
+"""The neural actor-critic: its parts against autodiff and closed forms, and its runs against collocation."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import ANSWER_ONLY, LIGHT, Brownian, model_of, oracle, variant, weights
+from small import Steered, around
+
+import hjb_ac as hjb
+from hjb_ac.core.autodiff import value_and_gradient
+from hjb_ac.core.equation import equation_of
+from hjb_ac.core.tensors import Rng
+from hjb_ac.reports.system_tables import against_collocation
+from hjb_ac.runs.build import build_learner
+from hjb_ac.solvers.neural.course import Course, lead
+from hjb_ac.solvers.neural.evaluation import corrections, residuals, walk
+from hjb_ac.solvers.neural.guide import Guide
+from hjb_ac.solvers.neural.networks import new_network, splines, widened
+from hjb_ac.solvers.neural.shooting import Shooting
+from hjb_ac.solvers.neural.stepping import Grid, advanced, resolvents, stiff_part
+
+BRIEF = ["effort=0.1", *ANSWER_ONLY]
+
+
+def test_the_written_out_gradient_is_autograds_and_widening_keeps_the_function():
+    rng = Rng(0, "", torch.float64)
+    network = new_network(3, 2, 8, 3, 5, True, rng).to(torch.float64)
+    network, u, waves = replace(network, mixing=rng.normal(2, 10)), rng.normal(7, 3), rng.normal(7, 2)
+    expected = value_and_gradient(lambda u: network.value(u, waves), u)
+    for each in (network, widened(network, 13, rng)):
+        torch.testing.assert_close(each.value_and_gradient(u, waves), expected)
+
+
+def test_the_splines_add_up_to_one():
+    torch.testing.assert_close(splines(torch.linspace(0, 1, 50), 9).sum(1), torch.ones(50))
+
+
+def test_the_step_is_of_second_order_however_stiff_the_drift():
+    matrix = torch.tensor([[-1.0, 1.0], [0.0, -1e5]], dtype=torch.float64)
+
+    def error(n):
+        x, h = matrix.new_ones(1, 2), matrix.new_full((1, 1), 1 / n)
+        resolvent = resolvents(stiff_part(matrix[None], h[0]), h)[0]
+        for _ in range(n):
+            x = advanced(x, x @ matrix.T, lambda x: x @ matrix.T, h, resolvent)
+        return float((x - matrix.matrix_exp().sum(1)).norm())
+
+    assert error(10) < 1e-3 and 3.3 < error(10) / error(20) < 4.7
+
+
+@torch.no_grad()
+def test_shooting_finds_riccatis_value_and_feedback():
+    equation = equation_of(variant(Steered, sigma=0.0), torch.float64)
+    times, rng = torch.linspace(0, 1, 21, dtype=torch.float64), equation.rng(0, "")
+    shooting = Shooting(equation, times, times.new_zeros(20, 1, 1))
+    routes = shooting.refined(shooting.guessed(times.new_ones(4, 1), 4, rng), 4, 12, rng)
+    guide, z = Guide(shooting, routes, times.new_ones(1)), times.new_tensor([[0.0, 1.0], [0.5, 0.3]])
+    x, left = z[:, 1:], 2 - z[:, :1]
+    torch.testing.assert_close(guide.value_and_costate(z), ((x * x / left)[:, 0], 2 * x / left), rtol=1e-3, atol=0)
+    torch.testing.assert_close(guide.policy(z), -x / left, rtol=2e-3, atol=0)
+
+
+def test_the_residual_and_its_gradient_are_those_of_torchs_hessian():
+    equation = equation_of(hjb.builtin("disguise", "dim=3"), torch.float64)
+    z = equation.sample(5, equation.rng(0, ""))
+
+    def critic(z):
+        return (z[:, 0] + z[:, 1] * z[:, 2]).sin() + z[:, 3] ** 2
+
+    def policy(z):
+        return z[:, 1:2].tanh()
+
+    def exact(z):
+        drift, diffusion = equation.dynamics(z, policy(z))
+        _, grad, trace = oracle(critic, z, diffusion.columns.mT)
+        return (drift * grad).sum(1) + trace / 2 + equation.cost(z, policy(z))
+
+    found = residuals(equation, critic, policy, z, z.new_ones(3))
+    slopes = [(exact(z + step) - exact(z - step)) / 2e-5 for step in 1e-5 * torch.eye(4).double()[1:]]
+    torch.testing.assert_close((found.error, found.slope), (exact(z), torch.stack(slopes, 1)), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("sigma, tolerance", [(0.0, 1e-3), (1.0, 0.03)])
+def test_corrections_take_a_wrong_critic_to_the_policys_value_and_costate(sigma, tolerance):
+    equation = equation_of(variant(Steered, sigma=sigma), torch.float64)
+    grid, one = Grid(1.0, 1.0, 1.0, 40), torch.ones(1, dtype=torch.float64)
+    steps = len(grid.even(one)) - 1
+    plan = Course(grid, one, one.new_ones(steps, 1), one.new_zeros(steps, 1, 1)).plain(one.expand(4000, 1))
+
+    def policy(z):
+        return -z[:, 1:] / (2 - z[:, :1])
+
+    paths = walk(equation, policy, plan, lambda z: z[:, 0] > -1, equation.rng(0, ""))
+    found = residuals(equation, equation.terminal, policy, paths.z.flatten(0, 1), one)
+    value, costate = corrections(equation, plan, paths, found, one)
+    assert 1 + value[0].mean() == pytest.approx(0.5 + sigma * math.log(2), abs=tolerance)
+    assert 2 + costate[0].mean() == pytest.approx(1.0, abs=tolerance)
+
+
+def test_a_policy_whose_paths_run_away_loses_the_race():
+    steady = torch.linspace(1, 2, 128)
+    gain, doubt = lead(steady.where(steady < 1.8, torch.inf) - 0.1, steady)
+    assert gain < -doubt < 0
+
+
+@pytest.fixture(scope="module")
+def car():
+    return hjb.solve("car", *BRIEF)
+
+
+def test_a_car_is_parked_and_its_error_is_known(car):
+    figures, verdict = against_collocation(car._model), car.check()
+    assert figures["value"] < 3e-3 and abs(figures["excess"]) < 2e-3 and verdict.ok
+    assert figures["value"] / 5 < verdict.value_error < 5 * figures["value"]
+
+
+def test_its_solution_is_stored_and_exported_and_warns_far_from_the_paths(car, tmp_path):
+    t, x = torch.zeros(3), car.problem.states.mean + torch.linspace(-0.02, 0.02, 3)[:, None]
+    car.save(tmp_path)
+    car.export(tmp_path / "policy.pt2")
+    assert hjb.load(tmp_path).value(t, x).equal(car.value(t, x))
+    torch.testing.assert_close(torch.export.load(tmp_path / "policy.pt2").module()(t, x), car.policy(t, x))
+    with pytest.warns(UserWarning, match="3 of 3 points lie far from the controlled paths"):
+        car.value(t + 3, x)
+
+
+def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(cli):
+    settings = ["problem=van_der_pol", "effort=0.05", "iteration.without=sweep", *LIGHT]
+    assert cli(*settings, "hydra.run.dir=whole")[0] == 0
+    steps = hjb.load("whole").summary["steps"]
+    assert torch.load("whole/checkpoint.pt")["trainer"]["neural"]
+    assert cli(*settings, f"max_steps={steps - 1}", "hydra.run.dir=parts")[0] == 0
+    assert not torch.equal(weights("parts"), weights("whole")) and cli("resume=parts")[0] == 0
+    assert torch.equal(weights("parts"), weights("whole"))
+    assert Path("parts/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
+
+
+def test_every_tensor_of_the_neural_stage_is_made_on_the_equations_device():
+    learner = build_learner(model_of("problem=car", "effort=0.02"))
+    with torch.device("meta"):
+        while learner.step < learner.total_steps:
+            learner.update()
+        learner.extend(4)
+        learner.update()
+    assert learner.neural.state.round > 3 and learner.loss_sums.isfinite().all()
+
+
+def test_a_fixed_start_is_a_list_and_a_regulator_stays_exact():
+    solution = hjb.solve(variant(Steered, states=[2.0]), *LIGHT)
+    assert solution.value(0.0, [2.0]) == pytest.approx(2 + math.log(2), rel=1e-6) and solution.summary["steps"] == 1
+
+
+class Hidden(Steered):
+    """A narrow reward lies far off: no descent finds it from rest, and it is worth the way."""
+
+    states, sigma = around(0.0, spread=0.01), 0.0
+
+    def terminal_cost(self, x):
+        return x[:, 0] ** 2 - 400 * (-2 * (x[:, 0] - 12) ** 2).exp()
+
+
+def test_an_initial_policy_leads_to_a_route_that_is_not_found_otherwise():
+    x = torch.linspace(11, 13, 200_001, dtype=torch.float64)[:, None]
+    best = float((x[:, 0] ** 2 + Hidden().terminal_cost(x)).min())
+    solution = hjb.solve(Hidden(), *BRIEF, initial_policy=lambda t, x: torch.full_like(x, 11.8))
+    assert best < -100 and solution.value(0.0, [0.0]) == pytest.approx(best, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "problem, policy, message",
+    [(Steered(), lambda x: x, "must map t"), (Steered(), lambda t, x: t, "returned"), (Brownian(), abs, "ignored")],
+)
+def test_an_initial_policy_that_cannot_be_used_is_refused(problem, policy, message):
+    with pytest.raises(hjb.InputError, match=message):
+        hjb.solve(problem, initial_policy=policy)
+
+
+@pytest.mark.slow
+def test_a_noisy_regulator_in_bent_coordinates_is_handed_to_the_networks():
+    solution = hjb.solve("disguise", "dim=10", "problem.instance=7", *ANSWER_ONLY, seed=7)
+    assert solution.summary["critic_rms_visited"] < 1e-2
+
+
+@pytest.mark.slow
+def test_the_error_on_the_satellite_falls_as_the_effort_grows():
+    solve = partial(hjb.solve, "satellite", "problem.instance=7", *ANSWER_ONLY, seed=7)
+    low, high = (against_collocation(solve(effort=effort)._model)["value"] for effort in (0.25, 1))
+    assert high < min(3e-3, low / 2)
