@@ -26,7 +26,7 @@ SINE = 2 * np.sin(np.pi * np.cos(np.pi * np.arange(1, 11) / 11))
     ],
 )
 def test_collocation_finds_the_known_optima(name, start, value):
-    optimum = Collocation(hjb.builtin(name), 50).optimum(np.array(start, dtype=float), 2 if name == "quadcopter" else 1)
+    optimum = Collocation(hjb.builtin(name), 50).optimum(np.array(start, dtype=float), 1)
     assert optimum.values[0] == pytest.approx(value, rel=1e-4)
 
 

@@ -75,6 +75,7 @@ class Collocation:
         for i in range(guesses):
             waves = np.sin(np.pi * share * np.arange(1, 5)) @ rng.normal(size=(4, len(start) + self.actions.dim))
             line = np.append(start, np.zeros(self.actions.dim)) * (1 - share) ** (rng.uniform(1, 4) if i else 100)
+            line[:, len(start) :] = 0.5  # at 0, an action may have no effect to go by
             found.append(self._from(start, line + waves * (i > 1) * rng.uniform(0.3, 2)))
         if not any(found):
             raise HJBError(f"Collocation found no optimum from {start.round(3)} in {guesses} guesses. Give it more.")
