@@ -15,7 +15,7 @@ from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.core.sets import Box, Domain
 from hjb_ac.core.tensors import Rng
 
-POINT_SPREAD = 0.005  # of a fixed start's size
+POINT_SPREAD = 0.005  # of each coordinate of a fixed start; for a zero, of the least other one, or of 1
 
 
 def _is_number(value: Any, least: float = 0.0) -> bool:
@@ -37,7 +37,7 @@ def start_law(states: Any) -> Any:
         return states
     if x.ndim != 1 or not len(x) or not x.isfinite().all():
         return states
-    return Normal(x, POINT_SPREAD * x.abs().clamp_min(min(1.0, float(x.abs().max()) or 1.0)))
+    return Normal(x, POINT_SPREAD * x.abs().where(x != 0, x.abs().where(x != 0, 1).min().clamp_max(1)))
 
 
 def require_declared(problem: AnyProblem) -> None:

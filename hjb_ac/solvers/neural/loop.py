@@ -31,6 +31,8 @@ CRITIC_RATE, ACTOR_RATE = 0.007, 0.005
 ROOM = 4.0  # the network's unit, over what it has to fit: its weights then stay small, and its sines smooth
 TAME = 7.0  # in units of the frame: a path that strays further begins anew
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
+RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
+GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved
 SHORTER = (0.4, 0.15)  # shares of a change of the actor, to try if the whole does worse
 CORRECTIONS = 3  # Newton steps in the final policy
 
@@ -50,6 +52,8 @@ class State:
     costs: Tensor
     size: float
     trusted: bool = False  # whether the last change of the actor was taken whole
+    best: NeuralCritic | None = None  # the critic whose costates have needed the `least` correction
+    least: float = math.inf
     round: int = 0
     first: int = 0
     last: int = 0
@@ -62,6 +66,7 @@ class ActorCritic:
 
     def __init__(self, equation: Equation, effort: float, rng: Rng):
         self.equation, self.rng = equation, rng
+        self.correction = math.inf  # the usual size of the last correction of the costates
         self.sizes: Sizes = sizes_of(equation, effort)
         self.losses = torch.zeros(2, dtype=torch.float64, device=equation.device)
 
@@ -124,6 +129,10 @@ class ActorCritic:
             weight = _credible((costate * frame.unit).norm(dim=1).view(len(paths.z), -1)).flatten()
             samples = Samples(*(column[weight > 1e-3] for column in (z, value, costate, a, weight)))
         state.critic, state.size = self._best_form(samples), typical(samples.value - samples.value.median())
+        if teacher.value_and_costate is not None:  # the value of one route is a quadratic, but the true one is not
+            state.critic = replace(
+                state.critic, scale=max(state.critic.scale, self._best_form(self._evaluated()).scale)
+            )
         rates = [CRITIC_RATE * rate for rate in _falling(sizes.steps)]
         state.critic = fit_critic(equation, state.critic, self.descents[0], samples, rates, sizes.batch, rng)
         return True
@@ -162,8 +171,8 @@ class ActorCritic:
         a, best, gain = (torch.cat(column) for column in zip(*parts, strict=True))
         return a, best, gain
 
-    def _evaluated(self) -> Samples:
-        """The actor's value and costate along fresh paths."""
+    def _evaluated(self, share: float = 1.0) -> Samples:
+        """Along fresh paths, the critic moved by this share towards the actor's value and costate."""
         equation, state = self.equation, self.state
         with torch.enable_grad():
             plan, paths = self.paths(self.rng)
@@ -175,7 +184,9 @@ class ActorCritic:
         value, costate = corrections(equation, plan, paths, found, unit)
         if state.round % 8 == 0:
             state.course = replace(state.course, jacobians=mean_jacobians(equation, policy, paths.z[:-1, :4]))
-        weight = _credible((value.square() + (costate * unit).square().sum(2)).sqrt())
+        sizes = (value.square() + (costate * unit).square().sum(2)).sqrt()
+        weight, value, costate = _credible(sizes), share * value, share * costate
+        self.correction = float((costate * unit).norm(dim=2).nanquantile(0.8)) / share
         if not equation.timed:  # the last fifth has seen too little of its future
             times = plan.times[:, :1]
             weight = weight * (-equation.discount * times).exp() * (times < 0.8 * span)
@@ -220,7 +231,14 @@ class ActorCritic:
     @torch.no_grad()
     def step(self) -> None:
         state, sizes = self.state, self.sizes
-        samples = self._evaluated()
+        samples = self._evaluated(RELAXATION)
+        if state.best is not None and not self.correction < GROWN * state.least:
+            # The time steps are too long for the critic's own errors, which then feed on themselves.
+            state.critic, state.best, state.least, state.trusted = state.best, None, math.inf, False
+            state.course = state.course.finer() if len(state.course.calm) < MOST_STEPS else state.course
+            samples = self._evaluated(RELAXATION)
+        if self.correction < state.least and state.round:
+            state.best, state.least = state.critic, self.correction
         if not self.losses.isfinite().all():
             return
         rounds, past = state.last - state.first, state.round - state.first
@@ -240,6 +258,7 @@ class ActorCritic:
         rivals = partial(policy.act, equation, state.critic), partial(state.champion, equation)
         greedy, champion = (course.costs(equation, rival, self._tame) for rival in rivals)
         gain, doubt = lead(greedy, champion, TOLERANCE / 8)
+        doubt = min(doubt, TOLERANCE * float(champion.abs().median()))  # a few runaway paths are no matter of chance
         state.policy = policy if gain > -doubt else replace(policy, actor=state.champion, corrections=0)
 
     @torch.no_grad()
@@ -249,6 +268,7 @@ class ActorCritic:
         actor = state.policy.actor
         actor = replace(actor, network=widened(actor.network, self.sizes.actor_width, self.rng))
         state.critic = replace(state.critic, network=widened(state.critic.network, self.sizes.width, self.rng))
+        state.best, state.least = None, math.inf
         state.policy, state.first, state.last = (
             replace(state.policy, actor=actor),
             state.round,

@@ -269,4 +269,5 @@ class Corrected:
         a = self.actor(equation, z)
         if not self.corrections:
             return a
-        return self.search.improve(self.hamiltonian(equation, critic, z), a, self.corrections, unrolled=unrolled)
+        best = self.search.improve(self.hamiltonian(equation, critic, z), a, self.corrections, unrolled=unrolled)
+        return best.where(critic.covers(z)[:, None], a)  # the actor extrapolates better than a gradient does

@@ -179,6 +179,10 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
     allowed = EXCESS * float(plain[whole].abs().median()) + float(robust_spread(plain[whole]))
     paths = paths._replace(z=paths.z[:, whole])
     course = replace(course, jacobians=mean_jacobians(equation, teacher.policy, paths.z[:-1, :4]))
+    rate = float(torch.linalg.eigvals(course.jacobians[: len(course.calm) // 4]).abs().amax(1).median())
+    course = course.on(replace(course.grid, first=min(course.grid.first, 1 / (rate + 1e-300))))  # feedback acts at once
+    paths = run(replace(course, tube=0 * course.tube))[0]
+    paths = paths._replace(z=paths.z[:, whole])
     if teacher.value_and_costate is not None:
         course = replace(course, calm=_calm(equation, teacher, course, paths, allowed))
     for _ in range(6):
