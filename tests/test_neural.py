@@ -17,9 +17,10 @@ from hjb_ac.core.tensors import Rng
 from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.runs.build import build_learner
 from hjb_ac.solvers.neural.course import Course, lead
-from hjb_ac.solvers.neural.evaluation import corrections, residuals, walk
+from hjb_ac.solvers.neural.evaluation import corrections, walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import new_network, splines, widened
+from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.shooting import Shooting
 from hjb_ac.solvers.neural.stepping import Grid, advanced, resolvents, stiff_part
 
@@ -79,9 +80,15 @@ def test_the_residual_and_its_gradient_are_those_of_torchs_hessian():
         _, grad, trace = oracle(critic, z, diffusion.columns.mT)
         return (drift * grad).sum(1) + trace / 2 + equation.cost(z, policy(z))
 
-    found = residuals(equation, critic, policy, z, z.new_ones(3))
+    generator = Generator(equation, policy, z.new_ones(3), equation.rng(0, ""))
+    found = generator(critic, z)
     slopes = [(exact(z + step) - exact(z - step)) / 2e-5 for step in 1e-5 * torch.eye(4).double()[1:]]
     torch.testing.assert_close((found.error, found.slope), (exact(z), torch.stack(slopes, 1)), rtol=1e-3, atol=1e-4)
+    for probes in (1, 3):
+        draws = replace(generator, probes=probes)(critic, z.repeat(4000, 1))
+        for drawn, expected in ((draws.error, found.error), (draws.slope, found.slope)):
+            drawn = drawn.unflatten(0, (4000, 5))
+            assert ((drawn.mean(0) - expected).abs() < 4 * drawn.std(0) / 4000**0.5 + 1e-3 * expected.abs()).all()
 
 
 @pytest.mark.parametrize("sigma, tolerance", [(0.0, 1e-3), (1.0, 0.03)])
@@ -95,7 +102,7 @@ def test_corrections_take_a_wrong_critic_to_the_policys_value_and_costate(sigma,
         return -z[:, 1:] / (2 - z[:, :1])
 
     paths = walk(equation, policy, plan, lambda z: z[:, 0] > -1, equation.rng(0, ""))
-    found = residuals(equation, equation.terminal, policy, paths.z.flatten(0, 1), one)
+    found = Generator(equation, policy, one, equation.rng(0, ""))(equation.terminal, paths.z.flatten(0, 1))
     value, costate = corrections(equation, plan, paths, found, one)
     assert 1 + value[0].mean() == pytest.approx(0.5 + sigma * math.log(2), abs=tolerance)
     assert 2 + costate[0].mean() == pytest.approx(1.0, abs=tolerance)

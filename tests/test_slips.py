@@ -36,7 +36,7 @@ SLIPS = [
     ({"terminal_cost": shifted_in_place}, "terminal_cost changes its argument x in place"),
     ({"running_cost": shifted_in_place}, "running_cost changes its argument x in place"),
     ({"states": Normal(torch.tensor([15]), 1)}, "Variant.states cannot be sampled"),
-    ({"states": torch.tensor([15.0])}, "for a fixed start x0, a narrow Normal"),
+    ({"states": torch.tensor([[15.0], [16.0]])}, "or a list of numbers for a fixed start"),
 ]
 
 

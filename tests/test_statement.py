@@ -135,4 +135,4 @@ def test_and_so_they_do_where_the_dynamics_are_fast():
     fast = variant(Walk, drift=lambda self, t, x, a: -500 * x, sigma=math.sqrt(1000))
     solution = hjb.solve(fast, "evaluation.points=500")
     assert solution.check().ok and solution.value(0.0, [0.5]) == pytest.approx(1.0, rel=1e-4)
-    assert solution.simulate(0.9, [0.5], paths=16).mean == pytest.approx(1.0, rel=0.04)
+    assert solution.simulate(0.9, [0.5], paths=256).mean == pytest.approx(1.0, rel=0.04)

@@ -134,7 +134,7 @@ class Solution:
         x = x.reshape(1) if x.ndim == 0 else x
         if x.shape[-1] != d:
             raise InputError(f"x has shape {tuple(x.shape)}; expected (B, {d}), or ({d},) for one point.")
-        precise = getattr(arguments[-1], "dtype", None) in (torch.float64, np.dtype("float64"))
+        precise = isinstance(arguments[-1], Tensor | np.ndarray) and arguments[-1].dtype in (torch.float64, np.float64)
         x = x if precise else x.to(equation.dtype)
         if t:
             if t[0].ndim and x.ndim > 1 and t[0].shape != x.shape[:-1]:

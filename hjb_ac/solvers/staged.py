@@ -29,6 +29,7 @@ TRIAL = 4.0  # units of work after which features that are still far off give wa
 # On a noisy problem, the networks take over from an estimated error above the first after the share MIDWAY of the usual
 # budget, or above the second at its end. Both fall steeply with the effort, as the features gain little from that.
 MIDWAY, LOST = 0.4, (0.04, 0.01)
+FEW_STATES = 3  # up to here, the features' own small hidden layers do well under noise
 NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
 
 
@@ -102,7 +103,7 @@ class Staged:
                 break
             iteration.step()
         if fails and (neural := self._handed_over()) is not None:
-            self.neural, self.total_steps = neural, self.step + 1 + neural.sizes.rounds
+            self.neural, self.total_steps = neural, self.step + 1 + neural.state.last - neural.state.round
             self.critic.expansion, self.actor.greedy = neural.answer
             return iteration.losses.nan_to_num(0, 0, 0)
         self.critic.expansion, self.actor.greedy = iteration.explorer.critic, iteration.explorer.actor
@@ -130,10 +131,11 @@ class Staged:
             or not progress.error < NEARLY
             and (explorer.work > TRIAL or progress.done)
         )
-        if stalled and explorer.quiet(QUIET):
+        if stalled and explorer.quiet(QUIET) or explorer.critic.hidden and iteration.equation.state_dim > FEW_STATES:
             return True
+        # With no horizon, paths that run away can make any residual look small.
         midway = not self.looked and explorer.work > MIDWAY * iteration.budget / iteration.settings.effort
-        if iteration.converged or not (midway or progress.done):
+        if iteration.converged and iteration.equation.timed or not (midway or progress.done):
             return False
         self.critic.expansion, self.actor.greedy, self.looked = explorer.critic, explorer.actor, True
         limit = LOST[progress.done] / iteration.settings.effort**3

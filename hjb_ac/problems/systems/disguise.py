@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from hjb_ac.core.diffusion import as_diffusion
-from hjb_ac.core.equation import equation_of
+from hjb_ac.core.equation import Equation, equation_of
 from hjb_ac.core.errors import InputError
 from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.core.registry import Count, Natural, lookup, register
@@ -18,6 +18,7 @@ from hjb_ac.core.tensors import moved
 from hjb_ac.problems.field.instance import Draws
 
 How = Literal["turned", "bent"]
+STEPS = 1000  # of the paths that set the units where there is no horizon
 BEND, LAYERS = 0.25, 2  # each layer's slope varies by this share
 
 
@@ -77,6 +78,16 @@ class _Starts(Distribution):
         return self.inverse(self.law.sample(sample_shape).double().view(-1, *self.event_shape)).view(*sample_shape, -1)
 
 
+def _spread(equation: Equation) -> Tensor:
+    """Of the optimally controlled states after the time 1/γ, (d,). With no horizon they may travel far."""
+    rng = equation.rng(0, "disguise")
+    x, h = equation.starts(256, rng), equation.span / STEPS
+    for _ in range(STEPS):
+        drift, diffusion = equation.dynamics(x, equation.exact("policy", x))
+        x = x + h * drift + h**0.5 * diffusion.apply(rng.normal(len(x), diffusion.noise_dim))
+    return x.std(0)
+
+
 class _Disguised:
     """Every function takes the time, if there is one, and then x."""
 
@@ -86,7 +97,7 @@ class _Disguised:
             raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, can be disguised.")
         starts = equation.arguments(equation.starts(4096, equation.rng(0, "disguise")))[-1]
         noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[0]
-        unit = (starts.var(0) + noise * min(1.0, equation.span) / 2).sqrt()
+        unit = (starts.var(0) + noise * min(1.0, equation.span) / 2).sqrt() if equation.timed else _spread(equation)
         self.warp = Warp(starts.mean(0), unit, how, Draws("disguise", instance))
         self.states, self.first = _Starts(base.states, self.warp), int(equation.timed)
         self.actions, self.discount, self.maximize = base.actions, base.discount, base.maximize

@@ -11,13 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import Function, derivative
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng
+from hjb_ac.solvers.neural.residuals import Residuals
 from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, resolvents, stiff_part
 
-PROBE = 0.02  # in units of the frame: the step of the second differences along each noise
-ROWS = 1 << 13  # points at which the critic is evaluated at a time
 OUTLIER = 10.0  # an adjoint is cut to so many times the usual one, as it grows without bound on a ridge
 
 
@@ -88,53 +86,6 @@ def cost_of(equation: Equation, plan: Plan, paths: Walk) -> Tensor:
     rates = equation.cost(paths.z.flatten(0, 1), paths.a.flatten(0, 1)).view_as(times)
     total = torch.trapezoid(discounts * rates, times, dim=0) + discounts[-1] * equation.terminal(paths.z[-1])
     return total.nan_to_num(*3 * [torch.inf]).where(paths.whole.all(0), torch.inf)
-
-
-class Residuals(NamedTuple):
-    """Q and 𝓛Q, both (B,), and their gradients in x, (B, d)."""
-
-    value: Tensor
-    costate: Tensor
-    error: Tensor
-    slope: Tensor
-
-
-def residuals(equation: Equation, critic: Function, policy: Policy, z: Tensor, unit: Tensor) -> Residuals:
-    """At z (B, D), for states of the size `unit` (d,). The gradient goes through the policy too."""
-    diffusion = equation.diffusion(z[:64], policy(z[:64]))
-    each = 1 + 2 * diffusion.noise_dim * bool(diffusion.variance.any())
-    each += len(equation.jumps.rule.weights) if equation.jumps else 0
-    blocks = [_residuals(equation, critic, policy, part, unit) for part in z.split(max(32, ROWS // max(2, each)))]
-    return Residuals(*(torch.cat(column) for column in zip(*blocks, strict=True)))
-
-
-def _residuals(equation: Equation, critic: Function, policy: Policy, z: Tensor, unit: Tensor) -> Residuals:
-    """The trace is a sum of second differences along the columns of Φ, so the critic may be any function.
-
-    Its value is taken from the gradients at those probes, which lose fewer digits.
-    """
-    d = len(unit)
-    with torch.enable_grad():
-        z = z.clone().requires_grad_()
-        a, value = policy(z), critic(z)
-        grad, (drift, diffusion) = derivative(value, z, graph=True), equation.dynamics(z, a)
-        error = (drift * grad).sum(1) + equation.cost(z, a) - equation.discount * value
-        if equation.jumps:
-            error = error + equation.jumps.term(critic, z, a, equation.jumps.rule)
-        if not diffusion.variance.any():
-            slope = derivative(error, z, graph=False)
-            return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))
-        columns = diffusion.columns
-        columns = columns[:, columns.detach().abs().amax((0, 2)) > 0].expand(len(z), -1, -1)
-        reach = PROBE / (columns.detach()[:, :, -d:] / unit).norm(dim=2, keepdim=True).clamp_min(
-            1e-6 / equation.span**0.5
-        )
-        offsets = torch.cat([reach * columns, -reach * columns], 1)
-        probes, weights = z[:, None] + offsets, 0.5 / reach[:, :, 0].square().repeat(1, 2)
-        bends = (weights * (critic(probes.flatten(0, 1)).view_as(weights) - value[:, None])).sum(1)
-        slope, probed = torch.autograd.grad((error + bends).sum(), [z, probes])
-    error = error.detach() + (probed * offsets.detach()).sum((1, 2)) / 2
-    return Residuals(value.detach(), grad.detach()[:, -d:], error, slope[:, -d:])
 
 
 def corrections(equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng, typical
 from hjb_ac.expansion.actor import Greedy
@@ -21,9 +22,10 @@ from hjb_ac.iteration import measure
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.solvers.neural import start
 from hjb_ac.solvers.neural.course import GROUPS, TOLERANCE, Course, lead
-from hjb_ac.solvers.neural.evaluation import Plan, Walk, corrections, residuals, walk
+from hjb_ac.solvers.neural.evaluation import Plan, Walk, corrections, walk
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed, widened
 from hjb_ac.solvers.neural.regression import Descent, Samples, fit_actor, fit_critic, levelled, remainder
+from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.sizes import Sizes, sizes_of
 from hjb_ac.solvers.neural.stepping import mean_jacobians, point
 
@@ -34,6 +36,7 @@ OUTLIER = 8.0  # a correction so many times the usual large one of its time is o
 RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
 GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved
 SHORTER = (0.4, 0.15)  # shares of a change of the actor, to try if the whole does worse
+HEAT = 3  # rounds that each of two first policies gets at least, before the cheaper goes on
 CORRECTIONS = 3  # Newton steps in the final policy
 
 
@@ -90,8 +93,31 @@ class ActorCritic:
     @torch.no_grad()
     def begin(self, rivals: list[start.Teacher], greedy: Greedy, shoots: bool) -> bool:
         """Fit the networks to the best of the `rivals` and of the routes. False if every policy runs away."""
+        entrants, leader = start.first_teachers(self.equation, greedy, rivals, shoots, self.rng), None
+        for entrant in entrants:
+            if self._taught(*entrant, greedy):
+                if len(entrants) > 1:
+                    self._heat(leader and leader[0].costs)
+                if leader is None or lead(self.state.costs, leader[0].costs)[0] > 0:
+                    leader = self.state, self.descents
+        if leader is not None:
+            self.state, self.descents = leader
+            self.state.first, self.state.last = self.state.round, self.state.round + self.sizes.rounds
+        return leader is not None
+
+    def _heat(self, rival: Tensor | None) -> None:
+        """A few rounds, and more while the policy is catching up with the costs of its `rival`."""
+        history = [self.state.costs]
+        while self.state.round < self.sizes.rounds - 1:
+            self.step()
+            history.append(costs := self.state.costs)
+            if len(history) > HEAT and (
+                rival is None or not 0 < lead(rival, costs)[0] < 2 * lead(costs, history[-1 - HEAT])[0]
+            ):
+                return
+
+    def _taught(self, teacher: start.Teacher, course: Course, tame: Function, greedy: Greedy) -> bool:
         equation, rng, sizes, d = self.equation, self.rng, self.sizes, self.equation.state_dim
-        teacher, course, tame = start.first_teacher(equation, greedy, rivals, shoots, rng)
         if (found := start.explored(equation, teacher, course, tame)) is None:
             return False
         (course, paths), k = found, equation.actions.dim
@@ -112,7 +138,8 @@ class ActorCritic:
             equation,
             actor,
             self.descents[1],
-            Samples(z, z, z, a, weight),
+            z,
+            a,
             [2 * ACTOR_RATE * r for r in rates],
             256,
             rng,
@@ -127,7 +154,7 @@ class ActorCritic:
         else:
             value, costate = (part.nan_to_num(0, 0, 0) for part in teacher.value_and_costate(z))
             weight = _credible((costate * frame.unit).norm(dim=1).view(len(paths.z), -1)).flatten()
-            samples = Samples(*(column[weight > 1e-3] for column in (z, value, costate, a, weight)))
+            samples = Samples(*(column[weight > 1e-3] for column in (z, value, costate, costate, weight)))
         state.critic, state.size = self._best_form(samples), typical(samples.value - samples.value.median())
         if teacher.value_and_costate is not None:  # the value of one route is a quadratic, but the true one is not
             state.critic = replace(
@@ -158,14 +185,16 @@ class ActorCritic:
         )
         return plan, walk(equation, partial(self.state.policy.actor, equation), plan, self._tame, rng)
 
-    def _greedy(self, z: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The actor's actions, the critic's best ones, and what those gain."""
+    def _greedy(self, z: Tensor, steps: int, costate: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The actor's actions, the best ones for the critic or for the `costate` (B, d), and what those gain."""
         policy, parts = self.state.policy, []
-        for block in z.split(4096):
+        for i, block in enumerate(z.split(4096)):
             hamiltonian, a = (
                 policy.hamiltonian(self.equation, self.state.critic, block),
                 policy.actor(self.equation, block),
             )
+            if costate is not None:
+                hamiltonian = hamiltonian._replace(grad=costate.split(4096)[i])
             best = policy.search.improve(hamiltonian, a, steps)
             parts.append((a, best, (hamiltonian(a) - hamiltonian(best)).nan_to_num(0, 0, 0)))
         a, best, gain = (torch.cat(column) for column in zip(*parts, strict=True))
@@ -178,23 +207,34 @@ class ActorCritic:
             plan, paths = self.paths(self.rng)
         z, unit, span = paths.z.flatten(0, 1), state.critic.frame.unit, state.course.grid.span
         policy = partial(state.policy.actor, equation)
-        found = residuals(equation, partial(state.critic.at, equation), policy, z, unit)
+        critic, few = partial(state.critic.at, equation), z[self.rng.integers(len(z), 128)]
+        found = Generator(equation, policy, unit, self.rng).frugal(critic, few)(critic, z)
         if state.trusted:  # then the gain is what the actor cannot express, and not an error of the critic
             found = found._replace(error=found.error - self._greedy(z, 2)[2].clamp_max(state.size / span))
         value, costate = corrections(equation, plan, paths, found, unit)
         if state.round % 8 == 0:
             state.course = replace(state.course, jacobians=mean_jacobians(equation, policy, paths.z[:-1, :4]))
-        sizes = (value.square() + (costate * unit).square().sum(2)).sqrt()
+        sizes = ((value - value.median(1, True).values).square() + (costate * unit).square().sum(2)).sqrt()
         weight, value, costate = _credible(sizes), share * value, share * costate
         self.correction = float((costate * unit).norm(dim=2).nanquantile(0.8)) / share
         if not equation.timed:  # the last fifth has seen too little of its future
             times = plan.times[:, :1]
             weight = weight * (-equation.discount * times).exp() * (times < 0.8 * span)
+            # An error of Q's level returns at the paths' end, so all of it is taken out at once.
+            returns = (-equation.discount * (span - times)).exp()
+            level = (weight * value).nansum() / share / (weight * (1 - returns)).nansum()
+            value = value + level * (1 - share * (1 - returns))
         # A path counts up to the step in which it strays. At the horizon there is nothing to fit.
         sound = pad(paths.whole | plan.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(
             paths.whole, (0, 0, 0, 1)
         )
-        samples = Samples(z, found.value + value.flatten(), found.costate + costate.flatten(0, 1), z, weight.flatten())
+        samples = Samples(
+            z,
+            found.value + value.flatten(),
+            found.costate + costate.flatten(0, 1),
+            found.costate + costate.flatten(0, 1) / share,
+            weight.flatten(),
+        )
         kept = sound.flatten() & (samples.weight > 1e-3) & (samples.value + samples.costate.sum(1)).isfinite()
         self.losses = torch.stack([found.error.square(), found.error + equation.discount * found.value])[:, kept].mean(
             1
@@ -202,23 +242,24 @@ class ActorCritic:
         return Samples(*(column[kept] for column in samples))
 
     def _improve(self, samples: Samples, pace: float) -> None:
-        """Fit the actor to the critic's best actions, and keep as much of the change as does no worse in the race."""
+        """Fit the actor to the best actions, and keep as much of the change as does no worse in the race.
+
+        They are the best for the simulated costates: an unstable system would magnify what the critic misses of those.
+        """
         equation, state, rng, old = self.equation, self.state, self.rng, self.state.policy.actor
         chance = (samples.weight * (0.5 + old.frame(samples.z)[0].square().mean(1).clamp_max(4))).cumsum(0)
-        z = samples.z[torch.bucketize(rng.uniform(self.sizes.points // 3) * chance[-1], chance[:-1])]
+        z = samples.z[rows := torch.bucketize(rng.uniform(self.sizes.points // 3) * chance[-1], chance[:-1])]
         hamiltonian, search = state.policy.hamiltonian(equation, state.critic, z[:512]), state.policy.search
         local = search.descend(hamiltonian, old(equation, z[:512]), 8)
         search = measure.tuned(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian, local)
         state.policy = replace(state.policy, search=search)
-        a, best, _ = self._greedy(z, 4)
+        a, best, _ = self._greedy(z, 4, samples.seen[rows])
         # A few far steps are errors of the critic, unless they are to another well.
         size = ((best - a) / old.unit).norm(dim=1, keepdim=True)
         radius = (3 * size.nanquantile(0.75)).clamp_min(0.3 if search.scan is None else 10.0)
         best = best.where(size <= radius, (a + (best - a) * radius / size).where(size.isfinite(), a))
         rates = [ACTOR_RATE * max(0.1, pace) * rate for rate in _falling(self.sizes.actor_steps)]
-        new = fit_actor(
-            equation, old, self.descents[1], Samples(z, z, z, best, torch.ones_like(z[:, 0])), rates, 256, rng
-        )
+        new = fit_actor(equation, old, self.descents[1], z, best, rates, 256, rng)
         for share in (1.0, *SHORTER):
             costs = state.course.costs(equation, partial(actor := old.towards(new, share), equation), self._tame)
             gain, doubt = lead(costs, state.costs)
@@ -235,7 +276,9 @@ class ActorCritic:
         if state.best is not None and not self.correction < GROWN * state.least:
             # The time steps are too long for the critic's own errors, which then feed on themselves.
             state.critic, state.best, state.least, state.trusted = state.best, None, math.inf, False
-            state.course = state.course.finer() if len(state.course.calm) < MOST_STEPS else state.course
+            if len(state.course.calm) < MOST_STEPS:
+                state.course = state.course.finer()
+                state.costs = state.course.costs(self.equation, partial(state.champion, self.equation), self._tame)
             samples = self._evaluated(RELAXATION)
         if self.correction < state.least and state.round:
             state.best, state.least = state.critic, self.correction

@@ -21,12 +21,15 @@ CG_STEPS = 30
 
 
 class Samples(NamedTuple):
-    """Points z (B, D), with the value (B,), the costate (B, d) and an action (B, k) to fit there, and weights (B,)."""
+    """Points z (B, D), with the value (B,) and the costate (B, d) to fit there, and weights (B,).
+
+    Those go only part of the way from the critic's to the costate that was `seen` (B, d).
+    """
 
     z: Tensor
     value: Tensor
     costate: Tensor
-    a: Tensor
+    seen: Tensor
     weight: Tensor
 
 
@@ -190,17 +193,22 @@ def fit_critic(
 
 
 def fit_actor(
-    equation: Equation, actor: NeuralActor, descent: Descent, samples: Samples, rates: list[float], batch: int, rng: Rng
+    equation: Equation,
+    actor: NeuralActor,
+    descent: Descent,
+    z: Tensor,
+    a: Tensor,
+    rates: list[float],
+    batch: int,
+    rng: Rng,
 ) -> NeuralActor:
-    """To the actions. Beyond a bound that its target lies on, an action has no error."""
-    (y, basis, waves), actions = actor.frame(samples.z), equation.actions
-    sides = (samples.a >= actions.high).to(y) - (samples.a <= actions.low).to(y)
-    targets = (samples.a - linear(basis, pad(y, (1, 0), value=1.0), actor.mean)) / actor.unit
+    """To the actions a (B, k) at z (B, D). Beyond a bound that its target lies on, an action has no error."""
+    (y, basis, waves), actions = actor.frame(z), equation.actions
+    sides = (a >= actions.high).to(y) - (a <= actions.low).to(y)
+    targets = (a - linear(basis, pad(y, (1, 0), value=1.0), actor.mean)) / actor.unit
     errors = actor.network.action(y.float(), waves.float()) - targets
     errors = errors * (errors * sides <= 0)
-    change = -torch.linalg.solve(*_normal_equations(basis, y, errors, samples.weight * tempered(errors))).view_as(
-        actor.mean
-    )
+    change = -torch.linalg.solve(*_normal_equations(basis, y, errors, tempered(errors))).view_as(actor.mean)
     targets, actor = (
         targets - linear(basis, pad(y, (1, 0), value=1.0), change),
         replace(actor, mean=actor.mean + change * actor.unit),
@@ -213,6 +221,12 @@ def fit_actor(
     return replace(
         actor,
         network=descent.run(
-            actor.network, squares, [y, waves, targets, sides], chances(errors, samples.weight), rates, batch, rng
+            actor.network,
+            squares,
+            [y, waves, targets, sides],
+            chances(errors, torch.ones_like(z[:, 0])),
+            rates,
+            batch,
+            rng,
         ),
     )

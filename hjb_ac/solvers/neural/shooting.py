@@ -16,6 +16,7 @@ from hjb_ac.core.tensors import Rng
 from hjb_ac.solvers.neural.stepping import advanced, at_rest, drift_of, point, resolvents, stiff_part
 
 LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, all tried at once
+TRACKING = 300.0  # to stray by a whole way from a direct guess costs so many times what the way gains
 DONORS = 5  # routes whose feedback each start tries in place of its own
 ROUND, SETTLED = 6, 0.01  # the search ends if so many iterations gain less than this share at every start
 
@@ -54,6 +55,37 @@ class Sweep(NamedTuple):
     costates: Tensor
     hessians: Tensor
     penalty: Tensor
+
+
+def cheapest_states(equation: Equation, x: Tensor, span: Tensor) -> Tensor:
+    """From the states x (B, d), downhill on what it costs to stay there and end there, by Newton's method."""
+
+    def price(x: Tensor) -> Tensor:
+        z = point(equation, span.expand(len(x)), x)
+        return span * equation.cost(z, at_rest(equation, z)) + equation.terminal(z)
+
+    for _ in range(ROUND):
+        with torch.enable_grad():
+            slope = derivative(price(leaf := x.clone().requires_grad_()), leaf, graph=True)
+            bends, axes = torch.linalg.eigh(jacobian(slope, leaf).nan_to_num(0, 0, 0))
+        bends = bends.abs().where(bends.abs() > 1e-9 * bends.abs().amax(1, keepdim=True), torch.inf)
+        step = (axes @ (axes.mT @ slope.detach()[..., None] / bends[..., None]))[..., 0]
+        trials = (x - x.new_tensor([0, *LENGTHS])[:, None, None] * step).flatten(0, 1).nan_to_num(0, 0, 0)
+        trials = equation.confine(point(equation, span.expand(len(trials)), trials))[:, -x.shape[1] :]
+        best = price(trials).nan_to_num(*3 * [torch.inf]).view(-1, len(x)).argmin(0)
+        x = trials[best * len(x) + torch.arange(len(x), device=x.device)]
+    return x
+
+
+def convexified(hessians: Tensor) -> Tensor:
+    """(N, B, n, n) without their negative curvature, through which Riccati's recursion would blow up."""
+    unit = hessians.diagonal(0, 2, 3).abs().mean(1, keepdim=True).sqrt()[..., None]
+    unit = unit.where(unit > 0, 1) * unit.where(unit > 0, 1).mT
+    scaled, eye = hessians / unit, torch.eye(hessians.shape[2], dtype=unit.dtype, device=unit.device)
+    concave = torch.linalg.cholesky_ex(scaled + 1e-6 * eye).info > 0
+    bends, axes = torch.linalg.eigh(scaled[concave].nan_to_num(0, 0, 0))
+    scaled[concave] = axes * bends.relu()[:, None] @ axes.mT
+    return scaled * unit
 
 
 class Shooting:
@@ -109,12 +141,17 @@ class Shooting:
             slope = derivative(self.costs(x, a[:-1]), w, graph=True)
             parts = moves, slope.detach(), jacobian(slope, w)
         first, second, third = (part.nan_to_num(0, 0, 0).unflatten(0, (-1, b)) for part in parts)
-        return first, second, third
+        return first, second, convexified(third)
 
-    def backward(self, routes: Routes, damping: Tensor) -> Sweep:
-        """Riccati's recursion, with Levenberg's `damping` (B,) of the actions' steps."""
+    def backward(self, routes: Routes, damping: Tensor, tracking: Tensor | None = None) -> Sweep:
+        """Riccati's recursion, with Levenberg's `damping` (B,) of the actions' steps.
+
+        `tracking` (B, d) is the curvature of a further running cost, for leaving the routes.
+        """
         (moves, slopes, bends), actions = self._linearised(routes), self.equation.actions
         d = routes.x.shape[2]
+        if tracking is not None:
+            bends[1:, :, :d, :d] += self.steps[:, None, None, None] * tracking.diag_embed()
         costate, bend, laws, penalty = slopes[-1, :, :d, None], bends[-1, :, :d, :d], [], torch.zeros_like(damping)
         sides = (routes.a >= actions.high).to(bend) - (routes.a <= actions.low).to(bend)
         eye = torch.eye(actions.dim, dtype=bend.dtype, device=bend.device)
@@ -126,8 +163,9 @@ class Shooting:
             free = (sides[j, :, :, None] * slope[:, d:] >= 0).to(bend)  # a bound holds the others
             own = q[:, d:, d:] * free * free.mT
             diagonal = own.diagonal(0, 1, 2)
-            # Concave in an action, it is taken as convex. A flat one moves by about its range.
-            floor = (slope[:, d:, 0].abs() / (2 * actions.half_width) - diagonal).relu() + (-diagonal).relu()
+            floor = (
+                slope[:, d:, 0].abs() / (2 * actions.half_width) - diagonal
+            ).relu()  # a flat one moves by its range
             own = own + (floor + damping[:, None] * diagonal.abs() + 1e-100).diag_embed() + eye * (1 - free)
             law = -torch.linalg.solve_ex(own, torch.cat([q[:, d:, :d], slope[:, d:]], 2) * free)[0]
             gain, shift = law[:, :, :d], law[:, :, d:]
@@ -166,20 +204,41 @@ class Shooting:
         return trials[best * b + rows].where(cost < outcome, routes)
 
     def guessed(self, starts: Tensor, guesses: int, rng: Rng) -> Routes:
-        """For each start: at rest there, and then under smooth random controls, where those stay finite."""
+        """For each start: at rest there; straight to where the costs are least; and under smooth random controls."""
         equation, actions, n, b = self.equation, self.equation.actions, len(self.steps), len(starts)
         waves = (torch.arange(5, device=starts.device) * torch.pi * self.times[:-1, None] / self.times[-1]).cos()
         size = actions.half_width.where(actions.half_width < 100, 1) * rng.uniform(b, 1)
-        resting = torch.arange(b, device=starts.device) % guesses == 0
-        a = actions.center + (waves @ rng.normal(5, b * actions.dim)).view(n, b, -1) * size * ~resting[:, None]
+        place = torch.arange(b, device=starts.device) % guesses
+        a = actions.center + (waves @ rng.normal(5, b * actions.dim)).view(n, b, -1) * size * (place > 1)[:, None]
         x, none = starts.expand(n + 1, -1, -1), starts.new_zeros(n, *starts.shape)
         blank = Routes(x, a, a.new_zeros(*a.shape, starts.shape[1]), none, a.new_zeros(b))
         free = self.followed(starts, blank, 0 * a, a.new_ones(b, 1))
-        z = point(equation, self.times[:-1].repeat_interleave(b), x[:-1].flatten(0, 1))
-        a = equation.admissible(z, a.flatten(0, 1))
-        gaps = self._step(slice(None), x[:-1].flatten(0, 1), a).view_as(none) - starts
-        held = Routes(x, a.view(n, b, -1), blank.gains, gaps, self.costs(x, a.view(n, b, -1)).sum(0))
-        return free.where(~resting & (free.cost < 1e3 * held.cost.abs()), held)
+        held = self._gapped(x, a)
+        routes = free.where((place > 1) & (free.cost < 1e3 * held.cost.abs()), held)
+        return self.direct(starts, rng).where(place == 1, routes) if guesses > 1 else routes
+
+    def _gapped(self, x: Tensor, a: Tensor) -> Routes:
+        """Through the states x (N + 1, B, d), whatever the actions a (N, B, k) would do."""
+        z = point(self.equation, self.times[:-1].repeat_interleave(x.shape[1]), x[:-1].flatten(0, 1))
+        a = self.equation.admissible(z, a.flatten(0, 1)).view(a.shape)
+        gaps = self._step(slice(None), x[:-1].flatten(0, 1), a.flatten(0, 1)).view_as(x[1:]) - x[1:]
+        return Routes(x, a, a.new_zeros(*a.shape, x.shape[2]), gaps, self.costs(x, a).sum(0))
+
+    def direct(self, starts: Tensor, rng: Rng) -> Routes:
+        """Routes that track a straight line to the cheapest state, reached at a random time."""
+        span, n = self.times[-1], len(self.steps)
+        held = self._gapped(starts.expand(n + 1, -1, -1), self.equation.actions.center.expand(n, len(starts), -1))
+        way = cheapest_states(self.equation, starts, span) - starts
+        share = (self.times[:, None] / span / (0.3 + 0.7 * rng.uniform(len(starts)))).clamp_max(1)
+        line, lengths = (
+            self._gapped(starts + share[..., None] * way, held.a),
+            way.square().mean(0) + starts.var(0, correction=0),
+        )
+        stake = TRACKING * (held.cost - line.cost).abs()[:, None] / span
+        moves = way.square().mean(0) > 10 * starts.var(0, correction=0)  # the others, such as speeds, are left free
+        gains, shifts, *_ = self.backward(line, 0 * line.cost, stake / lengths.where(moves | ~moves.any(), torch.inf))
+        tracked = self.followed(starts, replace(line, gains=gains), shifts, torch.ones_like(stake))
+        return tracked.where(tracked.cost < 1e3 * held.cost.abs(), line)
 
     def refined(self, routes: Routes, guesses: int, iterations: int, rng: Rng) -> Routes:
         """The best of every so many routes, which share their start. Those that are not whole are left out."""

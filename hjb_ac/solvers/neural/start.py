@@ -19,9 +19,10 @@ from hjb_ac.expansion.greedy import hamiltonian_of
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.iteration.work import noise_entries
 from hjb_ac.solvers.neural.course import Course, lead
-from hjb_ac.solvers.neural.evaluation import Walk, cost_of, residuals, walk
+from hjb_ac.solvers.neural.evaluation import Walk, cost_of, walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import Frame, smoothed, splines
+from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.shooting import Routes, Shooting
 from hjb_ac.solvers.neural.stepping import GRADING, Grid, at_rest, mean_jacobians
 
@@ -29,6 +30,7 @@ GUESSES = 4  # for each start of the first search
 ROUTES = 128  # at most, at a time. They are fewer in many dimensions, as each costs the square of those
 TRAVEL, SPREAD = 0.04, 0.25  # the tube is the larger of these shares of the paths' range and of the starts'
 QUIET = 0.3  # noise that moves the states by less than this share of their range leaves the routes' values useful
+APART, DEARER = 3.0, 0.5  # in tubes, and as a share of the cost: routes that go another way, but may be as good
 EXCESS = 0.1  # of the cost: what exploring may add to it
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
 NOISY_DENSITY = 10  # at least, if the noise is not quiet
@@ -79,7 +81,7 @@ def _terminal_layer(equation: Equation, greedy: Greedy, z: Tensor, tube: Tensor)
     """The time in which the gradient of Q = ḡ changes by its own size, at the points z of the horizon."""
     hamiltonian = hamiltonian_of(equation, lambda t, x: equation.payoff(x), z, greedy.steered)
     a = greedy.search.descend(hamiltonian, at_rest(equation, z), 10)
-    found = residuals(equation, equation.terminal, lambda points: a[: len(points)], z, tube)
+    found = Generator(equation, lambda points: a[: len(points)], tube, equation.rng(0, ""))(equation.terminal, z)
     layer = float(((found.costate * tube).norm(dim=1) / (found.slope * tube).norm(dim=1)).nanmedian())
     return min(equation.span / 4, max(layer, equation.span / 1e4)) if layer > 0 else equation.span / 8
 
@@ -96,20 +98,51 @@ def _suited(grid: Grid, guide: Guide, tube: Tensor, narrow: bool) -> Grid:
     return replace(grid, density=density, busy=half if 0 < half < grid.span / 8 else math.inf)
 
 
-def first_teacher(
+def _noise(equation: Equation, z: Tensor, span: float) -> Tensor:
+    """How far it alone would move each state, (d,)."""
+    return (equation.diffusion(z, at_rest(equation, z)).variance.median(0).values * span).sqrt()
+
+
+def _quiet(equation: Equation, z: Tensor, states: Tensor, span: float) -> bool:
+    return bool((_noise(equation, z, span) <= QUIET * robust_spread(states.flatten(0, 1))).all())
+
+
+def first_teachers(
     equation: Equation, greedy: Greedy, rivals: list[Teacher], shoots: bool, rng: Rng
+) -> list[tuple[Teacher, Course, Function]]:
+    """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame.
+
+    Loud noise can favour a route that is dearer without it. So the direct routes follow, if they go another way.
+    """
+    z = equation.starts(PATHS, rng)
+    shooting, x = _shooting(equation, *_first_grid(equation, z)), z[:, -equation.state_dim :]
+    routes = _search(shooting, x, [rival.policy for rival in rivals][:2], rng) if shoots else None
+    entrants = [_entrant(equation, greedy, z, routes, rivals, rng)]
+    course = entrants[0][1]
+    if routes is not None and len(routes.cost) and not _quiet(equation, z, routes.x, course.grid.span):
+        direct = shooting.direct(routes.x[0], rng)  # refined, they could slide back to the others
+        apart = ((direct.x - routes.x) / course.tube).square().mean(2).amax(0).sqrt() > APART
+        if (kept := apart & (direct.outcome - routes.cost < DEARER * routes.cost.abs())).double().mean() > 0.5:
+            entrants.append(_entrant(equation, greedy, z, direct[kept], [], rng, refines=False))
+    return entrants
+
+
+def _entrant(
+    equation: Equation,
+    greedy: Greedy,
+    z: Tensor,
+    routes: Routes | None,
+    rivals: list[Teacher],
+    rng: Rng,
+    refines: bool = True,
 ) -> tuple[Teacher, Course, Function]:
-    """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame."""
-    z, d = equation.starts(PATHS, rng), equation.state_dim
+    d = equation.state_dim
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
-    shooting, policies = _shooting(equation, grid, jacobian), [rival.policy for rival in rivals]
-    routes = _search(shooting, x, policies[:2], rng) if shoots else None
     found = routes is not None and len(routes.cost) > 0
     states = routes.x if routes is not None and found else x[None]
-    noise = (equation.diffusion(z, at_rest(equation, z)).variance.median(0).values * grid.span).sqrt()
+    noise, quiet = _noise(equation, z, grid.span), _quiet(equation, z, states, grid.span)
     spread, travel = robust_spread(x) + 1e-9 * x.abs().mean(0), robust_spread(states.flatten(0, 1))
     tube = torch.maximum(TRAVEL * travel, SPREAD * torch.hypot(spread, noise / 2))
-    quiet = bool((noise / travel).max() < QUIET)
     middle, reach = states.mean((0, 1)), 20 * (travel + spread + noise)
 
     def tame(z: Tensor) -> Tensor:
@@ -126,16 +159,17 @@ def first_teacher(
         across = robust_spread(states.transpose(0, 1)).mean(0)
         narrow = bool((spread / travel).median() < 0.2 and (across / travel).median() < 0.25)
         central = ((states - states.mean(1, keepdim=True)) / tube).square().sum((0, 2)).argmin()
-        guide = Guide(shooting, routes[central[None]] if narrow else routes, tube)
+        guide = Guide(_shooting(equation, *_first_grid(equation, z)), routes[central[None]] if narrow else routes, tube)
         grid = _suited(grid, guide, tube, narrow)
         shooting = _shooting(equation, grid, jacobian)
         more = guide.routes.x[0] if narrow or not quiet else x[: _affordable(equation, ROUTES)]
         routes = shooting.under(guide.policy, more)
         routes = routes.where(routes.cost < 30 * routes.cost.abs().median(), shooting.guessed(more, 1, rng))
-        if len((routes := shooting.refined(routes, 1, 18, rng)).cost):
+        if refines and len((routes := shooting.refined(routes, 1, 18, rng)).cost):
             guide = Guide(shooting, routes, tube)
-            own = x if narrow else routes.x[0, torch.arange(PATHS, device=x.device) % len(routes.cost)]
-            teachers.insert(0, Teacher(guide.policy, guide.value_and_costate if quiet else None, own))
+        firsts = guide.routes.x[0]
+        own = x if narrow else firsts[torch.arange(PATHS, device=x.device) % len(firsts)]
+        teachers.insert(0, Teacher(guide.policy, guide.value_and_costate if quiet else None, own))
     steps = len(grid.even(x)) - 1
     course = Course(grid, tube, tube.new_ones(steps, d), jacobian.expand(steps, -1, -1))
     best, starts = teachers[0], teachers[0].starts[: PATHS // 2]

@@ -1,0 +1,91 @@
+"""The residual 𝓛Q and its gradient in x, from first derivatives of the critic alone."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import Function, derivative
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.tensors import Rng, typical
+
+PROBE = 0.02  # in units of the frame: the step of the second differences along each noise
+ROWS = 1 << 13  # points at which the critic is evaluated at a time
+FEW = 4  # up to so many noises, each is probed in both directions
+
+
+class Residuals(NamedTuple):
+    """Q and 𝓛Q, both (B,), and their gradients in x, (B, d)."""
+
+    value: Tensor
+    costate: Tensor
+    error: Tensor
+    slope: Tensor
+
+
+@dataclass(frozen=True)
+class Generator:
+    """𝓛 under the `policy`, for states of the size `unit` (d,). The gradient goes through the policy too.
+
+    ½tr(ΦΦᵀ∇²Q) is a sum of second differences along the columns of Φ. With a number of `probes`, the columns are
+    added up in so many groups, with random signs, which is right on average.
+    """
+
+    equation: Equation
+    policy: Policy
+    unit: Tensor
+    rng: Rng
+    probes: int | None = None
+
+    def __call__(self, critic: Function, z: Tensor) -> Residuals:
+        """At z (B, D)."""
+        each = 1 + (self.probes or 2 * self._noises(z))
+        each += len(self.equation.jumps.rule.weights) if self.equation.jumps else 0
+        blocks = [self._block(critic, part) for part in z.split(max(32, ROWS // max(2, each)))]
+        return Residuals(*(torch.cat(column) for column in zip(*blocks, strict=True)))
+
+    def frugal(self, critic: Function, z: Tensor) -> "Generator":
+        """With as few probes as leave their noise below the residual itself, at the points z (B, D)."""
+        if (noises := self._noises(z)) <= FEW:
+            return self
+        whole, single = (replace(self, probes=n)(critic, z).slope * self.unit for n in (noises, 1))
+        ratio = (typical((single - whole).norm(dim=1)) / (typical(whole.norm(dim=1)) + 1e-300)) ** 2
+        return replace(self, probes=max(1, math.ceil(ratio / (1 + ratio / noises))) if ratio < math.inf else noises)
+
+    def _noises(self, z: Tensor) -> int:
+        diffusion = self.equation.diffusion(few := z[:: 1 + len(z) // 64], self.policy(few))
+        return diffusion.noise_dim * bool(diffusion.variance.any())
+
+    def _directions(self, columns: Tensor) -> Tensor:
+        """(B, n, D), whose outer products add up to those of the `columns` (B, m, D), at least on average."""
+        if self.probes is None:
+            return torch.cat([columns, -columns], 1) / 2**0.5
+        (b, m, _), groups = columns.shape, torch.arange(min(self.probes, columns.shape[1]), device=columns.device)
+        members = torch.arange(m, device=columns.device) % len(groups) == groups[:, None]
+        return (members * self.rng.normal(b, 1, m).sign()) @ columns
+
+    def _block(self, critic: Function, z: Tensor) -> Residuals:
+        equation, d = self.equation, len(self.unit)
+        with torch.enable_grad():
+            z = z.clone().requires_grad_()
+            a, value = self.policy(z), critic(z)
+            grad, (drift, diffusion) = derivative(value, z, graph=True), equation.dynamics(z, a)
+            error = (drift * grad).sum(1) + equation.cost(z, a) - equation.discount * value
+            if equation.jumps:
+                error = error + equation.jumps.term(critic, z, a, equation.jumps.rule)
+            if not diffusion.variance.any():
+                slope = derivative(error, z, graph=False)
+                return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))
+            columns = diffusion.columns
+            columns = self._directions(columns[:, columns.detach().abs().amax((0, 2)) > 0].expand(len(z), -1, -1))
+            sizes = (columns.detach()[:, :, -d:] / self.unit).norm(dim=2, keepdim=True)
+            reach = PROBE / sizes.clamp_min(1e-6 / equation.span**0.5)
+            offsets, weights = reach * columns, reach**-2
+            probes, tilt = z[:, None] + offsets, ((weights * offsets).sum(1) * grad).sum(1)
+            rises = critic(probes.flatten(0, 1)).view_as(weights) - value[:, None, None]
+            slope, probed = torch.autograd.grad((error - tilt).sum() + (weights * rises).sum(), [z, probes])
+        # The trace itself is taken from the gradients at the probes, which lose fewer digits.
+        error = error + ((probed * offsets).sum((1, 2)) - tilt) / 2
+        return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))
