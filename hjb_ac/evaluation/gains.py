@@ -73,7 +73,7 @@ def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, r
             value = function(equation.admissible(z, leaf)) + 0 * leaf[:, 0]  # H need not depend on the action
             return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
 
-    best, radius = origin, max(typical((origin - center).norm(dim=1)), natural) / 2
+    best, radius = origin, min(max(typical((origin - center).norm(dim=1)), natural), torch.finfo(z.dtype).max) / 2
     start, slope = hamiltonian(origin)
     lowest, close, length = start, start, torch.full_like(origin[:, :1], radius / 8)
     for step in range(steps):

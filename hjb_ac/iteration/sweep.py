@@ -153,7 +153,7 @@ def sweep(
             # From a start too near to gain on, the search would not move, and a Jacobian's small changes be lost.
             method, flow.most_calls, flow.kept = "BDF", flow.most_calls + 10 * len(flow.start), 0.9
         solved = solve_ivp(flow, left[[0, -1]], flow.start, method, left, rtol=tolerance, atol=1e-3 * tolerance * size)
-        if solved.success and np.isfinite(solved.y).all():
+        if solved.success and len(solved.t) == len(left) and np.isfinite(solved.y).all():
             return flow.quadratic(*_compressed(solved.y.T, clock, tolerance)), flow.calls
     return None, flow.calls
 

@@ -26,14 +26,14 @@ class Consumption(HorizonProblem):
     """Merton: dX = ((r + πm)X − c) dt + πσX dW, maximising the discounted utility of consumption and of X_T.
 
     The action is (c, π), or (c/X, π) if `spending` is "share". V = fᵞU(x), c = x/f and π = m/(γσ²), where
-    f = 1/ν + (1 − 1/ν)e^(−ν(T−t)) and γν = discount − (1 − γ)(r + m²/(2γσ²)).
+    f = 1/ν + (b − 1/ν)e^(−ν(T−t)) and γν = discount − (1 − γ)(r + m²/(2γσ²)). With no `bequest`, b is 0 and not 1.
     """
 
     maximize, state_space = True, Orthant(1)
     actions = Box([0.0, -math.inf], math.inf)
 
-    def __init__(self, *, spending: Literal["rate", "share"] = "rate", instance: Natural = 0):
-        draws, self.as_share = Draws("consumption", instance), spending == "share"
+    def __init__(self, *, spending: Literal["rate", "share"] = "rate", bequest: bool = True, instance: Natural = 0):
+        draws, self.as_share, self.bequest = Draws("consumption", instance), spending == "share", bequest
         self.horizon, self.aversion = draws.near(30, 1.3), draws.between(3, 2, 5)
         self.rate, self.discount = draws.near(0.02, 2), draws.near(0.03, 2)
         self.premium, self.sigma = draws.near(0.05, 1.4), draws.near(0.2, 1.3)
@@ -52,15 +52,15 @@ class Consumption(HorizonProblem):
         return utility(self._consumed(x, a)[:, 0], self.aversion)
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        return utility(x[:, 0], self.aversion)
+        return utility(x[:, 0], self.aversion) if self.bequest else torch.zeros_like(x[:, 0])
 
     def _years_of_spending(self, t: Tensor) -> Tensor:
         growth = self.rate + (self.premium / self.sigma) ** 2 / (2 * self.aversion)
         nu = (self.discount - (1 - self.aversion) * growth) / self.aversion
-        return 1 / nu + (1 - 1 / nu) * (-nu * (self.horizon - t)).exp()
+        return 1 / nu + (self.bequest - 1 / nu) * (-nu * (self.horizon - t)).exp()
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._years_of_spending(t) ** self.aversion * self.terminal_cost(x)
+        return self._years_of_spending(t) ** self.aversion * utility(x[:, 0], self.aversion)
 
     def exact_policy(self, t: Tensor, x: Tensor) -> Tensor:
         spent = (1 if self.as_share else x[:, 0]) / self._years_of_spending(t)

@@ -88,6 +88,15 @@ def cost_of(equation: Equation, plan: Plan, paths: Walk) -> Tensor:
     return total.nan_to_num(*3 * [torch.inf]).where(paths.whole.all(0), torch.inf)
 
 
+def to_come(equation: Equation, plan: Plan, paths: Walk, rates: Tensor) -> Tensor:
+    """The discounted integral of the `rates` (N + 1, B) from each point to the end of its path: (N + 1, B)."""
+    steps = plan.times.diff(dim=0).repeat_interleave(len(plan.starts) // plan.times.shape[1], 1)
+    carried, sums = paths.whole * (-equation.discount * steps).exp(), [torch.zeros_like(rates[0])]
+    for j in reversed(range(len(steps))):
+        sums.append(steps[j] / 2 * rates[j] + carried[j] * (sums[-1] + steps[j] / 2 * rates[j + 1]))
+    return torch.stack(sums[::-1])
+
+
 def corrections(equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor) -> tuple[Tensor, Tensor]:
     """V − Q (N + 1, B) and its gradient (N + 1, B, d), from the residuals at every point of the paths.
 
@@ -101,14 +110,13 @@ def corrections(equation: Equation, plan: Plan, paths: Walk, found: Residuals, u
         drift = drift_of(equation, paths.z.flatten(0, 1), paths.a.flatten(0, 1)).view_as(slope)
         lasting = damped(torch.cat([halves, halves[-1:]]).flatten(0, 1), drift.flatten(0, 1)).view_as(slope)
         error = error + ((lasting - drift) * found.costate.view_as(slope)).sum(2).nan_to_num(0, 0, 0)
-    values, costates = [torch.zeros_like(error[0])], [torch.zeros_like(slope[0])]
+    costates = [torch.zeros_like(slope[0])]
     for j in reversed(range(len(steps))):
         h, (x, ahead) = steps[j], paths.links[j]
         carried = paths.whole[j] * (-equation.discount * h).exp()
-        values.append(h / 2 * error[j] + carried * (values[-1] + h / 2 * error[j + 1]))
         weight = carried[:, None] * (costates[-1] + h[:, None] / 2 * slope[j + 1])
         own = damped(None if halves is None else halves[j].mT, h[:, None] / 2 * slope[j])
         costate = own + torch.autograd.grad(ahead, x, weight)[0].nan_to_num(0, 0, 0)
         sizes = (costate * unit).norm(dim=1, keepdim=True)
         costates.append(costate / (sizes / (OUTLIER * sizes.median() + 1e-300)).clamp_min(1))
-    return torch.stack(values[::-1]), torch.stack(costates[::-1])
+    return to_come(equation, plan, paths, error), torch.stack(costates[::-1])

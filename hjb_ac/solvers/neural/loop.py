@@ -5,6 +5,7 @@ docs/fast-recipe.md describes it.
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,12 +18,13 @@ from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng, typical
 from hjb_ac.expansion.actor import Greedy
+from hjb_ac.expansion.greedy import Hamiltonian
 from hjb_ac.expansion.storage import packed, stored, unpacked
 from hjb_ac.iteration import measure
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.solvers.neural import start
 from hjb_ac.solvers.neural.course import GROUPS, TOLERANCE, Course, lead
-from hjb_ac.solvers.neural.evaluation import Plan, Walk, corrections, walk
+from hjb_ac.solvers.neural.evaluation import Plan, Walk, corrections, to_come, walk
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed, widened
 from hjb_ac.solvers.neural.regression import Descent, Samples, fit_actor, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.residuals import Generator
@@ -54,7 +56,6 @@ class State:
     champion: NeuralActor
     costs: Tensor
     size: float
-    trusted: bool = False  # whether the last change of the actor was taken whole
     best: NeuralCritic | None = None  # the critic whose costates have needed the `least` correction
     least: float = math.inf
     round: int = 0
@@ -185,20 +186,22 @@ class ActorCritic:
         )
         return plan, walk(equation, partial(self.state.policy.actor, equation), plan, self._tame, rng)
 
-    def _greedy(self, z: Tensor, steps: int, costate: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """The actor's actions, the best ones for the critic or for the `costate` (B, d), and what those gain."""
-        policy, parts = self.state.policy, []
-        for i, block in enumerate(z.split(4096)):
-            hamiltonian, a = (
-                policy.hamiltonian(self.equation, self.state.critic, block),
-                policy.actor(self.equation, block),
-            )
-            if costate is not None:
-                hamiltonian = hamiltonian._replace(grad=costate.split(4096)[i])
-            best = policy.search.improve(hamiltonian, a, steps)
-            parts.append((a, best, (hamiltonian(a) - hamiltonian(best)).nan_to_num(0, 0, 0)))
-        a, best, gain = (torch.cat(column) for column in zip(*parts, strict=True))
-        return a, best, gain
+    def _hamiltonians(self, z: Tensor, seen: Tensor) -> Iterator[tuple[Tensor, Hamiltonian, Hamiltonian]]:
+        """Block by block: the actor's actions, the critic's Hamiltonian, and the same with the costates `seen`."""
+        policy = self.state.policy
+        for block, costate in zip(z.split(4096), seen.split(4096), strict=True):
+            own = policy.hamiltonian(self.equation, self.state.critic, block)
+            yield policy.actor(self.equation, block), own, own._replace(grad=costate)
+
+    def _savings(self, z: Tensor, seen: Tensor) -> Tensor:
+        """The rate (B,) at which the critic's best actions save on the actor's, or 0 if they do not on average.
+
+        The costates `seen` judge that, as the critic would take its own errors for savings.
+        """
+        improve, limit = self.state.policy.search.improve, self.state.size / self.state.course.grid.span
+        rates = torch.cat([true(a) - true(improve(own, a, 2)) for a, own, true in self._hamiltonians(z, seen)])
+        rates = rates.nan_to_num(0, 0, 0).clamp(-limit, limit)
+        return rates * (rates.mean() > 0)
 
     def _evaluated(self, share: float = 1.0) -> Samples:
         """Along fresh paths, the critic moved by this share towards the actor's value and costate."""
@@ -209,9 +212,10 @@ class ActorCritic:
         policy = partial(state.policy.actor, equation)
         critic, few = partial(state.critic.at, equation), z[self.rng.integers(len(z), 128)]
         found = Generator(equation, policy, unit, self.rng).frugal(critic, few)(critic, z)
-        if state.trusted:  # then the gain is what the actor cannot express, and not an error of the critic
-            found = found._replace(error=found.error - self._greedy(z, 2)[2].clamp_max(state.size / span))
         value, costate = corrections(equation, plan, paths, found, unit)
+        seen = found.costate + costate.flatten(0, 1)
+        if state.round:  # the answer's policy follows the critic, so it saves what the actor cannot express
+            value = value - to_come(equation, plan, paths, self._savings(z, seen).view_as(value))
         if state.round % 8 == 0:
             state.course = replace(state.course, jacobians=mean_jacobians(equation, policy, paths.z[:-1, :4]))
         sizes = ((value - value.median(1, True).values).square() + (costate * unit).square().sum(2)).sqrt()
@@ -232,7 +236,7 @@ class ActorCritic:
             z,
             found.value + value.flatten(),
             found.costate + costate.flatten(0, 1),
-            found.costate + costate.flatten(0, 1) / share,
+            seen,
             weight.flatten(),
         )
         kept = sound.flatten() & (samples.weight > 1e-3) & (samples.value + samples.costate.sum(1)).isfinite()
@@ -253,7 +257,8 @@ class ActorCritic:
         local = search.descend(hamiltonian, old(equation, z[:512]), 8)
         search = measure.tuned(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian, local)
         state.policy = replace(state.policy, search=search)
-        a, best, _ = self._greedy(z, 4, samples.seen[rows])
+        pairs = [(a, search.improve(true, a, 4)) for a, _, true in self._hamiltonians(z, samples.seen[rows])]
+        a, best = (torch.cat(column) for column in zip(*pairs, strict=True))
         # A few far steps are errors of the critic, unless they are to another well.
         size = ((best - a) / old.unit).norm(dim=1, keepdim=True)
         radius = (3 * size.nanquantile(0.75)).clamp_min(0.3 if search.scan is None else 10.0)
@@ -263,11 +268,10 @@ class ActorCritic:
         for share in (1.0, *SHORTER):
             costs = state.course.costs(equation, partial(actor := old.towards(new, share), equation), self._tame)
             gain, doubt = lead(costs, state.costs)
-            if taken := gain > -doubt:
+            if gain > -doubt:
                 state.policy = replace(state.policy, actor=actor)
                 state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
                 break
-        state.trusted = taken and share == 1
 
     @torch.no_grad()
     def step(self) -> None:
@@ -275,7 +279,7 @@ class ActorCritic:
         samples = self._evaluated(RELAXATION)
         if state.best is not None and not self.correction < GROWN * state.least:
             # The time steps are too long for the critic's own errors, which then feed on themselves.
-            state.critic, state.best, state.least, state.trusted = state.best, None, math.inf, False
+            state.critic, state.best, state.least = state.best, None, math.inf
             if len(state.course.calm) < MOST_STEPS:
                 state.course = state.course.finer()
                 state.costs = state.course.costs(self.equation, partial(state.champion, self.equation), self._tame)

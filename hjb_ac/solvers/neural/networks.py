@@ -19,6 +19,7 @@ from hjb_ac.expansion.storage import stored
 from hjb_ac.iteration.measure import ridge
 from hjb_ac.solvers.neural.stepping import GRADING
 
+CORE = 0.5  # of the critic's reach: beyond, it has seen too few points for its gradient to be followed
 WAVES = 8  # functions of time that a network sees, at most
 
 
@@ -190,10 +191,10 @@ class NeuralCritic:
     network: Network
     reach: Tensor | None = None  # (n,): the size of y that training has met, in even cells of the clock
 
-    def covers(self, z: Tensor) -> Tensor:
+    def covers(self, z: Tensor, share: float = 1.0) -> Tensor:
         if self.reach is None:
             return torch.ones_like(z[:, 0], dtype=torch.bool)
-        return self.frame.sizes(z) <= self.reach[self.frame.cells(z, len(self.reach))]
+        return self.frame.sizes(z) <= share * self.reach[self.frame.cells(z, len(self.reach))]
 
     def covering(self, z: Tensor) -> "NeuralCritic":
         """With the `reach` of the training points z (B, D), and half as much again."""
@@ -270,4 +271,4 @@ class Corrected:
         if not self.corrections:
             return a
         best = self.search.improve(self.hamiltonian(equation, critic, z), a, self.corrections, unrolled=unrolled)
-        return best.where(critic.covers(z)[:, None], a)  # the actor extrapolates better than a gradient does
+        return best.where(critic.covers(z, CORE)[:, None], a)

@@ -131,7 +131,7 @@ def _normal_equations(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor)
 def _best_gradient(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) -> Tensor:
     """(K, 1 + d, d): the `linear` map nearest to the targets that is a gradient, by conjugate gradients."""
     gram, rest = _normal_equations(basis, y, targets, weight)
-    inverse, d = torch.linalg.inv(gram), y.shape[1]
+    inverse, d = torch.linalg.inv_ex(gram)[0], y.shape[1]
 
     def symmetric(flat: Tensor) -> Tensor:
         first, square = flat.view(-1, d + 1, d).split([1, d], 1)
@@ -208,7 +208,7 @@ def fit_actor(
     targets = (a - linear(basis, pad(y, (1, 0), value=1.0), actor.mean)) / actor.unit
     errors = actor.network.action(y.float(), waves.float()) - targets
     errors = errors * (errors * sides <= 0)
-    change = -torch.linalg.solve(*_normal_equations(basis, y, errors, tempered(errors))).view_as(actor.mean)
+    change = -torch.linalg.solve_ex(*_normal_equations(basis, y, errors, tempered(errors)))[0].view_as(actor.mean)
     targets, actor = (
         targets - linear(basis, pad(y, (1, 0), value=1.0), change),
         replace(actor, mean=actor.mean + change * actor.unit),

@@ -13,6 +13,7 @@ from hjb_ac.core.tensors import Rng, typical
 
 PROBE = 0.02  # in units of the frame: the step of the second differences along each noise
 ROWS = 1 << 13  # points at which the critic is evaluated at a time
+NOISE = 0.25  # of the residual: what too few probes may add to it
 FEW = 4  # up to so many noises, each is probed in both directions
 
 
@@ -47,11 +48,12 @@ class Generator:
         return Residuals(*(torch.cat(column) for column in zip(*blocks, strict=True)))
 
     def frugal(self, critic: Function, z: Tensor) -> "Generator":
-        """With as few probes as leave their noise below the residual itself, at the points z (B, D)."""
+        """With as few probes as leave their noise well below the residual itself, at the points z (B, D)."""
         if (noises := self._noises(z)) <= FEW:
             return self
-        whole, single = (replace(self, probes=n)(critic, z).slope * self.unit for n in (noises, 1))
-        ratio = (typical((single - whole).norm(dim=1)) / (typical(whole.norm(dim=1)) + 1e-300)) ** 2
+        whole, single = (replace(self, probes=n)(critic, z) for n in (noises, 1))
+        pairs = (whole.error, single.error), (whole.slope * self.unit, single.slope * self.unit)
+        ratio = max(typical(rough - exact) / (NOISE * typical(exact) + 1e-300) for exact, rough in pairs) ** 2
         return replace(self, probes=max(1, math.ceil(ratio / (1 + ratio / noises))) if ratio < math.inf else noises)
 
     def _noises(self, z: Tensor) -> int:

@@ -205,7 +205,7 @@ class Shooting:
 
     def guessed(self, starts: Tensor, guesses: int, rng: Rng) -> Routes:
         """For each start: at rest there; straight to where the costs are least; and under smooth random controls."""
-        equation, actions, n, b = self.equation, self.equation.actions, len(self.steps), len(starts)
+        actions, n, b = self.equation.actions, len(self.steps), len(starts)
         waves = (torch.arange(5, device=starts.device) * torch.pi * self.times[:-1, None] / self.times[-1]).cos()
         size = actions.half_width.where(actions.half_width < 100, 1) * rng.uniform(b, 1)
         place = torch.arange(b, device=starts.device) % guesses

@@ -1,0 +1,2 @@
+name: fishery
+instance: 0  # any other number draws other parameters
