@@ -142,15 +142,15 @@ def _telling(actor: Actor, critic: Critic, z: Tensor, values: Tensor, rng: Rng) 
 
 
 def _follow(
-    actor: Actor, critic: Critic, traced: Tensor, starts: Tensor, dt: float, rng: Rng
+    actor: Actor, critic: Critic, traced: Tensor, starts: Tensor, dt: float, rng: Rng, sample: int
 ) -> tuple[Integrals, dict[str, Tensor], Trail]:
     """The integrals from the points `traced`, the simulated cost from `starts` with its half-width, and the trail.
 
     All paths share one simulation, as a step of the actor costs much the same for few points as for many.
     """
     equation = critic.equation
-    paths, searched = (min(count, _scaled(count, equation)) for count in (PATHS, TRAIL_SEARCHED))
-    trail = Trail(critic, len(traced) * paths, _scaled(TRAIL_POINTS, equation), rng)
+    paths, searched = (sample * min(count, _scaled(count, equation)) for count in (PATHS, TRAIL_SEARCHED))
+    trail = Trail(critic, len(traced) * paths, sample * _scaled(TRAIL_POINTS, equation), rng)
     z = torch.cat([traced, starts.repeat(2 * COPIES, 1)])
     stretch = torch.ones_like(z[:, 0])
     stretch[-COPIES * len(starts) :] = 2
@@ -236,8 +236,8 @@ def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Find
 
 
 @torch.no_grad()
-def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
-    """`region` is `region_of` the points that training drew."""
+def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int = 1) -> Verdict:
+    """`region` is `region_of` the points that training drew. `sample` multiplies the number of paths."""
     equation = critic.equation
     rng = equation.rng(seed, "check")
     findings, groups = equation_findings(actor, critic, rng)
@@ -248,7 +248,7 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int) -> Verdict:
     traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])
     groups = [visited, traced[VISITED:]] if equation.roams else groups
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
-    integrals, table, trail = _follow(actor, critic, traced, starts, dt, rng)
+    integrals, table, trail = _follow(actor, critic, traced, starts, dt, rng, sample)
 
     along, values = integrals[:VISITED], values[chosen]
     slope_error = along.slope_error(values, weights)

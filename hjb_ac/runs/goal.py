@@ -13,6 +13,9 @@ from hjb_ac.training.learner import Learner
 
 MARGIN = 2.0  # training aims this many times below the tolerance, as the error is only estimated
 MOST_EFFORT = 8  # times the config's
+# The check's noise counts as error. So a look that misses by less than NARROWLY times is taken again, on a sample that
+# grows as the root of how far the tolerance lies below USUAL.
+NARROWLY, USUAL, MOST_SAMPLE = 2.5, 3e-3, 8
 EARLY_LOOKS = (0.25, 0.5, 1.0)  # shares of the steps that were planned at first
 
 
@@ -88,6 +91,10 @@ class Goal:
         model, pursuit, started = self.model, self.pursuit, time.perf_counter()
         region = region_of(model.equation, self.trainer.training_points())
         verdict = check(model.actor, model.critic, region, model.config["seed"]).to_dict()
+        if self.tolerance and verdict["ok"] and 1 < _rank(verdict) * MARGIN / self.tolerance < NARROWLY:
+            sample = round((USUAL / self.tolerance) ** 0.5)
+            if sample > 1:
+                verdict = check(model.actor, model.critic, region, model.config["seed"], min(sample, MOST_SAMPLE)).to_dict()
         if pursuit.verdict is None or _rank(verdict) <= _rank(pursuit.verdict) or self._suffices(verdict):
             pursuit.verdict, pursuit.best = verdict, self._networks()
         pursuit.looked = self.trainer.step

@@ -4,6 +4,7 @@ Each route is a path with its controls and feedback gains. It may begin with gap
 """
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from hjb_ac.solvers.neural.stepping import advanced, at_rest, drift_of, point, r
 
 LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, all tried at once
 TRACKING = 300.0  # to stray by a whole way from a direct guess costs so many times what the way gains
+SPLIT, DOUBTFUL = 3, 0.25  # a route is doubted if so many times as many steps add this share to its cost
 DONORS = 5  # routes whose feedback each start tries in place of its own
 ROUND, SETTLED = 6, 0.01  # the search ends if so many iterations gain less than this share at every start
 
@@ -92,7 +94,7 @@ class Shooting:
     """Over the `times` (N + 1,). `jacobians` (N, d, d) are the drift's usual ones, for the stiff modes."""
 
     def __init__(self, equation: Equation, times: Tensor, jacobians: Tensor):
-        self.equation, self.times, self.steps = equation, times, times.diff()
+        self.equation, self.times, self.steps, self.jacobians = equation, times, times.diff(), jacobians
         self.resolvents = resolvents(stiff_part(jacobians, self.steps), self.steps[:, None])
         self.discounts = (-equation.discount * times).exp()
 
@@ -130,6 +132,23 @@ class Shooting:
             x.append(self._step(slice(j, j + 1), x[-1], actions[-1]) - gaps[j])
         states, a = torch.stack(x), torch.stack(actions)
         return Routes(states, a, routes.gains, gaps, self.costs(states, a).sum(0).nan_to_num(*3 * [torch.inf]))
+
+    @cached_property
+    def _finer(self) -> "Shooting":
+        shares = torch.arange(SPLIT, device=self.times.device) / SPLIT
+        times = torch.cat([(self.times[:-1, None] + self.steps[:, None] * shares).flatten(), self.times[-1:]])
+        return Shooting(self.equation, times, self.jacobians.repeat_interleave(SPLIT, 0))
+
+    def confirmed(self, routes: Routes) -> Tensor:
+        """Their outcome (B,), or their cost in shorter steps if that is much more: a search exploits a step's errors."""
+        equation, x, actions = self.equation, [routes.x[0]], []
+        for j, t in enumerate(self.times[:-1]):
+            wish = routes.a[j] + (routes.gains[j] * (x[-1] - routes.x[j])[:, None]).sum(2)
+            for i in range(SPLIT * j, SPLIT * (j + 1)):
+                actions.append(equation.admissible(point(equation, t.expand(len(wish)), x[-1]), wish))
+                x.append(self._finer._step(slice(i, i + 1), x[-1], actions[-1]))
+        cost = self._finer.costs(torch.stack(x), torch.stack(actions)).sum(0).nan_to_num(*3 * [torch.inf])
+        return cost.where(cost - routes.outcome > DOUBTFUL * routes.cost.abs(), routes.outcome)
 
     def _linearised(self, routes: Routes) -> tuple[Tensor, Tensor, Tensor]:
         """In w = (x, a): each step's Jacobian (N, B, d, n), and each cost's gradient and Hessian (N + 1, B, n, …)."""
@@ -195,10 +214,10 @@ class Shooting:
 
     def exchanged(self, routes: Routes, rng: Rng) -> Routes:
         """Each start takes over the feedback of one of the cheapest routes or of a random one, if that costs less."""
-        b, outcome = len(routes.cost), routes.outcome
+        b, outcome = len(routes.cost), self.confirmed(routes)
         rows = torch.arange(b, device=outcome.device)
         donors = torch.cat([outcome.argmin().repeat(b), rng.integers(b, (DONORS - 1) * b)])
-        given = routes[donors]
+        given = routes[donors.where((outcome == routes.outcome)[donors], outcome.argmin())]
         trials = self.followed(routes.x[0].repeat(DONORS, 1), given, 0 * given.a, torch.ones_like(given.cost[:, None]))
         cost, best = trials.cost.view(-1, b).min(0)
         return trials[best * b + rows].where(cost < outcome, routes)
@@ -256,7 +275,7 @@ class Shooting:
             if ((before - best).nan_to_num(0) <= SETTLED * best.abs()).double().mean() > 0.97:
                 break
         first = guesses * torch.arange(len(best), device=best.device)
-        routes = routes[first + routes.outcome.view(-1, guesses).argmin(1)]
+        routes = routes[first + self.confirmed(routes).view(-1, guesses).argmin(1)]
         return routes[routes.outcome.isfinite()]
 
     def under(self, policy: Policy, starts: Tensor) -> Routes:

@@ -159,7 +159,12 @@ def _entrant(
         across = robust_spread(states.transpose(0, 1)).mean(0)
         narrow = bool((spread / travel).median() < 0.2 and (across / travel).median() < 0.25)
         central = ((states - states.mean(1, keepdim=True)) / tube).square().sum((0, 2)).argmin()
-        guide = Guide(_shooting(equation, *_first_grid(equation, z)), routes[central[None]] if narrow else routes, tube)
+        shooting = _shooting(equation, *_first_grid(equation, z))
+        guide = Guide(shooting, routes[central[None]], tube)
+        if narrow and quiet:
+            excess = shooting.under(guide.policy, routes.x[0]).cost - routes.cost
+            narrow = bool(excess.quantile(0.9) < EXCESS * routes.cost.abs().median())
+        guide = guide if narrow else Guide(shooting, routes, tube)
         grid = _suited(grid, guide, tube, narrow)
         shooting = _shooting(equation, grid, jacobian)
         more = guide.routes.x[0] if narrow or not quiet else x[: _affordable(equation, ROUTES)]
