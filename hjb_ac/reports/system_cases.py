@@ -26,12 +26,23 @@ CASES = {
     **{f"bent_d{d}": Case(f"Bent regulator, d = {d}", f"{BENT} dim={d}", 2e-3, None, 2) for d in (4, 8)},
     **{f"bent_d{d}": Case(f"Bent regulator, d = {d}", f"{BENT} dim={d}", 1e-2, None, 5) for d in (16, 32)},
     "bent_forever": Case("Bent regulator, no horizon", f"{BENT} problem.family=regulator", 3e-3, None, 2),
+    "shares": Case("Shares on a simplex, no horizon, d = 5", "problem=shares dim=5", 3e-3, None, 2),
+    "fishery": Case("Fishery", "problem=fishery", 3e-3, None, 2),
+    "no_bequest": Case("Consumption with no bequest", "problem=consumption problem.bequest=false", 3e-3, None, 2),
     "turned_wells": Case("Turned wells, d = 6", f"{TURNED} problem.family=wells dim=6", 2e-3, None, 2),
     "turned_barriers": Case("Turned barriers, d = 6", f"{TURNED} problem.family=barriers dim=6", 2e-3, None, 2),
 }
 
 
+EFFORTS, CONVERGING = (1, 4, 16), ("bent_d4", "satellite", "turned_wells")
+
+
+def system_run(key: str, effort: int = 1) -> str:
+    return f"system_{key}.unseen0" if effort == 1 else f"system_{key}.effort{effort}"
+
+
 def system_runs() -> dict[str, str]:
     """Each run's name and its overrides."""
     shared = f"recipe=fast seed={SEED} problem.instance={INSTANCE} evaluation.points=2e4 evaluation.utility_paths=0"
-    return {f"system_{key}.unseen0": f"{case.overrides} {shared}" for key, case in CASES.items()}
+    runs = {system_run(key): f"{case.overrides} {shared}" for key, case in CASES.items()}
+    return runs | {system_run(k, e): f"{runs[system_run(k)]} effort={e}" for k in CONVERGING for e in EFFORTS[1:]}

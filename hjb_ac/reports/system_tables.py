@@ -13,10 +13,11 @@ from hjb_ac.reports.exhibit import Exhibit, figure_of
 from hjb_ac.reports.field_tables import ERRORS, VALUE, marked
 from hjb_ac.reports.formats import Cell, Number, Table
 from hjb_ac.reports.records import Results
-from hjb_ac.reports.system_cases import CASES, system_runs
+from hjb_ac.reports.system_cases import CASES, CONVERGING, EFFORTS, system_run
 from hjb_ac.runs.build import Model, widened
 
 UNIT = 35.0  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
+CONVERGED = 1e-4
 NARROW, BROAD = (2, 8), (12, 1)  # starts, and guesses for each: one start may have several routes
 
 
@@ -54,11 +55,15 @@ def against_collocation(model: Model) -> dict[str, float]:
     }
 
 
+def _value_error(results: Results, name: str) -> float | None:
+    return results[name].get("reference", {}).get("value", results[name]["summary"].get(VALUE))
+
+
 def systems(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
-    for name, case in zip(system_runs(), CASES.values(), strict=True):
+    for name, case in ((system_run(key), case) for key, case in CASES.items()):
         summary, reference = results[name]["summary"], results[name].get("reference", {})
-        value, seconds = reference.get("value", summary.get(VALUE)), summary["train_seconds"]
+        value, seconds = _value_error(results, name), summary["train_seconds"]
         row: list[Cell] = [case.label, marked(Number(value, ".1e"), case.value), Number(case.value, ".0e")]
         excess = marked(Number(reference.get("excess"), ".0e"), case.excess)
         row += [None, None] if case.excess is None else [excess, Number(case.excess, ".0e")]
@@ -73,4 +78,25 @@ def systems(results: Results, title: str) -> Table:
     return Table(title, [*header, "time target", "Check passed"], rows, [note])
 
 
-TABLES = [Exhibit("systems", "Nonlinear systems against their targets", list(system_runs()), systems)]
+def convergence(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    for key in CONVERGING:
+        names = [system_run(key, effort) for effort in EFFORTS]
+        errors = [_value_error(results, name) for name in names]
+        targets = [None, *(error / 3 if error and error > CONVERGED else None for error in errors[:-1])]
+        cells = [marked(Number(error, ".1e"), target) for error, target in zip(errors, targets, strict=True)]
+        rows.append([CASES[key].label, *cells, *(figure_of(results, name, "train_seconds", ".0f") for name in names)])
+    header = ["System", *(f"{column}, effort {effort}" for column in ("Value error", "Seconds") for effort in EFFORTS)]
+    note = f"{ERRORS} † marks an error above a third of the one before, unless that was below {CONVERGED:.0e}."
+    return Table(title, header, rows, [note])
+
+
+TABLES = [
+    Exhibit("systems", "Nonlinear systems against their targets", [system_run(key) for key in CASES], systems),
+    Exhibit(
+        "convergence",
+        "Nonlinear systems at four and sixteen times the effort",
+        [system_run(key, effort) for key in CONVERGING for effort in EFFORTS],
+        convergence,
+    ),
+]

@@ -94,7 +94,9 @@ class Goal:
         if self.tolerance and verdict["ok"] and 1 < _rank(verdict) * MARGIN / self.tolerance < NARROWLY:
             sample = round((USUAL / self.tolerance) ** 0.5)
             if sample > 1:
-                verdict = check(model.actor, model.critic, region, model.config["seed"], min(sample, MOST_SAMPLE)).to_dict()
+                verdict = check(
+                    model.actor, model.critic, region, model.config["seed"], min(sample, MOST_SAMPLE)
+                ).to_dict()
         if pursuit.verdict is None or _rank(verdict) <= _rank(pursuit.verdict) or self._suffices(verdict):
             pursuit.verdict, pursuit.best = verdict, self._networks()
         pursuit.looked = self.trainer.step

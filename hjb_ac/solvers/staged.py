@@ -86,6 +86,7 @@ class Staged:
         elif self.neural is not None:
             self.neural.step()
             (self.critic.expansion, self.actor.greedy), losses = self.neural.answer, self.neural.losses
+            self.total_steps = self.step + 1 + self.neural.state.last - self.neural.state.round
             if self.neural.done and self.earlier and self._features_win(*self.earlier):
                 self._go_back(*self.earlier)
         else:

@@ -83,7 +83,7 @@ def _spread(equation: Equation) -> Tensor:
     rng = equation.rng(0, "disguise")
     x, h = equation.starts(256, rng), equation.span / STEPS
     for _ in range(STEPS):
-        drift, diffusion = equation.dynamics(x, equation.exact("policy", x))
+        drift, diffusion = equation.dynamics(x, equation.problem.exact_policy(x))
         x = x + h * drift + h**0.5 * diffusion.apply(rng.normal(len(x), diffusion.noise_dim))
     return x.std(0)
 

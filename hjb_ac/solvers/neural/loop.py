@@ -37,6 +37,7 @@ TAME = 7.0  # in units of the frame: a path that strays further begins anew
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
 RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
 GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved
+ROUGH = 0.2  # a round does not count while the costates need to be corrected by this share
 SHORTER = (0.4, 0.15)  # shares of a change of the actor, to try if the whole does worse
 HEAT = 3  # rounds that each of two first policies gets at least, before the cheaper goes on
 CORRECTIONS = 3  # Newton steps in the final policy
@@ -47,7 +48,7 @@ CORRECTIONS = 3  # Newton steps in the final policy
 class State:
     """`costs` are those of the `champion`, the best actor in the race so far, and `size` is how much the value varies.
 
-    The rates fall to zero from the round `first` to the round `last`.
+    The rates fall to zero from the round `first` to the round `last`. Both may yet be put off by `spare` rounds.
     """
 
     course: Course
@@ -61,6 +62,7 @@ class State:
     round: int = 0
     first: int = 0
     last: int = 0
+    spare: int = 0
 
 
 class ActorCritic:
@@ -70,7 +72,7 @@ class ActorCritic:
 
     def __init__(self, equation: Equation, effort: float, rng: Rng):
         self.equation, self.rng = equation, rng
-        self.correction = math.inf  # the usual size of the last correction of the costates
+        self.costate = self.correction = math.inf  # the usual sizes of the last costates, and of their correction
         self.sizes: Sizes = sizes_of(equation, effort)
         self.losses = torch.zeros(2, dtype=torch.float64, device=equation.device)
 
@@ -104,6 +106,7 @@ class ActorCritic:
         if leader is not None:
             self.state, self.descents = leader
             self.state.first, self.state.last = self.state.round, self.state.round + self.sizes.rounds
+            self.state.spare = self.sizes.rounds
         return leader is not None
 
     def _heat(self, rival: Tensor | None) -> None:
@@ -221,6 +224,7 @@ class ActorCritic:
         sizes = ((value - value.median(1, True).values).square() + (costate * unit).square().sum(2)).sqrt()
         weight, value, costate = _credible(sizes), share * value, share * costate
         self.correction = float((costate * unit).norm(dim=2).nanquantile(0.8)) / share
+        self.costate = float((found.costate * unit).norm(dim=1).nanquantile(0.8))
         if not equation.timed:  # the last fifth has seen too little of its future
             times = plan.times[:, :1]
             weight = weight * (-equation.discount * times).exp() * (times < 0.8 * span)
@@ -295,6 +299,8 @@ class ActorCritic:
         state.critic = state.critic.covering(samples.z)
         self._improve(samples, paces[-1])
         state.round += 1
+        if state.spare and self.correction > ROUGH * self.costate:
+            state.spare, state.first, state.last = state.spare - 1, state.first + 1, state.last + 1
         if self.done:
             self._settle()
 

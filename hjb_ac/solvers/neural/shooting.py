@@ -140,7 +140,7 @@ class Shooting:
         return Shooting(self.equation, times, self.jacobians.repeat_interleave(SPLIT, 0))
 
     def confirmed(self, routes: Routes) -> Tensor:
-        """Their outcome (B,), or their cost in shorter steps if that is much more: a search exploits a step's errors."""
+        """Their outcome (B,), or their cost in shorter steps if that is much more, as a search exploits long ones."""
         equation, x, actions = self.equation, [routes.x[0]], []
         for j, t in enumerate(self.times[:-1]):
             wish = routes.a[j] + (routes.gains[j] * (x[-1] - routes.x[j])[:, None]).sum(2)

@@ -32,6 +32,7 @@ TRAVEL, SPREAD = 0.04, 0.25  # the tube is the larger of these shares of the pat
 QUIET = 0.3  # noise that moves the states by less than this share of their range leaves the routes' values useful
 APART, DEARER = 3.0, 0.5  # in tubes, and as a share of the cost: routes that go another way, but may be as good
 EXCESS = 0.1  # of the cost: what exploring may add to it
+LOST = 15.0  # a path whose cost lies so many interquartile ranges above the others has gone wrong
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
 NOISY_DENSITY = 10  # at least, if the noise is not quiet
 STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors makes them grow
@@ -162,8 +163,9 @@ def _entrant(
         shooting = _shooting(equation, *_first_grid(equation, z))
         guide = Guide(shooting, routes[central[None]], tube)
         if narrow and quiet:
-            excess = shooting.under(guide.policy, routes.x[0]).cost - routes.cost
-            narrow = bool(excess.quantile(0.9) < EXCESS * routes.cost.abs().median())
+            least, most = routes.cost.aminmax()
+            dearest = shooting.under(guide.policy, x).cost.clamp_max(1e300).quantile(0.99)
+            narrow = bool(dearest < 2 * most - least + EXCESS * most.abs())
         guide = guide if narrow else Guide(shooting, routes, tube)
         grid = _suited(grid, guide, tube, narrow)
         shooting = _shooting(equation, grid, jacobian)
@@ -213,8 +215,11 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
         return (paths := walk(equation, teacher.policy, plan, tame, rng)), cost_of(equation, plan, paths)
 
     paths, plain = run(replace(course, tube=0 * course.tube))
-    if (whole := plain.isfinite()).sum() < len(plain) / 8:
+    if plain.isfinite().sum() < len(plain) / 8:
         return None
+    low, high = plain[plain.isfinite()].quantile(plain.new_tensor([0.25, 0.75]))
+    limit = high + LOST * (high - low + EXCESS * high.abs())
+    whole = plain <= limit
     allowed = EXCESS * float(plain[whole].abs().median()) + float(robust_spread(plain[whole]))
     paths = paths._replace(z=paths.z[:, whole])
     course = replace(course, jacobians=mean_jacobians(equation, teacher.policy, paths.z[:-1, :4]))
@@ -229,7 +234,7 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
         if (costs - plain)[whole].clamp_max(1e300).quantile(0.9) <= allowed:
             break
         course = replace(course, tube=course.tube / 2)
-    whole = costs.isfinite()
+    whole = costs <= limit
     return (course, Walk(paths.z[:, whole], paths.a[:, whole], paths.whole[:, whole], [])) if whole.sum() > 4 else None
 
 
