@@ -66,6 +66,11 @@ class Rng:
     def integers(self, high: int, n: int) -> Tensor:
         return torch.randint(high, (n,), generator=self.generator, device=self.device)
 
+    def choice(self, chance: Tensor, *shape: int) -> Tensor:
+        """Indices into `chance` (n,), drawn in proportion to it."""
+        sums = chance.cumsum(0)
+        return torch.bucketize(self.uniform(*shape) * sums[-1], sums[:-1])
+
     def draw(self, law: torch.distributions.Distribution, n: int) -> Tensor:
         """(n, d) points of a CPU distribution, which can only sample from torch's global generator."""
         with GLOBAL_STATE, kept_generator():

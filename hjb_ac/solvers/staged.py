@@ -30,6 +30,7 @@ TRIAL = 4.0  # units of work after which features that are still far off give wa
 # budget, or above the second at its end. Both fall steeply with the effort, as the features gain little from that.
 MIDWAY, LOST = 0.4, (0.04, 0.01)
 FEW_STATES = 3  # up to here, the features' own small hidden layers do well under noise
+CLEARLY = 5.0  # an answer whose residual is so many times the other's needs no check to lose
 NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
 
 
@@ -52,7 +53,7 @@ class Staged:
         self.first = descent.total_steps if equation.smooth and not equation.roams and not equation.wide else 0
         self.step, self.total_steps, self.seconds = 0, self.first or self.rounds, 0.0
         self.loss_sums, self.steps_per_round = descent.loss_sums, 1
-        self.rival = math.inf  # the shortfall of descent's answer
+        self.rival = math.inf  # the shortfall of descent's answer, or of the `earlier`
         if self.first:
             self.advice = descent.advice
 
@@ -69,7 +70,7 @@ class Staged:
         if self.neural is not None:
             self.iteration.settings = settings
             self.neural.extend(settings.effort)
-            self.total_steps = self.step + self.neural.state.last - self.neural.state.round
+            self.total_steps = self.step + self.neural.rounds_left
         elif self.critic.expansion is None:
             self.descent.extend(factor)
             self.iteration = self._fresh(settings)
@@ -86,7 +87,7 @@ class Staged:
         elif self.neural is not None:
             self.neural.step()
             (self.critic.expansion, self.actor.greedy), losses = self.neural.answer, self.neural.losses
-            self.total_steps = self.step + 1 + self.neural.state.last - self.neural.state.round
+            self.total_steps = self.step + 1 + self.neural.rounds_left
             if self.neural.done and self.earlier and self._features_win(*self.earlier):
                 self._go_back(*self.earlier)
         else:
@@ -104,7 +105,7 @@ class Staged:
                 break
             iteration.step()
         if fails and (neural := self._handed_over()) is not None:
-            self.neural, self.total_steps = neural, self.step + 1 + neural.state.last - neural.state.round
+            self.neural, self.total_steps = neural, self.step + 1 + neural.rounds_left
             self.critic.expansion, self.actor.greedy = neural.answer
             return iteration.losses.nan_to_num(0, 0, 0)
         self.critic.expansion, self.actor.greedy = iteration.explorer.critic, iteration.explorer.actor
@@ -154,7 +155,8 @@ class Staged:
         rivals = [Teacher(lambda z, f=f: equation.admissible(z, f(z)), None, starts) for f in policies]  # type: ignore[misc]
         rivals.append(Teacher(lambda z: greedy.act(equation, critic, z.detach()), None, starts))
         if iteration.progress.error < NEAR or self.looked:
-            self.earlier = [explorer.critic, explorer.actor]
+            self.earlier = self.critic.expansion, self.actor.greedy = [explorer.critic, explorer.actor]
+            self.rival = self._shortfall()
         begun = neural.begin(rivals, greedy, settings.uses("shooting"))
         return neural if begun else None
 
@@ -165,8 +167,10 @@ class Staged:
         equation, course = self.neural.equation, self.neural.state.course.finer()
         policies = (partial(actor.act, equation, critic), self.actor)
         earlier, latest = (course.costs(equation, policy, lambda z: z.isfinite().all(1)) for policy in policies)
-        gain, doubt = lead(earlier, latest)
-        return gain > 0 if abs(gain) > doubt else self._was_better(critic, actor)
+        gain, doubt = lead(earlier, latest, course.tolerance)
+        if abs(gain) > doubt:
+            return gain > 0
+        return self.rival < CLEARLY * self._shortfall() and self._was_better(critic, actor)
 
     def _go_back(self, critic: Any, actor: Any) -> None:
         """To the features, which go on if they have budget left."""
@@ -210,8 +214,7 @@ class Staged:
             return self.descent.training_points()
         rng = self.critic.precise.rng(0, "region")
         if self.neural is not None:
-            with torch.no_grad():
-                return self.neural.paths(rng)[1].z.flatten(0, 1).to(self.critic.equation.dtype)
+            return self.neural.points(rng).to(self.critic.equation.dtype)
         return (
             self.iteration.explorer.rows(self.critic.equation.fewer(8192), 256, rng)
             .flatten(0, 1)

@@ -9,12 +9,14 @@ from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng
 from hjb_ac.expansion.storage import stored
-from hjb_ac.solvers.neural.evaluation import Plan, cost_of, walk
+from hjb_ac.solvers.neural.evaluation import Better, Plan, cost_of, walk
 from hjb_ac.solvers.neural.stepping import Grid, stiff_part
 
 GROUPS = 16  # of paths, each on a time grid of its own, so that the critic is fitted between any one's times too
 RESTARTS = 0.25  # the share of paths that begin again on the way, as users ask about the starts at later times too
 RUNNERS = 128  # paths in a race
+LIVES = 20  # with no horizon, a path begins again up to so many times
+LOUDEST, DETOURS = 3.0, 4  # a scout's noise over the true one, and how often half of the paths join one
 TOLERANCE = 0.002  # of the cost: rough time steps cannot tell policies apart by less
 
 
@@ -24,27 +26,38 @@ class Course:
     """Exploring paths start up to twice the `tube` (d,) off the start law, and noise moves them as far again.
 
     That noise is tempered by `calm` (N, d) where the value bends sharply. `jacobians` is as in `Plan`.
+    The problem's own noise is `loud` if its value is far from that of the same problem without noise.
     """
 
     grid: Grid
     tube: Tensor
     calm: Tensor
     jacobians: Tensor
+    loud: bool = False
 
-    def exploring(self, equation: Equation, starts: Tensor, rng: Rng, near: Tensor | None = None) -> Plan:
-        """From the states `starts` (B, d). Paths may begin again after the steps at which those are `near` (N,)."""
-        (n, d), steps = starts.shape, len(self.calm)
+    @property
+    def tolerance(self) -> float:
+        """Of a race, as a share of the cost. Loud noise has longer steps."""
+        return TOLERANCE * (10 if self.loud else 1)
+
+    def exploring(self, equation: Equation, starts: Tensor, n: int, rng: Rng, near: Tensor | None = None) -> Plan:
+        """n paths from among the states `starts` (B, d). They may begin again after the steps (N,) that are `near`."""
+        d, steps = starts.shape[1], len(self.calm)
         times = self.grid.times((torch.arange(GROUPS, device=starts.device) + rng.uniform(1)) / GROUPS - 0.5)
-        loud = 2 * (1.15 * rng.uniform(n, 1) - 0.15).relu() * self.tube  # an eighth are the process itself
-        shaken = equation.confine(equation.at(0.0, starts + 0.7 * loud * rng.normal(n, d)))[:, -d:]
-        fresh = (rng.integers(steps, n) == torch.arange(steps, device=starts.device)[:, None]) & (
-            rng.uniform(n) < RESTARTS
-        )
+        far = ((starts - starts.mean(0)) / starts.std(0)).nan_to_num(0, 0, 0).square().mean(1).clamp_max(6).square()
+        starts = starts[rng.choice(far + far.mean() / 2 + 1e-9, steps + 1, n)]  # errors grow towards the rim
+        tubes = 2 * (1.15 * rng.uniform(n, 1) - 0.15).relu() * self.tube  # an eighth are the process itself
+        shaken = equation.confine(equation.at(0.0, starts[0] + 0.7 * tubes * rng.normal(n, d)))[:, -d:]
+        lengths = times.diff(dim=0)[:, :1]
+        fresh = torch.zeros_like(starts[1:, :, 0], dtype=torch.bool)
         # Only the first steps are short enough for stiff modes.
-        allowed = near is not None and stiff_part(self.jacobians, times.diff(dim=0)[:, 0]) is None
-        fresh = fresh & near[:, None] if near is not None and allowed else torch.zeros_like(fresh)
-        shaking = self.calm[:, None] * loud * (2 / self.grid.span) ** 0.5
-        return Plan(times, shaken, shaking, fresh, starts.roll(1, 0), self.jacobians)
+        if near is not None and (self.loud or stiff_part(self.jacobians, lengths[:, 0]) is None):
+            rates = RESTARTS * near[:, None] / steps
+            if not equation.timed:  # or nearly all points would lie where the paths come to rest
+                rates = lengths / self.grid.span * LIVES * (1.3 * rng.uniform(n) - 0.3).relu() ** 2
+            fresh = rng.uniform(steps, n) < rates
+        shaking = self.calm[:, None] * tubes * (2 / self.grid.span) ** 0.5
+        return Plan(times, shaken, shaking, fresh, starts[1:], self.jacobians)
 
     def finer(self) -> "Course":
         """With half the time step."""
@@ -57,13 +70,38 @@ class Course:
     def plain(self, starts: Tensor) -> Plan:
         """The process itself."""
         none = starts.new_zeros(len(self.calm), len(starts), 1)
-        return Plan(self.grid.even(starts)[:, None], starts, none, none[..., 0] > 0, starts, self.jacobians)
+        return Plan(
+            self.grid.even(starts)[:, None],
+            starts,
+            none,
+            none[..., 0] > 0,
+            starts.expand(len(none), -1, -1),
+            self.jacobians,
+        )
 
-    def costs(self, equation: Equation, policy: Policy, tame: Function, starts: Tensor | None = None) -> Tensor:
+    def costs(
+        self,
+        equation: Equation,
+        policy: Policy,
+        tame: Function,
+        starts: Tensor | None = None,
+        better: Better | None = None,
+    ) -> Tensor:
         """(B,), under the same noise at every call, and by default from the same starts."""
         rng = equation.rng(0, "race")
         plan = self.plain(equation.starts(RUNNERS, rng)[:, -len(self.tube) :] if starts is None else starts)
-        return cost_of(equation, plan, walk(equation, policy, plan, tame, rng))
+        return cost_of(equation, plan, walk(equation, policy, plan, tame, rng, better))
+
+
+def detoured(equation: Equation, policy: Policy, plan: Plan, tame: Function, rng: Rng, margin: float = 1.0) -> Plan:
+    """The plan, with paths that begin again where scouts are, whom up to LOUDEST times the noise takes to other wells.
+
+    From there they go on under the true noise, so that their costs are right. `margin` tempers all of this.
+    """
+    (steps, n), d = plan.fresh.shape, plan.starts.shape[1]
+    scouts = walk(equation, policy, replace(plan, loudness=LOUDEST ** (margin * rng.uniform(n, 1).sqrt())), tame, rng)
+    moved = (rng.uniform(steps, n) < margin * DETOURS / steps) & (rng.uniform(n) < 0.5)
+    return replace(plan, fresh=plan.fresh | moved, later=scouts.z[1:, :, -d:].where(moved[..., None], plan.later))
 
 
 def lead(costs: Tensor, rival: Tensor, tolerance: float = TOLERANCE) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +12,25 @@ from hjb_ac.core.autodiff import derivative
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng
 from hjb_ac.solvers.neural.networks import Network, NeuralActor, NeuralCritic, linear, smoothed
+from hjb_ac.solvers.neural.residuals import Stencil
 from hjb_ac.training.optimizers import soap
 
 KNEE = 3.5  # times the usual error: beyond it, an error counts by its size and not by its square
 SLOPES = 8.0  # the weight of the costates against the values. They carry more, and they decide the policy
 RIDGE = 1e-4  # in the frame's units: the least spread along which a quadratic is fitted is its root
 CG_STEPS = 30
+ACTOR_BATCH = 256
+
+
+class Balance(NamedTuple):
+    """The equation at B points: the `rate` (B,) that Q should have over the `stencil`.
+
+    To miss it counts as much as to miss the value by what would gather in the `time` (B,).
+    """
+
+    stencil: Stencil
+    rate: Tensor
+    time: Tensor
 
 
 class Samples(NamedTuple):
@@ -31,6 +44,18 @@ class Samples(NamedTuple):
     costate: Tensor
     seen: Tensor
     weight: Tensor
+    balance: Balance | None = None
+
+    def at(self, rows: Tensor | slice) -> "Samples":
+        def part(item: Any) -> Any:
+            return type(item)(*map(part, item)) if isinstance(item, tuple) else item if item is None else item[rows]
+
+        return part(self)
+
+
+def falling(rate: float, steps: int) -> list[float]:
+    """A short rise to the rate, a hold for a fifth of the steps, and a fall to zero."""
+    return [rate * min(1.0, (step + 1) / min(30, steps / 5), (1 - step / steps) / 0.8) for step in range(steps)]
 
 
 class Descent:
@@ -56,7 +81,7 @@ class Descent:
             parameter.copy_(weight)
         sizes = [part[0].numel() for part in data]
         table = torch.cat([part.reshape(len(part), -1).float() for part in data], 1)
-        draws = torch.bucketize(rng.uniform(len(rates), batch) * chance.sum(), chance.cumsum(0)[:-1])
+        draws = rng.choice(chance, len(rates), batch)
         for rate, rows in zip(rates, draws, strict=True):
             columns = table.index_select(0, rows).split(sizes, 1)
             with torch.enable_grad():
@@ -106,15 +131,14 @@ def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Rem
     return Remainder(*(part.detach() for part in parts))
 
 
-def _errors(network: Network, *columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the value (B, 1) and of its gradient (B, d)."""
-    value, slope, factor, u, waves, terminal = columns
-    found, grad = network.value_and_gradient(u, waves)
+def _errors(found: Tensor, grad: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the value (B, 1) and of its gradient (B, d), where the network has `found` (B,) and `grad` (B, d + 1)."""
+    value, slope, factor, terminal = columns
     return factor * found[:, None] - value, factor * torch.addcmul(grad[:, :-1], grad[:, -1:], terminal) - slope
 
 
 def _columns(left: Remainder) -> list[Tensor]:
-    return [left.value[:, None], left.slope, left.factor[:, None], left.u, left.waves, left.terminal_slope]
+    return [left.u, left.waves, left.value[:, None], left.slope, left.factor[:, None], left.terminal_slope]
 
 
 def _normal_equations(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,7 +179,8 @@ def levelled(
 ) -> tuple[NeuralCritic, Remainder, Tensor]:
     """With the best quadratic part, or constant, by least squares. Also the errors that stay, (B, 1 + d)."""
     blocks = zip(*(column.float().split(4096) for column in _columns(left)), strict=True)
-    errors = torch.cat([torch.cat(_errors(critic.network, *block), 1) for block in blocks]).double()
+    parts = [_errors(*critic.network.value_and_gradient(u, waves), *rest) for u, waves, *rest in blocks]
+    errors = torch.cat([torch.cat(part, 1) for part in parts]).double()
     weight, y = weight * tempered(errors), left.u[:, :-1]
     slopes = -_best_gradient(left.lines, y, errors[:, 1:], weight) if quadratic else 0 * critic.slopes
     tilt = linear(left.lines, pad(y, (1, 0), value=1.0), slopes)
@@ -164,6 +189,19 @@ def levelled(
     change = torch.cat([left.lines @ level + rise, tilt], 1)
     left = left._replace(value=left.value - change[:, 0], slope=left.slope - tilt)
     return replace(critic, level=critic.level + level[:, 0], slopes=critic.slopes + slopes), left, errors + change
+
+
+def _balance_columns(equation: Equation, critic: NeuralCritic, samples: Samples, left: Remainder) -> list[Tensor]:
+    """The network's inputs at the stencil's end; its target; and the weights of its two values and its gradient."""
+    if samples.balance is None:
+        return []
+    (stencil, rate, time), unit = samples.balance, critic.frame.unit
+    known, factor, u, waves, _ = critic.parts(equation, stencil.end)
+    target = rate - stencil.rate(known, samples.value - left.value, samples.costate - left.slope / unit)
+    shift = stencil.shift / unit
+    shift = torch.cat([shift, (shift * left.terminal_slope).sum(1, keepdim=True)], 1)
+    weights = factor[:, None], (left.factor * stencil.kept)[:, None], left.factor[:, None] * shift
+    return [u, waves, (time * target)[:, None], *((time / stencil.h)[:, None] * weight for weight in weights)]
 
 
 def fit_critic(
@@ -175,32 +213,27 @@ def fit_critic(
     batch: int,
     rng: Rng,
 ) -> NeuralCritic:
-    """To the values and the costates."""
+    """To the values, the costates and the balance."""
     critic, left, errors = levelled(critic, remainder(equation, critic, samples), samples.weight)
     share = SLOPES / left.slope.shape[1] ** 0.5
 
-    def squares(network: Network, *columns: Tensor) -> Tensor:
-        value, slope = _errors(network, *columns)
-        return (value[:, 0].square() + share * slope.square().sum(1)) / critic.scale**2
+    def squares(network: Network, u: Tensor, waves: Tensor, *columns: Tensor) -> Tensor:
+        found, grad = network.value_and_gradient(u, waves)
+        value, slope = _errors(found, grad, *columns[:4])
+        total = value[:, 0].square() + share * slope.square().sum(1)
+        if balance := columns[4:]:
+            u, waves, target, there, here, shift = balance
+            rate = there[:, 0] * network.value(u, waves) - here[:, 0] * found - (shift * grad).sum(1)
+            total = total + (rate - target[:, 0]).square()
+        return total / critic.scale**2
 
-    critic = replace(
-        critic,
-        network=descent.run(
-            critic.network, squares, _columns(left), chances(errors, samples.weight), rates, batch, rng
-        ),
-    )
-    return levelled(critic, left, samples.weight, quadratic=False)[0]
+    columns = _columns(left) + _balance_columns(equation, critic, samples, left)
+    network = descent.run(critic.network, squares, columns, chances(errors, samples.weight), rates, batch, rng)
+    return levelled(replace(critic, network=network), left, samples.weight, quadratic=False)[0]
 
 
 def fit_actor(
-    equation: Equation,
-    actor: NeuralActor,
-    descent: Descent,
-    z: Tensor,
-    a: Tensor,
-    rates: list[float],
-    batch: int,
-    rng: Rng,
+    equation: Equation, actor: NeuralActor, descent: Descent, z: Tensor, a: Tensor, rates: list[float], rng: Rng
 ) -> NeuralActor:
     """To the actions a (B, k) at z (B, D). Beyond a bound that its target lies on, an action has no error."""
     (y, basis, waves), actions = actor.frame(z), equation.actions
@@ -209,24 +242,12 @@ def fit_actor(
     errors = actor.network.action(y.float(), waves.float()) - targets
     errors = errors * (errors * sides <= 0)
     change = -torch.linalg.solve_ex(*_normal_equations(basis, y, errors, tempered(errors)))[0].view_as(actor.mean)
-    targets, actor = (
-        targets - linear(basis, pad(y, (1, 0), value=1.0), change),
-        replace(actor, mean=actor.mean + change * actor.unit),
-    )
+    targets = targets - linear(basis, pad(y, (1, 0), value=1.0), change)
+    actor = replace(actor, mean=actor.mean + change * actor.unit)
 
     def squares(network: Network, y: Tensor, waves: Tensor, targets: Tensor, sides: Tensor) -> Tensor:
         errors = network.action(y, waves) - targets
         return (errors * (errors * sides <= 0)).square().sum(1)
 
-    return replace(
-        actor,
-        network=descent.run(
-            actor.network,
-            squares,
-            [y, waves, targets, sides],
-            chances(errors, torch.ones_like(z[:, 0])),
-            rates,
-            batch,
-            rng,
-        ),
-    )
+    data, chance = [y, waves, targets, sides], chances(errors, torch.ones_like(z[:, 0]))
+    return replace(actor, network=descent.run(actor.network, squares, data, chance, rates, ACTOR_BATCH, rng))

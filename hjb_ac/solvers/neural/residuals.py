@@ -14,6 +14,7 @@ from hjb_ac.core.tensors import Rng, typical
 PROBE = 0.02  # in units of the frame: the step of the second differences along each noise
 ROWS = 1 << 13  # points at which the critic is evaluated at a time
 NOISE = 0.25  # of the residual: what too few probes may add to it
+REACH = 0.1  # of a stencil, as a share of a time step and of the frame
 FEW = 4  # up to so many noises, each is probed in both directions
 
 
@@ -24,6 +25,35 @@ class Residuals(NamedTuple):
     costate: Tensor
     error: Tensor
     slope: Tensor
+
+
+class Stencil(NamedTuple):
+    """A step of the length h (B,) from each point to its `end` (B, D), in which noise has added `shift` (B, d).
+
+    For any f, (f(end) − kept·f − shift·∇f)/h is an estimate of its discounted generator.
+    """
+
+    end: Tensor
+    shift: Tensor
+    kept: Tensor
+    h: Tensor
+
+    def rate(self, at_end: Tensor, value: Tensor, costate: Tensor) -> Tensor:
+        """That estimate (B,), from f at the end (B,), and f (B,) and ∇f (B, d) at the point."""
+        return (at_end - self.kept * value - (self.shift * costate).sum(1)) / self.h
+
+
+def stencil_at(equation: Equation, z: Tensor, a: Tensor, steps: Tensor, unit: Tensor, rng: Rng) -> Stencil:
+    """Under the actions a (B, k), for a small share of the time `steps` (B,) and of the states' `unit` (d,)."""
+    (drift, diffusion), d = equation.dynamics(z, a), len(unit)
+    noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim).sign())
+    pace = (drift[:, -d:] / unit).norm(dim=1) + (noise[:, -d:] / unit).square().sum(1) / REACH
+    h, decay = REACH / (pace + 1 / steps), torch.full_like(pace, equation.discount)
+    if equation.jumps:  # what changes where they land is left to the next round
+        decay = decay + equation.jumps.rates(z, a, equation.jumps.rule).sum(1)
+    drifted = z + h[:, None] * drift
+    end = equation.confine(drifted + h.sqrt()[:, None] * noise)
+    return Stencil(end, (end - drifted)[:, -d:], 1 + h * decay, h)
 
 
 @dataclass(frozen=True)
@@ -40,11 +70,12 @@ class Generator:
     rng: Rng
     probes: int | None = None
 
-    def __call__(self, critic: Function, z: Tensor) -> Residuals:
-        """At z (B, D)."""
+    def __call__(self, critic: Function, z: Tensor, a: Tensor | None = None) -> Residuals:
+        """At z (B, D). The actions a (B, k) stand in for the policy's: best ones, which may be held fixed."""
         each = 1 + (self.probes or 2 * self._noises(z))
         each += len(self.equation.jumps.rule.weights) if self.equation.jumps else 0
-        blocks = [self._block(critic, part) for part in z.split(max(32, ROWS // max(2, each)))]
+        rows = torch.arange(len(z), device=z.device).split(max(32, ROWS // max(2, each)))
+        blocks = [self._block(critic, z[part], None if a is None else a[part]) for part in rows]
         return Residuals(*(torch.cat(column) for column in zip(*blocks, strict=True)))
 
     def frugal(self, critic: Function, z: Tensor) -> "Generator":
@@ -68,11 +99,11 @@ class Generator:
         members = torch.arange(m, device=columns.device) % len(groups) == groups[:, None]
         return (members * self.rng.normal(b, 1, m).sign()) @ columns
 
-    def _block(self, critic: Function, z: Tensor) -> Residuals:
+    def _block(self, critic: Function, z: Tensor, a: Tensor | None) -> Residuals:
         equation, d = self.equation, len(self.unit)
         with torch.enable_grad():
             z = z.clone().requires_grad_()
-            a, value = self.policy(z), critic(z)
+            a, value = self.policy(z) if a is None else a, critic(z)
             grad, (drift, diffusion) = derivative(value, z, graph=True), equation.dynamics(z, a)
             error = (drift * grad).sum(1) + equation.cost(z, a) - equation.discount * value
             if equation.jumps:

@@ -3,14 +3,19 @@
 from typing import NamedTuple
 
 from hjb_ac.core.equation import Equation
+from hjb_ac.iteration.work import noise_entries
 
 MANY_STATES = 10  # from here on a problem gets wider networks, and about twice the time
 
 
 class Sizes(NamedTuple):
-    """Each of the `rounds` simulates so many `points`, and takes `steps` of the critic on a `batch` of them."""
+    """Each of the `rounds` simulates so many `points`, and takes `steps` of the critic on a `batch` of them.
+
+    So many `spare` rounds may be added while the policy is still being found.
+    """
 
     rounds: int
+    spare: int
     points: int
     steps: int
     batch: int
@@ -19,16 +24,22 @@ class Sizes(NamedTuple):
     actor_width: int
 
 
-def sizes_of(equation: Equation, effort: float) -> Sizes:
-    """The arithmetic is about in proportion to `effort`."""
+def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:
+    """The arithmetic is about in proportion to `effort`. Loud noise is better served by more and smaller rounds."""
     many = equation.state_dim >= MANY_STATES
-    width = (96 if many else 64) * effort**0.12
+    width, rounds = (96 if many else 64) * effort**0.12, (18 if many or loud else 12) * effort**0.45
     return Sizes(
-        rounds=max(3, round((18 if many else 12) * effort**0.45)),
-        points=round(20_000 * effort**0.35),
+        rounds=max(3, round(rounds)),
+        spare=max(3, round(2 / 3 * rounds)),
+        points=round((13_000 if loud and not many else 20_000) * effort**0.35),
         steps=max(20, round(220 * effort**0.2)),
         batch=64 * round(6 * effort**0.15),
         width=8 * round(width / 8),
         actor_steps=max(10, round(60 * effort**0.3)),
         actor_width=8 * round(0.75 * width / 8),
     )
+
+
+def block_of(equation: Equation) -> int:
+    """How many points to give the problem at a time. A full matrix of noise for each must fit the cache."""
+    return 4096 if equation.device.type != "cpu" else max(128, min(4096, (1 << 18) // (1 + noise_entries(equation))))

@@ -18,7 +18,7 @@ from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.greedy import hamiltonian_of
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.iteration.work import noise_entries
-from hjb_ac.solvers.neural.course import Course, lead
+from hjb_ac.solvers.neural.course import Course, detoured, lead
 from hjb_ac.solvers.neural.evaluation import Walk, cost_of, walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import Frame, smoothed, splines
@@ -30,7 +30,6 @@ GUESSES = 4  # for each start of the first search
 ROUTES = 128  # at most, at a time. They are fewer in many dimensions, as each costs the square of those
 TRAVEL, SPREAD = 0.04, 0.25  # the tube is the larger of these shares of the paths' range and of the starts'
 QUIET = 0.3  # noise that moves the states by less than this share of their range leaves the routes' values useful
-APART, DEARER = 3.0, 0.5  # in tubes, and as a share of the cost: routes that go another way, but may be as good
 EXCESS = 0.1  # of the cost: what exploring may add to it
 LOST = 15.0  # a path whose cost lies so many interquartile ranges above the others has gone wrong
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
@@ -108,35 +107,13 @@ def _quiet(equation: Equation, z: Tensor, states: Tensor, span: float) -> bool:
     return bool((_noise(equation, z, span) <= QUIET * robust_spread(states.flatten(0, 1))).all())
 
 
-def first_teachers(
+def first_teacher(
     equation: Equation, greedy: Greedy, rivals: list[Teacher], shoots: bool, rng: Rng
-) -> list[tuple[Teacher, Course, Function]]:
-    """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame.
-
-    Loud noise can favour a route that is dearer without it. So the direct routes follow, if they go another way.
-    """
+) -> tuple[Teacher, Course, Function]:
+    """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame."""
     z = equation.starts(PATHS, rng)
     shooting, x = _shooting(equation, *_first_grid(equation, z)), z[:, -equation.state_dim :]
     routes = _search(shooting, x, [rival.policy for rival in rivals][:2], rng) if shoots else None
-    entrants = [_entrant(equation, greedy, z, routes, rivals, rng)]
-    course = entrants[0][1]
-    if routes is not None and len(routes.cost) and not _quiet(equation, z, routes.x, course.grid.span):
-        direct = shooting.direct(routes.x[0], rng)  # refined, they could slide back to the others
-        apart = ((direct.x - routes.x) / course.tube).square().mean(2).amax(0).sqrt() > APART
-        if (kept := apart & (direct.outcome - routes.cost < DEARER * routes.cost.abs())).double().mean() > 0.5:
-            entrants.append(_entrant(equation, greedy, z, direct[kept], [], rng, refines=False))
-    return entrants
-
-
-def _entrant(
-    equation: Equation,
-    greedy: Greedy,
-    z: Tensor,
-    routes: Routes | None,
-    rivals: list[Teacher],
-    rng: Rng,
-    refines: bool = True,
-) -> tuple[Teacher, Course, Function]:
     d = equation.state_dim
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
     found = routes is not None and len(routes.cost) > 0
@@ -154,7 +131,7 @@ def _entrant(
         grid = replace(
             grid, last=_terminal_layer(equation, greedy, equation.confine(equation.at(grid.span, ends)), tube)
         )
-    teachers, grid = [*rivals], replace(grid, density=DENSITIES[1])
+    teachers, grid = [*rivals, Teacher(partial(at_rest, equation), None, x)], replace(grid, density=DENSITIES[1])
     if routes is not None and found:
         # If all routes run side by side, one serves every start, and has no seams where the nearest changes.
         across = robust_spread(states.transpose(0, 1)).mean(0)
@@ -172,13 +149,14 @@ def _entrant(
         more = guide.routes.x[0] if narrow or not quiet else x[: _affordable(equation, ROUTES)]
         routes = shooting.under(guide.policy, more)
         routes = routes.where(routes.cost < 30 * routes.cost.abs().median(), shooting.guessed(more, 1, rng))
-        if refines and len((routes := shooting.refined(routes, 1, 18, rng)).cost):
+        if quiet and len((routes := shooting.refined(routes, 1, 18, rng)).cost):
             guide = Guide(shooting, routes, tube)
         firsts = guide.routes.x[0]
         own = x if narrow else firsts[torch.arange(PATHS, device=x.device) % len(firsts)]
         teachers.insert(0, Teacher(guide.policy, guide.value_and_costate if quiet else None, own))
     steps = len(grid.even(x)) - 1
-    course = Course(grid, tube, tube.new_ones(steps, d), jacobian.expand(steps, -1, -1))
+    calm = torch.ones_like(tube) if quiet else (1 - noise / (QUIET * travel)).nan_to_num(1).clamp(0, 1)
+    course = Course(grid, tube, calm.expand(steps, -1), jacobian.expand(steps, -1, -1), not quiet)
     best, starts = teachers[0], teachers[0].starts[: PATHS // 2]
     costs = course.costs(equation, best.policy, tame, starts)
     for teacher in teachers[1:]:
@@ -211,7 +189,7 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
     """The course with a tube that the teacher can master, and whole paths in it. None if its own paths run away."""
 
     def run(course: Course) -> tuple[Walk, Tensor]:
-        plan = course.exploring(equation, teacher.starts, rng := equation.rng(0, "tube"))
+        plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
         return (paths := walk(equation, teacher.policy, plan, tame, rng)), cost_of(equation, plan, paths)
 
     paths, plain = run(replace(course, tube=0 * course.tube))
@@ -235,6 +213,9 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
             break
         course = replace(course, tube=course.tube / 2)
     whole = costs <= limit
+    if course.loud:
+        plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
+        paths = walk(equation, teacher.policy, detoured(equation, teacher.policy, plan, tame, rng), tame, rng)
     return (course, Walk(paths.z[:, whole], paths.a[:, whole], paths.whole[:, whole], [])) if whole.sum() > 4 else None
 
 

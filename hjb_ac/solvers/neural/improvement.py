@@ -1,0 +1,79 @@
+"""Policy improvement: the actor is fitted to the best actions, and kept as far as it does no worse in a race."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import Rng
+from hjb_ac.expansion.greedy import Hamiltonian
+from hjb_ac.iteration import measure
+from hjb_ac.solvers.neural.course import TOLERANCE, lead
+from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor
+from hjb_ac.solvers.neural.sizes import Sizes, block_of
+from hjb_ac.solvers.neural.state import State
+
+ACTOR_RATE = 0.005
+SHARES = (1.0, 0.4, 0.15, 0.05, 0.01)  # of a change of the actor, tried in turn: from a poor policy it overshoots
+CORRECTIONS = 3  # Newton steps in the final policy
+SURVEYED = 512  # points at which the Hamiltonian is searched for other wells
+
+
+def hamiltonians(
+    equation: Equation, state: State, z: Tensor, seen: Tensor
+) -> Iterator[tuple[Tensor, Hamiltonian, Hamiltonian]]:
+    """Block by block: the actor's actions, the critic's Hamiltonian, and the same with the costates `seen` (B, d)."""
+    for block, costate in zip(z.split(size := block_of(equation)), seen.split(size), strict=True):
+        own = state.policy.hamiltonian(equation, state.critic, block)
+        yield state.policy.actor(equation, block), own, own._replace(grad=costate)
+
+
+def _trusted(state: State, a: Tensor, best: Tensor) -> Tensor:
+    """A few far steps from a to `best` (B, k) are errors of the critic, unless they are to another well."""
+    size = ((best - a) / state.policy.actor.unit).norm(dim=1, keepdim=True)
+    radius = (3 * size.nanquantile(0.75)).clamp_min(0.3 if state.policy.search.scan is None else 10.0)
+    return best.where(size <= radius, (a + (best - a) * radius / size).where(size.isfinite(), a))
+
+
+def corrected(equation: Equation, state: State, z: Tensor, a: Tensor) -> Tensor:
+    """The actions a (B, k) after a Newton step on the critic's Hamiltonian."""
+    return _trusted(state, a, state.policy.search.improve(state.policy.hamiltonian(equation, state.critic, z), a, 1))
+
+
+def improve(
+    equation: Equation, state: State, descent: Descent, samples: Samples, sizes: Sizes, pace: float, rng: Rng
+) -> None:
+    """The actions are the best for the simulated costates: an unstable system would magnify the critic's errors."""
+    old, tolerance = state.policy.actor, state.course.tolerance
+    chance = samples.weight * (0.5 + old.frame.sizes(samples.z).square().clamp_max(4))
+    z = samples.z[rows := rng.choice(chance, sizes.points // 3)]
+    hamiltonian, search = state.policy.hamiltonian(equation, state.critic, z[:SURVEYED]), state.policy.search
+    local = search.descend(hamiltonian, old(equation, z[:SURVEYED]), 8)
+    search = measure.tuned(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian, local)
+    state.policy = replace(state.policy, search=search)
+    pairs = [(a, search.improve(true, a, 4)) for a, _, true in hamiltonians(equation, state, z, samples.seen[rows])]
+    best = _trusted(state, *(torch.cat(column) for column in zip(*pairs, strict=True)))
+    new = fit_actor(equation, old, descent, z, best, falling(ACTOR_RATE * max(0.1, pace), sizes.actor_steps), rng)
+    for share in SHARES:
+        gain, doubt = lead(costs := state.raced(equation, actor := old.towards(new, share)), state.costs, tolerance)
+        if gain > -doubt:
+            state.policy = replace(state.policy, actor=actor)
+            state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
+            break
+    if state.course.loud:
+        better = partial(corrected, equation, state)
+        costs = state.course.costs(equation, state.actor(equation), state.tame, better=better)
+        state.greedy = sum(lead(costs, state.costs, tolerance)) > 0
+
+
+def settle(equation: Equation, state: State) -> None:
+    """The final policy follows the critic, unless the champion does better. The steps are halved for this race."""
+    course, policy = state.course.finer(), replace(state.policy, corrections=CORRECTIONS)
+    rivals = partial(policy.act, equation, state.critic), partial(state.champion, equation)
+    greedy, champion = (course.costs(equation, rival, state.tame) for rival in rivals)
+    gain, doubt = lead(greedy, champion, course.tolerance if course.loud else TOLERANCE / 8)
+    doubt = min(doubt, course.tolerance * float(champion.abs().median()))  # runaway paths are no matter of chance
+    state.policy = policy if gain > -doubt else replace(policy, actor=state.champion, corrections=0)

@@ -1,0 +1,53 @@
+"""What the neural actor-critic carries from one round to the next."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.expansion.storage import stored
+from hjb_ac.solvers.neural.course import Course
+from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic
+
+TAME = 7.0  # in units of the frame: a path that strays further begins anew
+
+
+@stored
+@dataclass
+class State:
+    """`costs` are those of the `champion`, the best actor in the race so far, and `opening` those of the first.
+
+    `size` is how much the value varies. If `greedy`, paths follow the critic's best action and not just the actor.
+    The rates fall to zero from the round `first` to the round `last`. Both may yet be put off by `spare` rounds.
+    """
+
+    course: Course
+    critic: NeuralCritic
+    policy: Corrected
+    champion: NeuralActor
+    costs: Tensor
+    opening: Tensor
+    size: float = 0.0
+    greedy: bool = False
+    best: NeuralCritic | None = None  # the critic whose costates have needed the `least` correction
+    least: float = math.inf
+    round: int = 0
+    first: int = 0
+    last: int = 1
+    spare: int = 0
+
+    @property
+    def progress(self) -> float:
+        return (self.round - self.first) / (self.last - self.first)
+
+    def tame(self, z: Tensor) -> Tensor:
+        return self.critic.frame.sizes(z) < TAME
+
+    def actor(self, equation: Equation) -> Policy:
+        return partial(self.policy.actor, equation)
+
+    def raced(self, equation: Equation, actor: NeuralActor) -> Tensor:
+        """Its costs, (B,)."""
+        return self.course.costs(equation, partial(actor, equation), self.tame)

@@ -1,0 +1,124 @@
+"""What a round fits the critic to: values and costates along fresh paths, and under loud noise the equation itself."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import Rng, in_blocks
+from hjb_ac.solvers.neural.course import GROUPS, detoured
+from hjb_ac.solvers.neural.evaluation import Plan, Walk, corrections, to_come, walk
+from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
+from hjb_ac.solvers.neural.regression import Balance, Samples
+from hjb_ac.solvers.neural.residuals import Generator, Residuals, stencil_at
+from hjb_ac.solvers.neural.state import State
+from hjb_ac.solvers.neural.stepping import mean_jacobians, point
+
+OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
+STRAY = 5.0  # times the 99th percentile: a larger residual is cut, as its point is one that only long steps reach
+NARROWING = (1.6, 2.0, 0.1)  # the margin of the scouts is the first less the second times the progress, or the last
+NEGLIGIBLE = 1e-3  # of a weight
+
+
+class Targets(NamedTuple):
+    """`losses` are the means of (𝓛Q)² and of H. The last two are the usual sizes of a costate and of its correction."""
+
+    samples: Samples
+    losses: Tensor
+    costate: float
+    correction: float
+
+
+def credible(sizes: Tensor) -> Tensor:
+    """Weights (N, B) that shut out the outliers among the `sizes` of each time."""
+    return 1 / (1 + (sizes / (OUTLIER * sizes.nanquantile(0.8, 1, keepdim=True) + 1e-300)) ** 4)
+
+
+def explore(equation: Equation, state: State, points: int, rng: Rng) -> tuple[Plan, Walk]:
+    """Paths under the present policy, with about so many points."""
+    course, actor = state.course, state.actor(equation)
+    n = max(2, points // len(course.calm) // GROUPS) * GROUPS
+    starts = equation.starts(8 * n, rng)[:, -equation.state_dim :]
+    times = course.grid.even(starts)[1:]
+    near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
+    plan = course.exploring(equation, starts, n, rng, near)
+    if course.loud:
+        margin = min(1.0, max(NARROWING[2], NARROWING[0] - NARROWING[1] * state.progress))
+        plan = detoured(equation, actor, plan, state.tame, rng, margin)
+    better = partial(corrected, equation, state) if state.greedy else None
+    return plan, walk(equation, actor, plan, state.tame, rng, better)
+
+
+def _savings(equation: Equation, state: State, z: Tensor, seen: Tensor) -> Tensor:
+    """The rate (B,) at which the critic's best actions save on the actor's, or 0 if they do not on average.
+
+    The costates `seen` judge that, as the critic would take its own errors for savings.
+    """
+    improve, limit = state.policy.search.improve, state.size / state.course.grid.span
+    rates = torch.cat([true(a) - true(improve(own, a, 2)) for a, own, true in hamiltonians(equation, state, z, seen)])
+    rates = rates.nan_to_num(0, 0, 0).clamp(-limit, limit)
+    return rates * (rates.mean() > 0)
+
+
+def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Residuals:
+    z, critic = paths.z.flatten(0, 1), partial(state.critic.at, equation)
+    generator = Generator(equation, state.actor(equation), state.critic.frame.unit, rng)
+    generator = generator.frugal(critic, z[rng.integers(len(z), 128)])
+    return generator(critic, z, paths.a.flatten(0, 1) if state.greedy else None)
+
+
+def _level(equation: Equation, plan: Plan, paths: Walk, rates: Tensor, weight: Tensor) -> Tensor:
+    """With no horizon, the error of Q's constant: the mean of the residual `rates` where paths settle, over γ."""
+    times = plan.each_time
+    ages = times - (times * pad(~paths.whole, (0, 0, 1, 0))).cummax(0).values
+    settled = (weight * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
+    return (settled * rates).nansum() / settled.sum() / equation.discount
+
+
+def _balance(equation: Equation, state: State, plan: Plan, paths: Walk, found: Residuals, rng: Rng) -> Balance:
+    """Each point stands for the whole span, less where the steps are short and so the points are many."""
+    steps = plan.each_time.diff(dim=0)
+    steps, z = torch.cat([steps, steps[-1:]]).flatten(), paths.z.flatten(0, 1)
+    stencil = stencil_at(equation, z, paths.a.flatten(0, 1), steps, state.critic.frame.unit, rng)
+    rate = stencil.rate(in_blocks(partial(state.critic.at, equation), stencil.end), found.value, found.costate)
+    return Balance(stencil, rate - found.error, state.course.grid.span * (steps / steps.max()).sqrt())
+
+
+def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0) -> Targets:
+    """The critic, moved by this share towards the policy's value and costate."""
+    (plan, paths), unit, loud = explore(equation, state, points, rng), state.critic.frame.unit, state.course.loud
+    z, found = paths.z.flatten(0, 1), _residuals(equation, state, paths, rng)
+    most = STRAY * found.error.abs().nanquantile(0.99) if loud else None
+    cut = found if most is None else found._replace(error=found.error.clamp(-most, most))
+    value, costate = corrections(equation, plan, paths, cut, unit, loud)
+    seen, rates = found.costate + costate.flatten(0, 1), cut.error.view_as(value)
+    if state.round and not state.greedy:  # the answer follows the critic, so it saves what the actor cannot express
+        savings = _savings(equation, state, z, seen)
+        value, rates = value - to_come(equation, plan, paths, savings.view_as(value)), rates - savings.view_as(value)
+        found = found._replace(error=found.error - loud * savings)
+    if state.round % 8 == 0:
+        jacobians = mean_jacobians(equation, state.actor(equation), paths.z[:-1, :4])
+        state.course = replace(state.course, jacobians=jacobians)
+    moves = (costate * unit).norm(dim=2)
+    weight, value = credible(torch.hypot(value - value.median(1, True).values, moves)), share * value
+    if not equation.timed:  # an error of Q's level returns at the paths' end, so all of it is taken out at once
+        left = to_come(equation, plan, paths, torch.ones_like(value))
+        value = value + _level(equation, plan, paths, rates, weight) * (1 - share * equation.discount * left)
+    value, costate, weight = (
+        found.value + value.flatten(),
+        found.costate + share * costate.flatten(0, 1),
+        weight.flatten(),
+    )
+    samples = Samples(
+        z, value, costate, seen, weight, _balance(equation, state, plan, paths, found, rng) if loud else None
+    )
+    # A path counts up to the step in which it strays. At the horizon there is nothing to fit.
+    sound = pad(paths.whole | plan.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(paths.whole, (0, 0, 0, 1))
+    kept = sound.flatten() & (weight > NEGLIGIBLE) & (value + costate.sum(1) + found.error).isfinite()
+    losses = torch.stack([found.error.square(), found.error + equation.discount * found.value])[:, kept].mean(1)
+    usual = float((found.costate * unit).norm(dim=1).nanquantile(0.8)), float(moves.nanquantile(0.8))
+    return Targets(samples.at(kept), losses, *usual)

@@ -1,0 +1,78 @@
+"""New networks, fitted to a first policy and to its value."""
+
+from dataclasses import replace
+
+import torch
+from torch.nn.functional import pad
+
+from hjb_ac.core.autodiff import Function
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import Rng, typical
+from hjb_ac.expansion.actor import Greedy
+from hjb_ac.iteration.points import robust_spread
+from hjb_ac.solvers.neural.course import Course
+from hjb_ac.solvers.neural.improvement import ACTOR_RATE
+from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed
+from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor, fit_critic, levelled, remainder
+from hjb_ac.solvers.neural.sizes import Sizes
+from hjb_ac.solvers.neural.start import Teacher, explored, frame_of
+from hjb_ac.solvers.neural.state import State
+from hjb_ac.solvers.neural.targets import NEGLIGIBLE, credible, targets_of
+
+CRITIC_RATE = 0.007
+ROOM = 4.0  # the network's unit, over what it has to fit: its weights then stay small, and its sines smooth
+LEAST_UNIT = 0.03  # of an action's usual size, for a teacher whose action hardly varies
+
+
+def _best_form(equation: Equation, critic: NeuralCritic, samples: Samples) -> NeuralCritic:
+    """The critic whose known part leaves least to the network, with the scale of what it leaves."""
+    few, options = samples.at(slice(None, None, 1 + len(samples.z) // 6000)), []
+    for form in (replace(critic, fade=fade) for fade in ((0, 1, 2, 4) if equation.timed else (1,))):
+        form, _, errors = levelled(form, remainder(equation, form, few), few.weight)
+        options.append((typical(errors.norm(dim=1)) / errors.shape[1] ** 0.5, form))
+    size, form = min(options, key=lambda option: option[0] if option[0] > 0 else torch.inf)
+    return replace(form, scale=ROOM * size + 1e-300)
+
+
+def taught(
+    equation: Equation,
+    teacher: Teacher,
+    course: Course,
+    tame: Function,
+    greedy: Greedy | Corrected,
+    sizes: Sizes,
+    rng: Rng,
+) -> tuple[State, tuple[Descent, Descent]] | None:
+    """With the optimisers of the critic and of the actor. None if the teacher's own paths run away."""
+    if (found := explored(equation, teacher, course, tame)) is None:
+        return None
+    (course, paths), d, k = found, equation.state_dim, equation.actions.dim
+    frame, z, a = frame_of(equation, course.grid, paths.z), paths.z.flatten(0, 1), paths.a.flatten(0, 1)
+    basis, ones, terminal = frame(z)[1], torch.ones_like(z[:, 0]), equation.terminal(z)
+    mean = smoothed(basis, a, ones)
+    unit = (a - basis @ mean).std(0) + (LEAST_UNIT if course.loud else 1e-3) * greedy.search.unit
+    network = new_network(d, frame.waves, sizes.actor_width, 2, k, False, rng)
+    actor = NeuralActor(frame, pad(mean[:, None], (0, 0, 0, d)), unit, network)
+    network = new_network(d + 1, frame.waves, sizes.width, 3, max(16, 2 * d), True, rng)
+    units, knots = [float(terminal.median()), float(robust_spread(terminal)) or 1.0], len(frame.center)
+    critic = NeuralCritic(frame, 0, units, z.new_zeros(knots), z.new_zeros(knots, d + 1, d), 1.0, network)
+    descents = Descent(critic.network), Descent(actor.network)
+
+    actor = fit_actor(equation, actor, descents[1], z, a, falling(2 * ACTOR_RATE, 4 * sizes.actor_steps), rng)
+    policy = Corrected(actor, replace(greedy.search, scan=None, unit=unit + a.abs().mean(0)), greedy.steered, 0)
+    state = State(course, critic, policy, actor, ones, ones, last=sizes.rounds, spare=sizes.spare)
+    state.costs = state.opening = state.raced(equation, actor)
+
+    if teacher.value_and_costate is None:
+        samples = targets_of(equation, state, sizes.points, rng).samples
+    else:
+        value, costate = (part.nan_to_num(0, 0, 0) for part in teacher.value_and_costate(z))
+        weight = credible((costate * frame.unit).norm(dim=1).view(len(paths.z), -1)).flatten()
+        samples = Samples(z, value, costate, costate, weight).at(weight > NEGLIGIBLE)
+    state.critic, state.size = _best_form(equation, critic, samples), typical(samples.value - samples.value.median())
+    if teacher.value_and_costate is not None:  # the value of one route is a quadratic, but the true one is not
+        simulated = _best_form(equation, state.critic, targets_of(equation, state, sizes.points, rng).samples)
+        state.critic = replace(state.critic, scale=max(state.critic.scale, simulated.scale))
+    rates = falling(CRITIC_RATE, sizes.steps)
+    state.critic = fit_critic(equation, state.critic, descents[0], samples, rates, sizes.batch, rng)
+    return state, descents
