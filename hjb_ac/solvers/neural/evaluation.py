@@ -137,8 +137,7 @@ def corrections(
 ) -> tuple[Tensor, Tensor]:
     """V − Q (N + 1, B) and its gradient (N + 1, B, d), from the residuals at every point of the paths.
 
-    A path that ends early is paid the critic. Under `loud` noise an adjoint is cut to the sum of the gradients that it
-    gathers, as a path can magnify those without bound, and the corrections would then feed on themselves.
+    A path that ends early is paid the critic. `loud` is that of the `Course`.
     """
     steps = plan.times.diff(dim=0)
     halves = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps, 0.5)
@@ -149,7 +148,6 @@ def corrections(
         lasting = damped(torch.cat([halves, halves[-1:]]).flatten(0, 1), drift.flatten(0, 1)).view_as(slope)
         error = error + ((lasting - drift) * found.costate.view_as(slope)).sum(2).nan_to_num(0, 0, 0)
     costates = [torch.zeros_like(slope[0])]
-    bounds = to_come(equation, plan, paths, (slope * unit).norm(dim=2)) if loud else None
     for j in reversed(range(len(steps))):
         with torch.enable_grad():  # a graph of the whole walk would be most of the memory
             h, ahead = steps[j], paths.links[j](x := paths.z[j, :, -d:].clone().requires_grad_())[:, -d:]
@@ -158,6 +156,5 @@ def corrections(
         own = damped(None if halves is None else halves[j].mT, h[:, None] / 2 * slope[j])
         costate = own + torch.autograd.grad(ahead, x, weight)[0].nan_to_num(0, 0, 0)
         sizes = (costate * unit).norm(dim=1, keepdim=True)
-        most = OUTLIER * sizes.median() if bounds is None else bounds[j, :, None].clamp_max(OUTLIER * sizes.median())
-        costates.append(costate / (sizes / (most + 1e-300)).clamp_min(1))
+        costates.append(costate / (sizes / (OUTLIER * sizes.median() + 1e-300)).clamp_min(1))
     return to_come(equation, plan, paths, error), torch.stack(costates[::-1])

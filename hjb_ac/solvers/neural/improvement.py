@@ -19,7 +19,7 @@ from hjb_ac.solvers.neural.state import State
 ACTOR_RATE = 0.005
 SHARES = (1.0, 0.4, 0.15, 0.05, 0.01)  # of a change of the actor, tried in turn: from a poor policy it overshoots
 CORRECTIONS = 3  # Newton steps in the final policy
-SURVEYED = 512  # points at which the Hamiltonian is searched for other wells
+SURVEYED, SURVEYS = 512, 4  # points at which the Hamiltonian is searched for other wells, in every so many rounds
 
 
 def hamiltonians(
@@ -50,10 +50,12 @@ def improve(
     old, tolerance = state.policy.actor, state.course.tolerance
     chance = samples.weight * (0.5 + old.frame.sizes(samples.z).square().clamp_max(4))
     z = samples.z[rows := rng.choice(chance, sizes.points // 3)]
-    hamiltonian, search = state.policy.hamiltonian(equation, state.critic, z[:SURVEYED]), state.policy.search
-    local = search.descend(hamiltonian, old(equation, z[:SURVEYED]), 8)
-    search = measure.tuned(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian, local)
-    state.policy = replace(state.policy, search=search)
+    if state.round % SURVEYS == 0 or state.round == state.last - 1:
+        hamiltonian, search = state.policy.hamiltonian(equation, state.critic, z[:SURVEYED]), state.policy.search
+        local = search.descend(hamiltonian, old(equation, z[:SURVEYED]), 8)
+        search = measure.tuned(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian, local)
+        state.policy = replace(state.policy, search=search)
+    search = state.policy.search
     pairs = [(a, search.improve(true, a, 4)) for a, _, true in hamiltonians(equation, state, z, samples.seen[rows])]
     best = _trusted(state, *(torch.cat(column) for column in zip(*pairs, strict=True)))
     new = fit_actor(equation, old, descent, z, best, falling(ACTOR_RATE * max(0.1, pace), sizes.actor_steps), rng)
@@ -63,7 +65,8 @@ def improve(
             state.policy = replace(state.policy, actor=actor)
             state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
             break
-    if state.course.loud:
+    state.greedy = False
+    if state.margin:  # the actor would take many rounds to follow the critic over a barrier
         better = partial(corrected, equation, state)
         costs = state.course.costs(equation, state.actor(equation), state.tame, better=better)
         state.greedy = sum(lead(costs, state.costs, tolerance)) > 0

@@ -11,6 +11,7 @@ from hjb_ac.expansion.storage import stored
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic
 
+SCOUTING = 0.45  # the share of the rounds in which other wells are looked for
 TAME = 7.0  # in units of the frame: a path that strays further begins anew
 
 
@@ -39,8 +40,9 @@ class State:
     spare: int = 0
 
     @property
-    def progress(self) -> float:
-        return (self.round - self.first) / (self.last - self.first)
+    def margin(self) -> float:
+        """From 1 to 0: how far to look beyond the policy's paths for other wells."""
+        return self.course.loud * max(0.0, 1 - (self.round - self.first) / (self.last - self.first) / SCOUTING)
 
     def tame(self, z: Tensor) -> Tensor:
         return self.critic.frame.sizes(z) < TAME

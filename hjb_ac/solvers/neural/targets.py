@@ -20,7 +20,7 @@ from hjb_ac.solvers.neural.stepping import mean_jacobians, point
 
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
 STRAY = 5.0  # times the 99th percentile: a larger residual is cut, as its point is one that only long steps reach
-NARROWING = (1.6, 2.0, 0.1)  # the margin of the scouts is the first less the second times the progress, or the last
+FEW_STATES = 4  # beyond, the balance counts for less: it is one noisy number a point, beside d of the costate
 NEGLIGIBLE = 1e-3  # of a weight
 
 
@@ -46,9 +46,8 @@ def explore(equation: Equation, state: State, points: int, rng: Rng) -> tuple[Pl
     times = course.grid.even(starts)[1:]
     near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
     plan = course.exploring(equation, starts, n, rng, near)
-    if course.loud:
-        margin = min(1.0, max(NARROWING[2], NARROWING[0] - NARROWING[1] * state.progress))
-        plan = detoured(equation, actor, plan, state.tame, rng, margin)
+    if state.margin:
+        plan = detoured(equation, actor, plan, state.tame, rng, state.margin)
     better = partial(corrected, equation, state) if state.greedy else None
     return plan, walk(equation, actor, plan, state.tame, rng, better)
 
@@ -85,7 +84,8 @@ def _balance(equation: Equation, state: State, plan: Plan, paths: Walk, found: R
     steps, z = torch.cat([steps, steps[-1:]]).flatten(), paths.z.flatten(0, 1)
     stencil = stencil_at(equation, z, paths.a.flatten(0, 1), steps, state.critic.frame.unit, rng)
     rate = stencil.rate(in_blocks(partial(state.critic.at, equation), stencil.end), found.value, found.costate)
-    return Balance(stencil, rate - found.error, state.course.grid.span * (steps / steps.max()).sqrt())
+    time = min(1.0, FEW_STATES / equation.state_dim) ** 2 * state.course.grid.span
+    return Balance(stencil, rate - found.error, time * (steps / steps.max()).sqrt())
 
 
 def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0) -> Targets:
