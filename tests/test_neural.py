@@ -16,11 +16,11 @@ from hjb_ac.core.equation import equation_of
 from hjb_ac.core.tensors import Rng
 from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.runs.build import build_learner
-from hjb_ac.solvers.neural.course import Course, lead
+from hjb_ac.solvers.neural.course import Course, detoured, lead
 from hjb_ac.solvers.neural.evaluation import corrections, walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import new_network, splines, widened
-from hjb_ac.solvers.neural.residuals import Generator
+from hjb_ac.solvers.neural.residuals import Generator, stencil_at
 from hjb_ac.solvers.neural.shooting import Shooting
 from hjb_ac.solvers.neural.stepping import Grid, advanced, resolvents, stiff_part
 
@@ -91,6 +91,42 @@ def test_the_residual_and_its_gradient_are_those_of_torchs_hessian():
             assert ((drawn.mean(0) - expected).abs() < 4 * drawn.std(0) / 4000**0.5 + 1e-3 * expected.abs()).all()
 
 
+def test_a_stencil_gives_the_generator_on_average():
+    equation = equation_of(hjb.builtin("disguise", "problem.family=regulator", "dim=3"), torch.float64)
+    rng, unit = equation.rng(0, ""), torch.ones(3, dtype=torch.float64)
+    z, a = equation.sample(4, rng), rng.normal(4, 2)
+
+    def f(z):
+        return (z[:, 0] * z[:, 1]).sin() + z[:, 2] ** 2
+
+    drift, diffusion = equation.dynamics(z, a)
+    value, grad, trace = oracle(f, z, diffusion.columns.mT)
+    z, a = z.repeat(20_000, 1), a.repeat(20_000, 1)
+    stencil = stencil_at(equation, z, a, torch.full_like(z[:, 0], 1e-4), unit, rng)
+    rates = stencil.rate(f(stencil.end), *value_and_gradient(f, z)).view(-1, 4)
+    expected = (drift * grad).sum(1) + trace / 2 - equation.discount * value
+    assert ((rates.mean(0) - expected).abs() < 4 * rates.std(0) / 20_000**0.5 + 1e-3).all()
+
+
+def test_detours_reach_a_well_that_the_process_does_not():
+    equation = equation_of(hjb.builtin("barriers", "dim=1"), torch.float64)
+    grid, rng, one = Grid(1.0, 1.0, 1.0, 100), equation.rng(0, ""), torch.ones(1, dtype=torch.float64)
+    steps = len(grid.even(one)) - 1
+    course = Course(grid, 0.1 * one, one.new_zeros(steps, 1), one.new_zeros(steps, 1, 1), loud=True)
+    plan = course.exploring(equation, equation.starts(256, rng)[:, 1:], 256, rng)
+
+    def policy(z):
+        return 0 * z[:, 1:]
+
+    def tame(z):
+        return z[:, 1].abs() < 3
+
+    def crossed(plan):
+        return (walk(equation, policy, plan, tame, rng).z[-1, :, 1] > 0).double().mean()
+
+    assert crossed(plan) < 0.01 and crossed(detoured(equation, policy, plan, tame, rng)) > 0.03
+
+
 @pytest.mark.parametrize("sigma, tolerance", [(0.0, 1e-3), (1.0, 0.03)])
 def test_corrections_take_a_wrong_critic_to_the_policys_value_and_costate(sigma, tolerance):
     equation = equation_of(variant(Steered, sigma=sigma), torch.float64)
@@ -135,8 +171,9 @@ def test_its_solution_is_stored_and_exported_and_warns_far_from_the_paths(car, t
         car.value(t + 3, x)
 
 
-def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(cli):
-    settings = ["problem=van_der_pol", "effort=0.05", "iteration.without=sweep", *LIGHT]
+@pytest.mark.parametrize("problem", ["van_der_pol", "disguise"])
+def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(problem, cli):
+    settings = [f"problem={problem}", "effort=0.05", "iteration.without=sweep", *LIGHT]
     assert cli(*settings, "hydra.run.dir=whole")[0] == 0
     steps = hjb.load("whole").summary["steps"]
     assert torch.load("whole/checkpoint.pt")["trainer"]["neural"]
@@ -146,8 +183,9 @@ def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(cli)
     assert Path("parts/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
 
 
-def test_every_tensor_of_the_neural_stage_is_made_on_the_equations_device():
-    learner = build_learner(model_of("problem=car", "effort=0.02"))
+@pytest.mark.parametrize("problem", ["car", "shares"])
+def test_every_tensor_of_the_neural_stage_is_made_on_the_equations_device(problem):
+    learner = build_learner(model_of(f"problem={problem}", "effort=0.02"))
     with torch.device("meta"):
         while learner.step < learner.total_steps:
             learner.update()
@@ -197,3 +235,14 @@ def test_the_error_on_the_satellite_falls_as_the_effort_grows():
     solve = partial(hjb.solve, "satellite", "problem.instance=7", *ANSWER_ONLY, seed=7)
     low, high = (against_collocation(solve(effort=effort)._model)["value"] for effort in (0.25, 1))
     assert high < min(3e-3, low / 2)
+
+
+@pytest.mark.slow
+def test_the_policy_crosses_turned_barriers():
+    settings = ["problem.family=barriers", "problem.how=turned", "dim=4", "problem.instance=7", *ANSWER_ONLY]
+    assert hjb.solve("disguise", *settings, seed=7).summary["critic_rms_visited"] < 2e-2
+
+
+@pytest.mark.slow
+def test_shares_on_a_simplex_are_steered_for_ever():
+    assert hjb.solve("shares", "problem.instance=7", *ANSWER_ONLY, seed=7).summary["critic_rms_visited"] < 3e-3

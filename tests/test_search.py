@@ -112,6 +112,28 @@ def test_a_seller_whose_cost_has_no_curvature_at_rest_trades():
     assert solution.value(0.0, [1.0]) == pytest.approx(rate**1.5 + (1 - rate) ** 2, rel=2e-3)
 
 
+@pytest.mark.slow
+def test_so_does_one_who_follows_a_noisy_signal():
+    class Seller(hjb.HorizonProblem):
+        horizon, actions = 1.0, hjb.Orthant(1)
+        states = torch.distributions.Normal(torch.tensor([1.0, 0.0]), torch.tensor([0.05, 0.2]))
+
+        def drift(self, t, x, a):
+            return -torch.cat([a, 2 * x[:, 1:]], 1)
+
+        def diffusion(self, t, x, a):
+            return hjb.Diagonal(torch.tensor([0.0, 0.4]))
+
+        def running_cost(self, t, x, a):
+            return a[:, 0] ** 1.6 / 10 + x[:, 0] * (x[:, 0] / 5 - x[:, 1])
+
+        def terminal_cost(self, x):
+            return x[:, 0] ** 2
+
+    solution = hjb.solve(Seller())
+    assert solution.check().ok and solution.value(0.0, [1.0, 0.0]) == pytest.approx(0.1464, rel=2e-3)
+
+
 def escape(dim):
     members = {"drift": lambda self, x, a: a, "running_cost": lambda self, x, a: torch.ones_like(x[:, 0])}
     members["__init__"] = lambda self: vars(self).update(domain=hjb.Ball(dim), actions=hjb.Ball(dim))

@@ -141,7 +141,8 @@ class Staged:
             return False
         self.critic.expansion, self.actor.greedy, self.looked = explorer.critic, explorer.actor, True
         limit = LOST[progress.done] / iteration.settings.effort**3
-        return self._shortfall() * ENOUGH["residual"] > limit and not self._error()[1] < limit
+        doubtful = progress.error > limit / CLEARLY or self._shortfall() * ENOUGH["residual"] > limit
+        return doubtful and not self._error()[1] < limit
 
     @torch.no_grad()
     def _handed_over(self) -> ActorCritic | None:

@@ -17,6 +17,7 @@ RESTARTS = 0.25  # the share of paths that begin again on the way, as users ask 
 RUNNERS = 128  # paths in a race
 LIVES = 20  # with no horizon, a path begins again up to so many times
 LOUDEST, DETOURS = 3.0, 4  # a scout's noise over the true one, and how often half of the paths join one
+SCOUTED = 10  # in more states than these, loud paths lie far from all others, and would take the critic's weights
 TOLERANCE = 0.002  # of the cost: rough time steps cannot tell policies apart by less
 
 
@@ -99,6 +100,7 @@ def detoured(equation: Equation, policy: Policy, plan: Plan, tame: Function, rng
     From there they go on under the true noise, so that their costs are right. `margin` tempers all of this.
     """
     (steps, n), d = plan.fresh.shape, plan.starts.shape[1]
+    margin *= min(1.0, SCOUTED / d) ** 2
     scouts = walk(equation, policy, replace(plan, loudness=LOUDEST ** (margin * rng.uniform(n, 1).sqrt())), tame, rng)
     moved = (rng.uniform(steps, n) < margin * DETOURS / steps) & (rng.uniform(n) < 0.5)
     return replace(plan, fresh=plan.fresh | moved, later=scouts.z[1:, :, -d:].where(moved[..., None], plan.later))
