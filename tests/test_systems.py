@@ -30,6 +30,12 @@ def test_collocation_finds_the_known_optima(name, start, value):
     assert optimum.values[0] == pytest.approx(value, rel=1e-4)
 
 
+def test_the_costate_of_collocation_is_the_slope_of_its_value():
+    collocation, start = Collocation(hjb.builtin("van_der_pol"), 20), np.array([0.1, 0.9])
+    values = [[collocation.optimum(start + k * step, 1).values[0] for k in (-1, 1)] for step in 1e-4 * np.eye(2)]
+    assert collocation.optimum(start, 1).costate == pytest.approx(np.diff(values)[:, 0] / 2e-4, rel=1e-4)
+
+
 def test_burgers_is_the_same_for_the_solver_and_for_the_reference():
     system = hjb.builtin("burgers", "dim=12", "problem.instance=3")
     x, a = torch.linspace(-2, 2, 39, dtype=torch.float64).view(3, 13).split([12, 1], 1)

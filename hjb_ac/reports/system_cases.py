@@ -34,7 +34,7 @@ CASES = {
 }
 
 
-EFFORTS, CONVERGING = (1, 4, 16), ("bent_d4", "satellite", "turned_wells")
+EFFORTS, CONVERGING = (1, 4), ("bent_d4", "satellite", "turned_wells")
 
 
 def system_run(key: str, effort: int = 1) -> str:

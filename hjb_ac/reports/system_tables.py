@@ -16,8 +16,9 @@ from hjb_ac.reports.records import Results
 from hjb_ac.reports.system_cases import CASES, CONVERGING, EFFORTS, system_run
 from hjb_ac.runs.build import Model, widened
 
-UNIT = 35.0  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
+UNIT = 34.0  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
 CONVERGED = 1e-4
+HJB_NN = (4.5e-3, 1412)  # published: the gradient's error and the seconds of its stored model of the satellite
 NARROW, BROAD = (2, 8), (12, 1)  # starts, and guesses for each: one start may have several routes
 
 
@@ -37,7 +38,7 @@ def closed_loop_costs(equation: Equation, policy: Policy, starts: np.ndarray) ->
 
 @torch.no_grad()
 def against_collocation(model: Model) -> dict[str, float]:
-    """The value's error along optimal paths, and by what share the policy's cost exceeds theirs."""
+    """The value's error along optimal paths, its gradient's at their starts, and by what share the policy costs more."""
     system, precise = model.equation.source, widened(model)
     assert isinstance(system, System)
     equation = in_float64(model.equation)
@@ -49,14 +50,27 @@ def against_collocation(model: Model) -> dict[str, float]:
     z = np.concatenate([np.column_stack([optimum.times, optimum.states])[rows] for optimum in optima])
     exact, best = np.concatenate([optimum.values[rows] for optimum in optima]), sum(o.values[0] for o in optima)
     error = np.linalg.norm(precise.critic(torch.from_numpy(z)).numpy() - exact) / np.linalg.norm(exact)
+    costates = np.stack([optimum.costate for optimum in optima])
+    slopes = precise.critic.gradient(equation.at(0.0, torch.from_numpy(x[:count])))[:, 1:].numpy()
     return {
         "value": float(error),
+        "gradient": float(np.linalg.norm(slopes - costates) / np.linalg.norm(costates)),
         "excess": float(closed_loop_costs(equation, precise.actor, x[:count]).sum() / best - 1),
     }
 
 
 def _value_error(results: Results, name: str) -> float | None:
     return results[name].get("reference", {}).get("value", results[name]["summary"].get(VALUE))
+
+
+def _beside_hjb_nn(results: Results) -> str:
+    record = results[system_run("satellite")]
+    error, seconds = Number(record.get("reference", {}).get("gradient"), ".1e"), record["summary"]["train_seconds"]
+    return (
+        f"On the satellite, the gradient of the value at the starts has an error of {error} after {seconds:.0f} s. "
+        f"The model published with HJB_NN has {Number(HJB_NN[0], '.1e')} after {HJB_NN[1]:,} s, trained on open-loop "
+        "solutions. That is for instance 0, on its own points and machine."
+    )
 
 
 def systems(results: Results, title: str) -> Table:
@@ -75,7 +89,7 @@ def systems(results: Results, title: str) -> Table:
         f"{ERRORS} The excess is the policy's cost over the optimum, less 1. Without noise the optimum is that of "
         "collocation by CasADi, from several guesses; the others have exact answers. † marks a missed target."
     )
-    return Table(title, [*header, "time target", "Check passed"], rows, [note])
+    return Table(title, [*header, "time target", "Check passed"], rows, [note, _beside_hjb_nn(results)])
 
 
 def convergence(results: Results, title: str) -> Table:
@@ -95,7 +109,7 @@ TABLES = [
     Exhibit("systems", "Nonlinear systems against their targets", [system_run(key) for key in CASES], systems),
     Exhibit(
         "convergence",
-        "Nonlinear systems at four and sixteen times the effort",
+        "Nonlinear systems at four times the effort",
         [system_run(key, effort) for key in CONVERGING for effort in EFFORTS],
         convergence,
     ),

@@ -13,11 +13,12 @@ DEGREE = 3
 
 
 class Optimum(NamedTuple):
-    """An optimal path: times (N + 1,), states (N + 1, d), and the value at each."""
+    """An optimal path: times (N + 1,), states (N + 1, d), the value at each, and its gradient (d,) at the start."""
 
     times: np.ndarray
     states: np.ndarray
     values: np.ndarray
+    costate: np.ndarray
 
 
 class Collocation:
@@ -59,11 +60,12 @@ class Collocation:
     def _from(self, start: np.ndarray, guess: np.ndarray) -> Optimum | None:
         d, free = len(start), np.full(len(start), np.inf)
         low, high = (np.tile(np.append(sign * free, bound), len(guess)) for sign, bound in self._bounds())
-        found = self.solver(x0=guess.ravel(), p=start, lbx=low, ubx=high, lbg=0, ubg=0)["x"]
+        result = self.solver(x0=guess.ravel(), p=start, lbx=low, ubx=high, lbg=0, ubg=0)
         if not self.solver.stats()["success"]:
             return None
+        found, costate = result["x"], -result["lam_p"].full()[:, 0]
         states = np.vstack([start, np.reshape(found.full(), guess.shape)[DEGREE - 1 :: DEGREE, :d]])
-        return Optimum(self.times, states, np.cumsum(self.costs(found).full()[::-1, 0])[::-1])
+        return Optimum(self.times, states, np.cumsum(self.costs(found).full()[::-1, 0])[::-1], costate)
 
     def _bounds(self) -> Sequence[tuple[int, np.ndarray]]:
         return (-1, self.actions.low.numpy()), (1, self.actions.high.numpy())
