@@ -150,6 +150,12 @@ def test_a_policy_whose_paths_run_away_loses_the_race():
     assert gain < -doubt < 0
 
 
+@pytest.fixture
+def demanding(monkeypatch):
+    """At a small effort, a noisy problem would be left to the features however poor they are."""
+    monkeypatch.setattr("hjb_ac.solvers.staged.LOST", (0.0, 0.0))
+
+
 @pytest.fixture(scope="module")
 def car():
     return hjb.solve("car", *BRIEF)
@@ -172,7 +178,7 @@ def test_its_solution_is_stored_and_exported_and_warns_far_from_the_paths(car, t
 
 
 @pytest.mark.parametrize("problem", ["van_der_pol", "disguise"])
-def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(problem, cli):
+def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(problem, cli, demanding):
     settings = [f"problem={problem}", "effort=0.05", "iteration.without=sweep", *LIGHT]
     assert cli(*settings, "hydra.run.dir=whole")[0] == 0
     steps = hjb.load("whole").summary["steps"]
@@ -183,8 +189,8 @@ def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(prob
     assert Path("parts/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
 
 
-@pytest.mark.parametrize("problem", ["car", "shares"])
-def test_every_tensor_of_the_neural_stage_is_made_on_the_equations_device(problem):
+@pytest.mark.parametrize("problem", ["car", "disguise"])
+def test_every_tensor_of_the_neural_stage_is_made_on_the_equations_device(problem, demanding):
     learner = build_learner(model_of(f"problem={problem}", "effort=0.02"))
     with torch.device("meta"):
         while learner.step < learner.total_steps:

@@ -14,6 +14,7 @@ from hjb_ac.iteration.newton import Batch
 from hjb_ac.iteration.settings import Settings
 
 PATHS, MOST_CORRECTIONS = 768, 6
+RUNAWAY = 10.0  # times the size of the starts
 SURVEYED = 1 << 19  # numbers in the survey of H at each refit; the last has eight times as many
 
 
@@ -103,6 +104,17 @@ class Explorer:
         return not len(self.actor.steered) and bool(
             (noise <= share * points.robust_spread(self.pool.flatten(0, 1))).all()
         )
+
+    def meets_undefined(self) -> bool:
+        """Whether a coefficient is NaN, even at rest, at points of the paths that have not run away."""
+        equation = self.equation
+        z = self.rows(1024, 64, equation.rng(0, "undefined")).flatten(0, 1)
+        a = equation.admissible(z, equation.actions.center.expand(len(z), -1))
+        drift, diffusion = equation.dynamics(z, a)
+        undefined = ((drift + diffusion.variance).sum(1) + equation.cost(z, a)).isnan()
+        starts = equation.starts(256, equation.rng(0, "undefined"))
+        near = (z - starts.mean(0)).abs() < RUNAWAY * (starts.abs().mean(0) + 1)
+        return bool((undefined & near[:, -equation.state_dim :].all(1)).any())
 
     def settle(self) -> None:
         """The final actor: its guess alone if that is exact, or else one correction more than it was seen to need."""

@@ -19,6 +19,7 @@ from hjb_ac.config.schema import Config, parse
 from hjb_ac.core.equation import equation_of
 from hjb_ac.core.tensors import CPU
 from hjb_ac.iteration import growth
+from hjb_ac.iteration.settings import suits_networks
 from hjb_ac.limit import study
 from hjb_ac.reports import deep_bsde
 from hjb_ac.reports.experiments import EXPERIMENTS
@@ -102,7 +103,7 @@ def _answer(session: Session, prefix: str) -> Figures:
 
 
 def _later_stages(session: Session, learner: Staged) -> Figures:
-    """What a long run of policy iteration would come to: larger bases, more effort, and then hidden layers."""
+    """What a long run of policy iteration would come to: larger bases, more effort, hidden layers, networks."""
     iteration, figures = learner.iteration, {}
     explorer = iteration.explorer
     for name, offer in growth.OFFERS.items():
@@ -115,7 +116,23 @@ def _later_stages(session: Session, learner: Staged) -> Figures:
         explorer.work = spent * iteration.budget
         iteration.step()
     learner.critic.expansion, learner.actor.greedy = explorer.critic, explorer.actor
-    return figures | {"work": explorer.work} | _answer(session, "later")
+    figures |= {"work": explorer.work} | _answer(session, "later")
+    return figures | _neural_stage(session, learner)
+
+
+def _neural_stage(session: Session, learner: Staged) -> Figures:
+    """A short run never hands a noisy problem to the networks, but a long one may."""
+    if not suits_networks(learner.iteration.equation, learner.iteration.settings) or not (
+        neural := learner.handed_over()
+    ):
+        return {}
+    while not neural.done:
+        neural.state.spare = 0
+        neural.step()
+        if not neural.losses.isfinite().all():
+            break
+    learner.critic.expansion, learner.actor.greedy = neural.answer
+    return _answer(session, "neural")
 
 
 def _evaluated(summary: dict[str, Any]) -> Figures:

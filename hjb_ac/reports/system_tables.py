@@ -38,7 +38,7 @@ def closed_loop_costs(equation: Equation, policy: Policy, starts: np.ndarray) ->
 
 @torch.no_grad()
 def against_collocation(model: Model) -> dict[str, float]:
-    """The value's error along optimal paths, its gradient's at their starts, and by what share the policy costs more."""
+    """The value's error along optimal paths, its gradient's at their starts, and the policy's excess cost."""
     system, precise = model.equation.source, widened(model)
     assert isinstance(system, System)
     equation = in_float64(model.equation)

@@ -104,7 +104,7 @@ class Staged:
             if not iteration.losses.isfinite().all():
                 break
             iteration.step()
-        if fails and (neural := self._handed_over()) is not None:
+        if fails and (neural := self.handed_over()) is not None:
             self.neural, self.total_steps = neural, self.step + 1 + neural.rounds_left
             self.critic.expansion, self.actor.greedy = neural.answer
             return iteration.losses.nan_to_num(0, 0, 0)
@@ -124,7 +124,9 @@ class Staged:
         iteration, progress, explorer = self.iteration, self.iteration.progress, self.iteration.explorer
         if self.tried or not suits_networks(iteration.equation, iteration.settings):
             return False
-        if self.initial_policy is not None and progress.done or not iteration.losses.isfinite().all():
+        if not iteration.losses.isfinite().all():  # the networks would avoid such states, and so solve another problem
+            return not explorer.meets_undefined()
+        if self.initial_policy is not None and progress.done:
             return True
         if explorer.critic.multiplicative or explorer.critic.chart.any_logged:
             return False
@@ -145,7 +147,7 @@ class Staged:
         return doubtful and not self._error()[1] < limit
 
     @torch.no_grad()
-    def _handed_over(self) -> ActorCritic | None:
+    def handed_over(self) -> ActorCritic | None:
         """The networks, begun from the best policy so far; None if every policy runs away."""
         iteration, self.tried = self.iteration, True
         equation, explorer, settings = iteration.equation, iteration.explorer, iteration.settings
@@ -158,8 +160,7 @@ class Staged:
         if iteration.progress.error < NEAR or self.looked:
             self.earlier = self.critic.expansion, self.actor.greedy = [explorer.critic, explorer.actor]
             self.rival = self._shortfall()
-        begun = neural.begin(rivals, greedy, settings.uses("shooting"))
-        return neural if begun else None
+        return neural if neural.begin(rivals, greedy, settings.uses("shooting")) else None
 
     @torch.no_grad()
     def _features_win(self, critic: Any, actor: Any) -> bool:
