@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 INSTANCE, SEED = 101, 11  # nothing was tuned on either
+LATER = {"bent_d32": 201, "bent_forever": 201}  # their first instance showed a fault, which was then mended
 BENT, TURNED = "problem=disguise", "problem=disguise problem.how=turned"
 
 
@@ -43,6 +44,9 @@ def system_run(key: str, effort: int = 1) -> str:
 
 def system_runs() -> dict[str, str]:
     """Each run's name and its overrides."""
-    shared = f"recipe=fast seed={SEED} problem.instance={INSTANCE} evaluation.points=2e4 evaluation.utility_paths=0"
-    runs = {system_run(key): f"{case.overrides} {shared}" for key, case in CASES.items()}
+    shared = f"recipe=fast seed={SEED} evaluation.points=2e4 evaluation.utility_paths=0"
+    runs = {
+        system_run(key): f"{case.overrides} problem.instance={LATER.get(key, INSTANCE)} {shared}"
+        for key, case in CASES.items()
+    }
     return runs | {system_run(k, e): f"{runs[system_run(k)]} effort={e}" for k in CONVERGING for e in EFFORTS[1:]}

@@ -97,7 +97,8 @@ class _Disguised:
             raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, can be disguised.")
         starts = equation.arguments(equation.starts(4096, equation.rng(0, "disguise")))[-1]
         noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[0]
-        unit = (starts.var(0) + noise * min(1.0, equation.span) / 2).sqrt() if equation.timed else _spread(equation)
+        later = noise * min(1.0, equation.span) / 2 if equation.timed else _spread(equation).square()
+        unit = (starts.var(0) + later).sqrt()
         self.warp = Warp(starts.mean(0), unit, how, Draws("disguise", instance))
         self.states, self.first = _Starts(base.states, self.warp), int(equation.timed)
         self.actions, self.discount, self.maximize = base.actions, base.discount, base.maximize

@@ -17,7 +17,7 @@ RESTARTS = 0.25  # the share of paths that begin again on the way, as users ask 
 RUNNERS = 128  # paths in a race
 LIVES = 20  # with no horizon, a path begins again up to so many times
 LOUDEST, DETOURS = 3.0, 4  # a scout's noise over the true one, and how often half of the paths join one
-SCOUTED = 10  # in more states than these, loud paths lie far from all others, and would take the critic's weights
+SCOUTED = 10  # in more states, loud paths lie far from all others: they are tempered, and beyond twice as many left out
 TOLERANCE = 0.002  # of the cost: rough time steps cannot tell policies apart by less
 
 
@@ -40,6 +40,10 @@ class Course:
     def tolerance(self) -> float:
         """Of a race, as a share of the cost. Loud noise has longer steps."""
         return TOLERANCE * (10 if self.loud else 1)
+
+    @property
+    def scouted(self) -> bool:
+        return self.loud and len(self.tube) <= 2 * SCOUTED
 
     def exploring(self, equation: Equation, starts: Tensor, n: int, rng: Rng, near: Tensor | None = None) -> Plan:
         """n paths from among the states `starts` (B, d). They may begin again after the steps (N,) that are `near`."""

@@ -23,7 +23,7 @@ from hjb_ac.solvers.neural.regression import Descent, falling, fit_critic
 from hjb_ac.solvers.neural.sizes import Sizes, sizes_of
 from hjb_ac.solvers.neural.start import PATHS, Teacher, first_teacher
 from hjb_ac.solvers.neural.state import State
-from hjb_ac.solvers.neural.targets import Targets, explore, targets_of
+from hjb_ac.solvers.neural.targets import FEW_STATES, Targets, explore, targets_of
 from hjb_ac.solvers.neural.teaching import CRITIC_RATE, taught
 
 RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
@@ -90,7 +90,7 @@ class ActorCritic:
             self._renew()
 
     def _targets(self) -> Targets:
-        """Without the balance, long time steps let the critic's errors feed on themselves. They are then halved."""
+        """Without a strong balance, long steps let the critic's errors feed on themselves. They are then halved."""
         equation, state = self.equation, self.state
         draw = partial(targets_of, equation, state, self.sizes.points, self.rng, RELAXATION)
         targets = draw()
@@ -100,7 +100,8 @@ class ActorCritic:
                 state.course = state.course.finer()
                 state.costs = state.raced(equation, state.champion)
             targets = draw()
-        if targets.correction < state.least and state.round and not state.course.loud:
+        balanced = state.course.loud and equation.state_dim <= 2 * FEW_STATES
+        if targets.correction < state.least and state.round and not balanced:
             state.best, state.least = state.critic, targets.correction
         return targets
 

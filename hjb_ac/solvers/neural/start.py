@@ -213,7 +213,7 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
             break
         course = replace(course, tube=course.tube / 2)
     whole = costs <= limit
-    if course.loud:
+    if course.scouted:
         plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
         paths = walk(equation, teacher.policy, detoured(equation, teacher.policy, plan, tame, rng), tame, rng)
     return (course, Walk(paths.z[:, whole], paths.a[:, whole], paths.whole[:, whole], [])) if whole.sum() > 4 else None

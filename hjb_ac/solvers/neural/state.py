@@ -42,7 +42,7 @@ class State:
     @property
     def margin(self) -> float:
         """From 1 to 0: how far to look beyond the policy's paths for other wells."""
-        return self.course.loud * max(0.0, 1 - (self.round - self.first) / (self.last - self.first) / SCOUTING)
+        return self.course.scouted * max(0.0, 1 - (self.round - self.first) / (self.last - self.first) / SCOUTING)
 
     def tame(self, z: Tensor) -> Tensor:
         return self.critic.frame.sizes(z) < TAME

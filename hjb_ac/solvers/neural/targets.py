@@ -75,7 +75,7 @@ def _level(equation: Equation, plan: Plan, paths: Walk, rates: Tensor, weight: T
     times = plan.each_time
     ages = times - (times * pad(~paths.whole, (0, 0, 1, 0))).cummax(0).values
     settled = (weight * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
-    return (settled * rates).nansum() / settled.sum() / equation.discount
+    return ((settled * rates).nansum() / settled.sum()).nan_to_num(0, 0, 0) / equation.discount
 
 
 def _balance(equation: Equation, state: State, plan: Plan, paths: Walk, found: Residuals, rng: Rng) -> Balance:

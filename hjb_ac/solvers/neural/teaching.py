@@ -15,7 +15,7 @@ from hjb_ac.solvers.neural.improvement import ACTOR_RATE
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes
-from hjb_ac.solvers.neural.start import Teacher, explored, frame_of
+from hjb_ac.solvers.neural.start import PATHS, Teacher, explored, frame_of
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.targets import NEGLIGIBLE, credible, targets_of
 
@@ -43,7 +43,7 @@ def taught(
     sizes: Sizes,
     rng: Rng,
 ) -> tuple[State, tuple[Descent, Descent]] | None:
-    """With the optimisers of the critic and of the actor. None if the teacher's own paths run away."""
+    """With the optimisers of the critic and of the actor. None if the teacher's paths run away, or the actor's."""
     if (found := explored(equation, teacher, course, tame)) is None:
         return None
     (course, paths), d, k = found, equation.state_dim, equation.actions.dim
@@ -69,10 +69,14 @@ def taught(
         value, costate = (part.nan_to_num(0, 0, 0) for part in teacher.value_and_costate(z))
         weight = credible((costate * frame.unit).norm(dim=1).view(len(paths.z), -1)).flatten()
         samples = Samples(z, value, costate, costate, weight).at(weight > NEGLIGIBLE)
+    if len(samples.z) < PATHS:
+        return None
     state.critic, state.size = _best_form(equation, critic, samples), typical(samples.value - samples.value.median())
     if teacher.value_and_costate is not None:  # the value of one route is a quadratic, but the true one is not
-        simulated = _best_form(equation, state.critic, targets_of(equation, state, sizes.points, rng).samples)
-        state.critic = replace(state.critic, scale=max(state.critic.scale, simulated.scale))
+        if len((simulated := targets_of(equation, state, sizes.points, rng).samples).z) < PATHS:
+            return None
+        scale = _best_form(equation, state.critic, simulated).scale
+        state.critic = replace(state.critic, scale=max(state.critic.scale, scale))
     rates = falling(CRITIC_RATE, sizes.steps)
     state.critic = fit_critic(equation, state.critic, descents[0], samples, rates, sizes.batch, rng)
     return state, descents
