@@ -104,7 +104,8 @@ def _answer(session: Session, prefix: str) -> Figures:
 
 def _later_stages(session: Session, learner: Staged) -> Figures:
     """What a long run of policy iteration would come to: larger bases, more effort, hidden layers, networks."""
-    iteration, figures = learner.iteration, {}
+    iteration = learner.iteration
+    figures: Figures = {}
     explorer = iteration.explorer
     for name, offer in growth.OFFERS.items():
         if larger := offer(explorer, explorer.critic):
