@@ -56,7 +56,7 @@ def test_the_quick_pipeline_builds_everything_and_retrains_only_what_changed(tmp
         reproduce.main([*arguments, "--quick", "--results", str(tmp_path)])
         return re.findall(r"^(\d+) experiment", capsys.readouterr().out, re.M)
 
-    assert run("all") == [str(len(EXPERIMENTS) + 3)]
+    assert run("all") == [str(len(EXPERIMENTS) + 4)]
     assert len(list(tmp_path.glob("tables/*"))) == 3 * len(gallery.TABLES)
     assert len(list(tmp_path.glob("figures/*.png"))) == len(gallery.FIGURES)
     assert run("figures", "--only", "3", "--pdf") == [] and (tmp_path / "figures" / "figure03.pdf").exists()

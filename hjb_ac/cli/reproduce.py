@@ -20,7 +20,7 @@ from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.core.tensors import CPU
 from hjb_ac.limit import study
 from hjb_ac.problems.systems.base import System
-from hjb_ac.reports import bench, gallery, problem_gallery, race
+from hjb_ac.reports import bench, gallery, problem_gallery, quantlib, race
 from hjb_ac.reports.experiments import EXPERIMENTS
 from hjb_ac.reports.records import Results
 from hjb_ac.reports.system_tables import against_collocation
@@ -31,8 +31,13 @@ from hjb_ac.storage import folder as files
 
 RECORDED = ".recorded"  # marks a run folder whose record was written, so that the next run trains afresh
 SLOW_IMPORTS = ("wandb", "pytorch_optimizer", "torch._dynamo")  # seconds each, which every run would pay
-STUDY_SECONDS = {"limit": 300, "bench": 600, "race": 1100}
-STUDIES: dict[str, Callable[[Any], dict[str, Any]]] = {"limit": study.run, "bench": bench.run, "race": race.run}
+STUDY_SECONDS = {"limit": 300, "bench": 600, "race": 1100, "quantlib": 120}
+STUDIES: dict[str, Callable[[Any], dict[str, Any]]] = {
+    "limit": study.run,
+    "bench": bench.run,
+    "race": race.run,
+    "quantlib": quantlib.run,
+}
 
 
 def run_experiment(results: Results, name: str, work: Path, device: str, wandb: str, job: int = 0) -> None:
@@ -59,7 +64,7 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
     if pictured:
         model = restore(files.read_checkpoint(folder), config, CPU)
         more["sketch"] = problem_gallery.sketch(model.actor, model.critic, 3 if results.quick else 80)
-    if name.startswith("system_") and not results.quick:
+    if name.startswith(("system_", "grid_")) and not results.quick:
         model = restore(state := files.read_checkpoint(folder), config, CPU)
         if isinstance(model.equation.source, System) and state["status"] == "finished":
             with cpu_threads(1):

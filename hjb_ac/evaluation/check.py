@@ -25,6 +25,7 @@ POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
 TRAIL_POINTS, TRAIL_SEARCHED = 12_000, 768
 LEFTOVER = 0.02
+BETWEEN_NODES = 5  # times the usual limit: there a grid's residual swings about 0, and cancels along a path
 
 
 @dataclass
@@ -97,7 +98,9 @@ def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
     if equation.jumps:
         terms = torch.cat([terms, equation.jumps.term(equation.terminal, z, a)[None]])
     unit = max(typical(terms.sum(0)), 0.01 * typical(terms.abs().sum(0)), 1e-300)
-    if equation.kinked:  # no point falls on a kink, so its part shows only in how far Q has moved from ḡ
+    if (
+        not equation.smooth
+    ):  # no point falls on a kink or where stopping begins, so that shows only in how far Q has moved from ḡ
         moved = typical(critic(z) - jet.value)
         unit = max(
             unit,
@@ -224,7 +227,8 @@ def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Find
     if (inner := equation.interior(equation.fewer(POINTS), rng)) is not None:
         groups["interior_residual"] = inner
     unsolved = "the critic does not solve the equation there"
-    findings = [_at_most(n, _relative_residual(actor, critic, z), RESIDUAL_LIMIT, unsolved) for n, z in groups.items()]
+    limit = RESIDUAL_LIMIT * (1 if critic.own_error is None else BETWEEN_NODES)
+    findings = [_at_most(n, _relative_residual(actor, critic, z), limit, unsolved) for n, z in groups.items()]
 
     z = torch.cat([points[: equation.fewer(SEARCH_POINTS, 128) // len(groups)] for points in groups.values()])
     gains, stakes, _ = action_gains(actor, critic, z, SEARCH_STEPS, 0.5, rng).unbind(1)
@@ -252,7 +256,10 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
 
     along, values = integrals[:VISITED], values[chosen]
     slope_error = along.slope_error(values, weights)
-    error = math.hypot(along.value_error(values, weights, slope_error), torch.finfo(equation.dtype).eps / 2)
+    error = along.value_error(values, weights, slope_error)
+    if critic.own_error is not None:  # the residual between a grid's nodes is rough, and so its integrals are noisy
+        error = max(along.proven_error(values, weights), critic.own_error)
+    error = math.hypot(error, torch.finfo(equation.dtype).eps / 2)
     # A capped path is paid the critic, which hides that share of the critic's error.
     gap, capped = _gap(equation, starts, table) * integrals.whole, float(integrals.capped.mean())
     findings += [

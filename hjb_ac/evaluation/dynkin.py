@@ -14,6 +14,7 @@ from hjb_ac.networks.operator import block_size, residual, stopping
 from hjb_ac.networks.pair import Actor, Critic
 
 SEARCH_STEPS, REACH = 14, 30.0
+SIGNIFICANT = 4.0  # about three standard deviations of a sum of squared means
 MOST_CAPPED, OUTLIER, UNRESOLVED = 0.9, 5.0, 1e-4
 
 
@@ -99,6 +100,13 @@ class Integrals:
         square = torch.maximum(weights @ (mean * mean - noise), (weights * noise).norm())
         square = square + weights @ (slope_error**2 * self.stake.mean(1) * self.whole).square()
         return float((square / (weights @ (values + mean).square() + 1e-300)).sqrt())
+
+    def proven_error(self, values: Tensor, weights: Tensor) -> float:
+        """The part of `value_error` that noise cannot explain. Hindsight is left out, as it gives only a bound."""
+        each = (self.residual - self.gain) * self.whole
+        mean, noise = each.mean(1), each.var(1) / each.shape[1]
+        square = weights @ (mean * mean - noise) - SIGNIFICANT * (weights * noise).norm()
+        return float((square.clamp_min(0) / (weights @ values.square() + 1e-300)).sqrt())
 
 
 def _priority_sample(sizes: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,7 @@ class Hamiltonian(NamedTuple):
 
     `hessian` is ∇²Q over the n coordinates in `steered`, (B, n, n); it is None if no action changes the noise.
     A wide problem has only its diagonal (B, d), or for a dense Φ the `critic` itself, to be differentiated along Φ.
+    On a grid, a negative drift meets the slope `behind` (B, d).
     """
 
     equation: Equation
@@ -38,10 +39,13 @@ class Hamiltonian(NamedTuple):
     steered: Tensor
     jumps: SteeredJumps | None = None
     critic: Callable[[Tensor], Tensor] | None = None
+    behind: Tensor | None = None
 
     def __call__(self, a: Tensor) -> Tensor:
         equation, arguments = self.equation, self.equation.arguments(self.z)
-        value = (equation.problem.drift(*arguments, a) * self.grad).sum(1) + equation.cost(self.z, a)
+        drift = equation.problem.drift(*arguments, a)
+        grad = self.grad if self.behind is None else self.grad.where(drift > 0, self.behind)
+        value = (drift * grad).sum(1) + equation.cost(self.z, a)
         if self.jumps is not None:
             value = value + self.jumps(self.z, a)
         if self.critic is not None:
@@ -59,10 +63,9 @@ class Hamiltonian(NamedTuple):
         return value + ((columns @ self.hessian) * columns).sum((1, 2)) / 2
 
     def at(self, rows: Tensor) -> "Hamiltonian":
-        hessian = None if self.hessian is None else self.hessian[rows]
-        return self._replace(
-            z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=self.jumps and self.jumps.at(rows)
-        )
+        hessian, behind = (None if part is None else part[rows] for part in (self.hessian, self.behind))
+        jumps = self.jumps and self.jumps.at(rows)
+        return self._replace(z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=jumps, behind=behind)
 
     def objective(self, rows: Tensor, a: Tensor) -> Tensor:
         """For a scan."""
@@ -176,9 +179,9 @@ class Search:
         """One step, and whether each point may gain from another."""
         equation, z, reach = hamiltonian.equation, hamiltonian.z, self._reach(a)
 
-        def moved(step: Tensor) -> Tensor:
-            step = step / (step.abs() / (REACH * reach)).amax(1, keepdim=True).clamp_min(1)
-            return equation.admissible(z, self.shifted(equation, a, step))
+        def moved(step: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+            step = step / (step.abs() / (REACH * reach[rows])).amax(1, keepdim=True).clamp_min(1)
+            return equation.admissible(z[rows], self.shifted(equation, a[rows], step))
 
         with torch.enable_grad():
             leaf = torch.zeros_like(a).requires_grad_()
@@ -217,8 +220,15 @@ class Search:
                 downhill = downhill * (step / self.unit).norm(dim=1, keepdim=True)
                 downhill = downhill / (grad * self.unit).norm(dim=1, keepdim=True).clamp_min(1e-300)
                 trials += [length * downhill for length in (1.0, 0.1)]
-            for trial in trials:
-                best, lowest = _better(hamiltonian, moved(trial).where(doubtful[:, None], best), best, lowest)
+            if unrolled:
+                for trial in trials:
+                    best, lowest = _better(hamiltonian, moved(trial).where(doubtful[:, None], best), best, lowest)
+            else:
+                rows = doubtful.nonzero()[:, 0]
+                part, found = hamiltonian.at(rows), (best[rows], lowest[rows])
+                for trial in trials:
+                    found = _better(part, moved(trial[rows], rows), *found)
+                best[rows] = found[0]
         moving = ((best - a).abs() / (a.abs() + self.unit)).amax(1) > TOLERANCE
         going = moving & ~(done & (free == 1).all(1) & (True if normal is None else ~normal.any(1)))
         if not self.edges:

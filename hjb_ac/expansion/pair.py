@@ -3,6 +3,7 @@
 That answer works in float64, whatever the precision of its callers.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -56,6 +57,11 @@ class IteratedCritic(Critic):
 
     def covers(self, z: Tensor) -> Tensor:
         return self.expansion.covers(z.double()) if hasattr(self.expansion, "covers") else super().covers(z)
+
+    @property
+    def own_error(self) -> float | None:
+        error = getattr(self.expansion, "error", math.inf)
+        return error if math.isfinite(error) else None
 
     def delays(self, z: Tensor) -> Tensor:
         return super().delays(z) if self.expansion is None else self.expansion.delays(self.precise, z.double()).to(z)

@@ -73,6 +73,11 @@ class Critic(_Scaled):
         """Whether training was meant to reach z, (B,). A critic of a tube around the paths knows nothing beyond."""
         return torch.ones_like(z[:, 0], dtype=torch.bool)
 
+    @property
+    def own_error(self) -> float | None:
+        """The relative error by the estimate of the method that made Q, if that has one."""
+        return None
+
     def delays(self, z: Tensor) -> Tensor:
         """δ of the stopping term that Q was trained with, (B,)."""
         return torch.full_like(z[:, 0], 1e-30)

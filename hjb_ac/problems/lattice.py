@@ -1,4 +1,4 @@
-"""American prices on one or two independent assets, on a trinomial lattice in their logarithms."""
+"""American prices on up to three independent assets, on a trinomial lattice in their logarithms."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 Array = np.ndarray
-SLICES = 64  # times that are kept, even in √(T − t)
+HALVES, SLICES = (600, 150, 60), (64, 64, 20)  # by the assets: nodes on each side, and times kept, even in √(T − t)
 
 
 def american(
@@ -23,7 +23,7 @@ def american(
 
     It may be exercised at every step, or at that many even `dates`.
     """
-    half = 600 if assets == 1 else 150
+    half, slices = HALVES[assets - 1], SLICES[assets - 1]
     y, dy = np.linspace(-1, 1, 2 * half + 1, retstep=True)
     reach = 0.3 + 4.2 * sigma * math.sqrt(horizon)
     y, dy = reach * y, reach * dy
@@ -33,7 +33,7 @@ def american(
     square = sigma**2 * dt / dy**2 + mean**2
     up, down = (square + mean) / 2, (square - mean) / 2
     paid = payoff(*np.meshgrid(*[np.exp(y)] * assets, indexing="ij"))
-    kept = {0: paid} | dict.fromkeys(np.ceil(steps * np.linspace(0, 1, SLICES + 1)[1:] ** 2).astype(int).tolist(), paid)
+    kept = {0: paid} | dict.fromkeys(np.ceil(steps * np.linspace(0, 1, slices + 1)[1:] ** 2).astype(int).tolist(), paid)
     w = paid.copy()
     for step in range(1, steps + 1):
         for axis in range(assets):

@@ -18,6 +18,7 @@ from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import Config, parse
 from hjb_ac.core.equation import equation_of
 from hjb_ac.core.tensors import CPU
+from hjb_ac.expansion.actor import Greedy
 from hjb_ac.iteration import growth
 from hjb_ac.iteration.settings import suits_networks
 from hjb_ac.limit import study
@@ -27,6 +28,7 @@ from hjb_ac.runs.build import build_model, build_problem
 from hjb_ac.runs.resources import cpu_threads
 from hjb_ac.runs.session import Session
 from hjb_ac.runs.summary import summarise
+from hjb_ac.solvers.choice import GridFirst
 from hjb_ac.solvers.staged import Staged
 from hjb_ac.storage.folder import flatten
 
@@ -50,6 +52,10 @@ ROUNDS, EFFORT = 6, 0.04  # of descent, and of policy iteration: enough for ever
 SMALL = ["evaluation.points=256", "evaluation.curve_points=16", "evaluation.every=1e6", "seed=0", "threads=1"]
 SMALL += ["evaluation.monte_carlo_points=4", "evaluation.monte_carlo_paths=20", "evaluation.monte_carlo_dt=0.02"]
 ROUNDING = 1e-6  # relative errors below this are those of float32
+TIMED = {
+    "bench": "problem=lqr recipe=paper",
+    "quantlib": "problem=heston_put recipe=fast",
+}  # the run that a study times
 TOY_STUDY = study.Study(widths=(8, 16), seeds=2, steps=8, looks=2, nodes=8, long_span=1.0)
 
 
@@ -70,7 +76,7 @@ def members(family: str) -> list[list[str]]:
 def family_of(name: str) -> str:
     """A study's own name, or the overrides that a run shares with its like, with the least dimension of its band."""
     if name not in EXPERIMENTS:
-        return "problem=lqr recipe=paper" if name == "bench" else name  # the benchmark times that run's updates
+        return TIMED.get(name, name)
     lasting, band = _kind(EXPERIMENTS[name])
     return f"{lasting} dim={BANDS[band - 1] + 1}" if band else lasting
 
@@ -151,10 +157,10 @@ def _evaluated(summary: dict[str, Any]) -> Figures:
 def _trained(config: Config) -> Figures:
     session = Session(build_model(config, CPU))
     session.train()
-    learner = session.trainer
+    learner = session.trainer.staged if isinstance(session.trainer, GridFirst) else session.trainer
     with torch.no_grad():
         figures = _answer(session, "answer") | _evaluated(summarise(session.model, session.state()))
-        featured = isinstance(learner, Staged) and learner.critic.expansion and not learner.neural
+        featured = isinstance(learner, Staged) and isinstance(learner.actor.greedy, Greedy) and not learner.neural
         if isinstance(learner, Staged) and featured and not learner.iteration.converged:
             figures |= _later_stages(session, learner)
     return figures

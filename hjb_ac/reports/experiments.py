@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from hjb_ac.reports.field_cases import TESTED, field_runs
+from hjb_ac.reports.grid_cases import grid_runs
 from hjb_ac.reports.jump_cases import jump_runs
 from hjb_ac.reports.option_cases import option_runs
 from hjb_ac.reports.relative_cases import relative_runs
@@ -105,7 +106,7 @@ def _all() -> dict[str, str]:
 
 
 # One thread each, so that times compare and a launcher can fill the cores.
-_ITERATED = option_runs()
+_ITERATED = option_runs() | grid_runs()
 _RUNS = _all() | field_runs() | _ITERATED | jump_runs() | relative_runs() | scaling_runs() | system_runs()
 EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in _RUNS.items()}
 

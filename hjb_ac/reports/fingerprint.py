@@ -16,11 +16,12 @@ from hjb_ac.core.registry import lookup
 
 PACKAGE = Path(__file__).resolve().parents[1]
 DESCENT = ("core", "networks", "training", "evaluation", "runs/build", "runs/goal", "runs/session", "runs/summary")
-ITERATION = ("expansion", "iteration", "solvers")
+ITERATION = ("expansion", "iteration", "solvers", "runs/methods")
 STUDIES = {
     "limit": (*DESCENT, "limit"),
     "bench": (*DESCENT, "problems/lqr", "reports/bench", "reports/timing"),
     "race": (*DESCENT, *ITERATION, "problems/field", "reports/race", "reports/deep_bsde"),
+    "quantlib": (*DESCENT, *ITERATION, "problems/field/claims", "reports/race", "reports/quantlib"),
 }
 _IGNORED = ("annotation", "returns", "exc", "ctx", "kind")
 

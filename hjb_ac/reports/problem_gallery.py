@@ -47,9 +47,12 @@ def sketch(actor: Actor, critic: Critic, points: int = 80) -> dict[str, Any]:
     if equation.actions.dim:
         index = (equation.actions.dim - 1) * equation.timed  # that of the coordinate which the line moves
         lines[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
-    else:
+    elif equation.stops:
         paid = equation.sign * equation.stopping(z)
         lines["Value less that of stopping"] = lines["Value"][0] - paid, None if value is None else value - paid
+    else:
+        slope = equation.sign * critic.gradient(z)[:, -1]
+        lines["Slope"] = slope, None if value is None else torch.gradient(value, spacing=(position,))[0]
     return {
         "label": label,
         "position": _listed(position),

@@ -46,23 +46,23 @@ class Race:
     trial_seconds: float = 8.0  # 0 skips the search
 
 
-def _start(equation: Equation) -> Tensor:
+def mean_start(equation: Equation) -> Tensor:
     return equation.at(0.0, equation.problem.states.mean[None].to(equation.dtype))
 
 
-def _ours(config: Config, seed: int) -> Iterator[float]:
+def our_estimates(config: Config, seed: int) -> Iterator[float]:
     model = build_model(config | {"seed": seed}, CPU)
     learner = build_learner(model)
     while True:
         with torch.no_grad():
-            value = model.equation.sign * float(model.critic(_start(model.equation)))
+            value = model.equation.sign * float(model.critic(mean_start(model.equation)))
         yield value
         if learner.step >= learner.total_steps:
             return
         learner.update()
 
 
-def _timed(method: Callable[[], Iterator[float]], exact: float, seconds: float) -> Curve:
+def timed(method: Callable[[], Iterator[float]], exact: float, seconds: float) -> Curve:
     """The estimates that come within the time, and at least one."""
     curve: Curve = []
     started = time.perf_counter()
@@ -99,15 +99,15 @@ def _search(run: Callable[[Choice], Curve]) -> Choice:
 def _contest(overrides: str, race: Race) -> dict[str, Any]:
     config = parse(compose([*overrides.split(), "recipe=fast"]))
     equation = equation_of(build_problem(config)[0], torch.float32)
-    start = _start(equation)
+    start = mean_start(equation)
     exact = float(equation.problem.exact_value(*equation.arguments(start)))
 
     def theirs(choice: Choice, seed: int = SEARCH_SEED, seconds: float = race.trial_seconds) -> Curve:
-        return _timed(partial(estimates, equation, start, choice, seed), exact, seconds)
+        return timed(partial(estimates, equation, start, choice, seed), exact, seconds)
 
     best = _search(theirs) if race.trial_seconds else Choice()
     curves = {
-        "default": [_timed(partial(_ours, config, seed), exact, race.seconds) for seed in race.seeds],
+        "default": [timed(partial(our_estimates, config, seed), exact, race.seconds) for seed in race.seeds],
         "deep_bsde": [theirs(best, seed, race.seconds) for seed in race.seeds],
     }
     return {"choice": asdict(best)} | {

@@ -18,6 +18,7 @@ from hjb_ac.reports.bench import Bench
 from hjb_ac.reports.canary import TOY_STUDY, family_of
 from hjb_ac.reports.experiments import EXPERIMENTS, toy_size
 from hjb_ac.reports.fingerprint import fingerprint
+from hjb_ac.reports.quantlib import Ladder
 from hjb_ac.reports.race import Race
 from hjb_ac.reports.staleness import Canaries
 from hjb_ac.storage import folder as files
@@ -37,6 +38,7 @@ TOY_BENCH = Bench(
     commands=(),
 )
 TOY_RACE = Race(problems=("barriers",), seeds=(0,), seconds=0.01, trial_seconds=0.0)
+TOY_LADDER = Ladder(rungs=1, repeats=1, seconds=0.0)
 Record = dict[str, Any]
 
 
@@ -86,8 +88,8 @@ class Results:
     @cached_property
     def studies(self) -> dict[str, Any]:
         """The experiments that are not training runs, with their settings."""
-        settings = (TOY_STUDY, TOY_BENCH, TOY_RACE) if self.quick else (Study(), Bench(), Race())
-        return dict(zip(("limit", "bench", "race"), settings, strict=True))
+        settings = (TOY_STUDY, TOY_BENCH, TOY_RACE, TOY_LADDER) if self.quick else (Study(), Bench(), Race(), Ladder())
+        return dict(zip(("limit", "bench", "race", "quantlib"), settings, strict=True))
 
     def path(self, name: str) -> Path:
         return self.folder / "records" / f"{name}.json"

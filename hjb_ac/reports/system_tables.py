@@ -59,7 +59,7 @@ def against_collocation(model: Model) -> dict[str, float]:
     }
 
 
-def _value_error(results: Results, name: str) -> float | None:
+def value_error(results: Results, name: str) -> float | None:
     return results[name].get("reference", {}).get("value", results[name]["summary"].get(VALUE))
 
 
@@ -77,7 +77,7 @@ def systems(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
     for name, case in ((system_run(key), case) for key, case in CASES.items()):
         summary, reference = results[name]["summary"], results[name].get("reference", {})
-        value, seconds = _value_error(results, name), summary["train_seconds"]
+        value, seconds = value_error(results, name), summary["train_seconds"]
         row: list[Cell] = [case.label, marked(Number(value, ".1e"), case.value), Number(case.value, ".0e")]
         excess = marked(Number(reference.get("excess"), ".0e"), case.excess)
         row += [None, None] if case.excess is None else [excess, Number(case.excess, ".0e")]
@@ -96,7 +96,7 @@ def convergence(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
     for key in CONVERGING:
         names = [system_run(key, effort) for effort in EFFORTS]
-        errors = [_value_error(results, name) for name in names]
+        errors = [value_error(results, name) for name in names]
         targets = [None, *(error / 3 if error and error > CONVERGED else None for error in errors[:-1])]
         cells = [marked(Number(error, ".1e"), target) for error, target in zip(errors, targets, strict=True)]
         rows.append([CASES[key].label, *cells, *(figure_of(results, name, "train_seconds", ".0f") for name in names)])

@@ -27,7 +27,10 @@ from hjb_ac.market import Market
 from hjb_ac.networks.base import Shape
 from hjb_ac.networks.operator import residual
 from hjb_ac.networks.pair import Actor, Critic, Scales
+from hjb_ac.runs import methods
 from hjb_ac.runs.resources import require_an_end, require_memory
+from hjb_ac.solvers.choice import GridFirst
+from hjb_ac.solvers.grid.loop import GridSolver
 from hjb_ac.solvers.staged import Staged
 from hjb_ac.training import truncation
 from hjb_ac.training.jia_zhou import Gaussian, Martingales
@@ -133,7 +136,8 @@ def build_model(
     if method.gradient == "vr_lstd" and equation.jumps:
         raise InputError("method=vr_lstd is for diffusions: with jumps use gpi_pinn1, gpi_pinn2, jia_zhou or paper.")
     require_memory(config, max(equation.dim, equation.actions.dim), device)
-    validate(equation, smooth=method.boundary == "hard", rounds=iteration.applies(config, equation))
+    grid = not methods.why_no_grid(config, equation)
+    validate(equation, smooth=method.boundary == "hard", rounds=iteration.applies(config, equation), jumps=grid)
     scales = scales or estimate_scales(equation, method, equation.rng(config["seed"], "scales"))
     actor, critic = (_network(config, r, equation, scales, (networks or {}).get(r)) for r in ("actor", "critic"))
     if device != CPU and (misplaced := sorted({*equation.to(device).misplaced} - {*equation.misplaced})):
@@ -199,6 +203,8 @@ def build_trainer(model: Model) -> Trainer:
 def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
     """A user's `initial_policy` as a function of z, in float64. It may be written for the run's own dtype."""
     equation, settings = model.equation, model.config
+    if settings["recipe"] == "grid":
+        raise InputError("A grid needs no initial_policy, as it sees every state: leave it out.")
     if not isinstance(model.critic, IteratedCritic) or not iteration.suits_networks(
         equation, iteration.settings_of(settings)
     ):
@@ -221,10 +227,23 @@ def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
     return policy
 
 
-def build_learner(model: Model, initial_policy: Policy | None = None) -> Learner:
-    if isinstance(model.critic, IteratedCritic):
-        return Staged(build_trainer(model), iteration.settings_of(model.config), model.config["seed"], initial_policy)
-    return build_trainer(model)
+def build_learner(model: Model, initial_policy: Policy | None = None, stored: dict[str, Any] | None = None) -> Learner:
+    """A `stored` state goes on by the method that it began with."""
+    config, seed = model.config, model.config["seed"]
+    if not isinstance(model.critic, IteratedCritic):
+        return build_trainer(model)
+    staged = Staged(build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy)
+    staged.reason = methods.why_no_grid(config, model.equation) or methods.why_not_best(config, model.equation)
+    if stored:
+        staged.reason = stored.get("method", {}).get("reason", "the run began before there were grids")
+    elif initial_policy is not None:
+        staged.reason = "a grid has no use for the initial_policy"
+    if "grid" not in stored if stored else staged.reason:
+        return staged
+    tolerance = config["tolerance"] and config["tolerance"] / methods.MARGIN
+    return GridFirst(
+        staged, GridSolver(model.critic.precise, settings.effort, tolerance, seed), config["recipe"] == "grid"
+    )
 
 
 @torch.no_grad()

@@ -9,9 +9,9 @@ from typing import Any
 from hjb_ac.config.schema import Config
 from hjb_ac.evaluation.check import Verdict, check, region_of
 from hjb_ac.runs.build import Model
+from hjb_ac.runs.methods import MARGIN
 from hjb_ac.training.learner import Learner
 
-MARGIN = 2.0  # training aims this many times below the tolerance, as the error is only estimated
 MOST_EFFORT = 8  # times the config's
 # The check's noise counts as error. So a look that misses by less than NARROWLY times is taken again, on a sample that
 # grows as the root of how far the tolerance lies below USUAL.

@@ -41,7 +41,8 @@ class Session:
         state: dict[str, Any] | None = None,
         initial_policy: Policy | None = None,
     ):
-        self.model, self.folder, self.trainer = model, folder, build_learner(model, initial_policy)
+        self.model, self.folder = model, folder
+        self.trainer = build_learner(model, initial_policy, state and state["trainer"])
         self.status, self.message, self.stop_requested = "interrupted", "", False
         self.identity = identify(model.equation)
         self.visited = visited_points(model.equation, model.config["evaluation"]["curve_points"], model.config["seed"])

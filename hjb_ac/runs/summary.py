@@ -34,6 +34,7 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
     summary |= {"message": state["message"]} if state.get("message") else {}
     summary |= {"problem": config["problem"]["name"], "dim": size_of(model), "recipe": config["recipe"]}
     summary |= {"seed": config["seed"], "steps": state["trainer"]["step"], "train_seconds": state["trainer"]["seconds"]}
+    summary |= {"method": state["trainer"]["method"]} if "method" in state["trainer"] else {}
     return summary | environment(model.equation.device)
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from hjb_ac.core.equation import Policy
 from hjb_ac.evaluation.check import check, equation_findings, region_of
+from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.expansion.storage import packed, unpacked
 from hjb_ac.iteration.loop import NEARLY, PolicyIteration
@@ -47,6 +48,7 @@ class Staged:
         self.descent, self.actor, self.critic, self.seed = descent, descent.actor, descent.critic, seed
         self.iteration, self.initial_policy = self._fresh(settings), initial_policy
         self.neural: ActorCritic | None = None
+        self.reason = ""  # why no grid is used
         self.earlier: list[Any] | None = None  # the features' critic and actor, if they were not lost
         self.tried = self.looked = False  # whether the networks have had their turn, and the features their look
         equation = self.critic.equation
@@ -232,6 +234,8 @@ class Staged:
             "earlier": packed(self.earlier),
             "neural": self.neural and self.neural.state_dict(),
         }
+        name = "descent" if self.critic.expansion is None else "features" if self.neural is None else "networks"
+        own["method"] = {"name": name, "reason": self.reason}
         return self.descent.state_dict() | own | {"iteration": self.iteration.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -251,5 +255,5 @@ class Staged:
             precise = self.critic.precise
             self.neural = ActorCritic(precise, self.iteration.settings.effort, precise.rng(self.seed, "neural"))
             self.neural.load_state_dict(state["neural"])
-        elif self.critic.expansion is not None and self.actor.greedy is not None:
+        elif isinstance(self.actor.greedy, Greedy):
             self.iteration.explorer.critic, self.iteration.explorer.actor = self.critic.expansion, self.actor.greedy

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hjb_ac.core import seasons
 from hjb_ac.core.autodiff import jacobian
 from hjb_ac.core.diffusion import Diffusion
 from hjb_ac.core.jumps import MOST_PARTS
@@ -20,6 +21,7 @@ LAST_SHORTENING = 1024  # of a simulation's step, at the horizon
 ROUGH = 0.1  # over the pace: a step that is stable even when it is stretched four times
 TICK = 1e-5  # of the horizon: the time over which a change of the coefficients is measured
 SEASONAL = 0.2  # the weight of that change: Heun's steps follow it better than they do a feedback
+WATCHED_STATES = 12  # in more, a look at all times for short events would take long
 
 
 class HorizonEquation(RoamingEquation):
@@ -77,6 +79,10 @@ class HorizonEquation(RoamingEquation):
             drift = self.problem.drift(z[:, 0], x := z[:, 1:].clone().requires_grad_(), a)
             return stiff_modes(jacobian(drift, x).mean(0), self.horizon)
 
+    @cached_property
+    def _longest_steps(self) -> Tensor | None:
+        return None if self.state_dim > WATCHED_STATES or self.device.type == "meta" else seasons.longest_steps(self)
+
     def pace(self, policy: Policy) -> float:
         """The rate at which things happen: by the steered dynamics, the discount, jumps, or changes in time."""
         rng = self.rng(0, "pace")
@@ -106,6 +112,9 @@ class HorizonEquation(RoamingEquation):
         step = self.step_from(z, (self.eta(z) / 2).clamp(shortest, stretch * dt))
         if self.stiff:  # a start may be far from where those modes settle
             step = step.minimum(stretch * (z[:, 0] + 1 / self.stiff.fastest) / 8)
+        if self._longest_steps is not None:
+            moment = (z[:, 0] * (seasons.SAMPLES / self.horizon)).round().long().clamp(0, seasons.SAMPLES)
+            step = step.minimum(stretch * self._longest_steps[moment])
         if 1000 * dt < self.horizon:  # or the clock's rounding, which would be a part of each step, adds up
             step = ((z[:, 0] + step) - z[:, 0]).maximum(torch.finfo(z.dtype).eps * z[:, 0])
         return step, shortest

@@ -88,7 +88,7 @@ class GeometricCall(American):
 
 @register("problem", "max_call")
 class MaxCall(American):
-    """A call on the largest of `dim` independent assets. Its price is known for up to two."""
+    """A call on the largest of `dim` independent assets. Its price is known for up to three."""
 
     def __init__(self, *, dim: Count = 2, instance: Natural = 0):
         super().__init__(draws := Draws("max_call", instance), dim, spot=100, strike=100, sigma=0.2, horizon=3)
@@ -99,7 +99,7 @@ class MaxCall(American):
         return (x.amax(1) - self.strike).relu()
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
-        if x.shape[1] > 2:
+        if x.shape[1] > 3:
             raise NotImplementedError
         return self._price(t, x)
 

@@ -53,6 +53,26 @@ class Car(System):
         return 2 * squares(x[:2]) + 4 * (1 - maths.cos(x[2])) + x[3] * x[3]
 
 
+@register("problem", "unicycle")
+class Unicycle(System):
+    """Roll to the origin at a steady speed. The state is the place and the heading, whose rate is bounded."""
+
+    def __init__(self, *, instance: Natural = 0):
+        draws = Draws("unicycle", instance)
+        self.horizon, self.fuel, turn = draws.near(3, 1.15), draws.near(0.2, 1.5), draws.near(1, 1.2)
+        self.states = around(-draws.near(2, 1.2), draws.near(1, 1.3), draws.between(0.5, 0.2, 0.8))
+        self.actions = Box([-turn], [turn])
+
+    def velocity(self, x: Parts, a: Parts, maths: Any) -> Parts:
+        return [maths.cos(x[2]), maths.sin(x[2]), a[0]]
+
+    def cost_rate(self, x: Parts, a: Parts, maths: Any) -> Any:
+        return 0.2 * squares(x[:2]) + self.fuel * squares(a)
+
+    def final_cost(self, x: Parts, maths: Any) -> Any:
+        return squares(x[:2])
+
+
 @register("problem", "cart_pole")
 class CartPole(System):
     """Swing a hanging pole upright. The state is the cart's place and speed, and the pole's angle and spin."""

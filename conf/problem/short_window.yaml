@@ -1,0 +1,2 @@
+name: short_window
+instance: 0  # any other number draws other parameters

@@ -1,0 +1,6 @@
+# @package _global_
+# The fast recipe, but never a grid.
+defaults:
+  - fast
+
+recipe: neural

@@ -1,0 +1,1 @@
+"""Finite differences for one to three states. docs/grid.md describes them."""

@@ -1,0 +1,62 @@
+"""The critic and the policy that a grid leaves."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.diffusion import Diffusion
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.jet import Jet
+from hjb_ac.expansion.greedy import Search
+from hjb_ac.expansion.storage import stored
+from hjb_ac.solvers.grid.spline import Spline
+
+RIM = 1e-9  # of a domain's size: so near its boundary, a point lies on it
+
+
+@stored
+@dataclass(frozen=True)
+class GridCritic:
+    """A cubic spline in z. Where the process stops, it lies a little above ψ.
+
+    `error` is its estimated relative error, and `core` (2, d) the box of states that the grid's ends hardly affect.
+    """
+
+    spline: Spline
+    core: Tensor
+    error: float
+
+    def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
+        """At x, or at t and x: (B,). Where the process has ended it is ḡ, whose kinks a spline would blur."""
+        z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
+        value = self.spline(z)[:, 0]
+        if equation.endless:
+            return value
+        size = equation.span if equation.timed else equation.eta(self.core.mean(0, keepdim=True)).abs()
+        return value.where(equation.eta(z) > RIM * size * (not equation.timed), equation.terminal(z))
+
+    def jet(self, equation: Equation, z: Tensor, diffusion: Diffusion) -> Jet:
+        """Q, ∇Q and tr(ΦΦᵀ∇²Q)."""
+        (value, grad, hessian), columns = self.spline.with_hessian(z), diffusion.columns
+        return Jet(value, grad, ((columns @ hessian) * columns).sum((1, 2)), diffusion)
+
+    def delays(self, equation: Equation, z: Tensor) -> Tensor:
+        """A grid stops at once."""
+        return torch.full_like(z[:, 0], 1e-30)
+
+    def covers(self, z: Tensor) -> Tensor:
+        x = z[:, -self.core.shape[1] :]
+        return ((x >= self.core[0]) & (x <= self.core[1])).all(1)
+
+
+@stored
+@dataclass(frozen=True)
+class GridPolicy:
+    """The best actions at the nodes, interpolated linearly; `spline` is None if there is nothing to steer."""
+
+    spline: Spline | None
+    search: Search
+
+    def act(self, equation: Equation, critic: GridCritic, z: Tensor, *, unrolled: bool = False) -> Tensor:
+        return z[:, :0] if self.spline is None else equation.admissible(z, self.spline(z))

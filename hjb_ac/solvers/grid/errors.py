@@ -1,0 +1,53 @@
+"""Where a grid's error is made, which says where the next one needs its nodes."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.solvers.grid.jumps import corners
+from hjb_ac.solvers.grid.march import Table
+
+Array = np.ndarray
+PERIODS = 4  # of a horizon, in each of which the paths' law is taken to stand still
+
+
+def _derivative(values: Array, nodes: Array, order: int) -> Array:
+    """Along the last axis, by divided differences, at each node."""
+    for k in range(1, order + 1):
+        values = k * np.diff(values) / (nodes[k:] - nodes[:-k])
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(order // 2, order - order // 2)], "edge")
+
+
+def _occupancy(equation: Equation, table: Table, z: Tensor) -> Array:
+    """The share of the points z (B, D) at each node."""
+    nodes, periods = table.nodes[-equation.state_dim :], PERIODS if equation.timed else 1
+    (index, shares), size = corners(nodes, equation.arguments(z)[-1].numpy()), np.prod([*map(len, nodes)])
+    if not equation.timed:
+        return np.bincount(index.ravel(), shares.ravel(), size).reshape(table.values.shape)
+    own, each = (
+        (t / equation.span * periods).astype(int).clip(0, periods - 1) for t in (z[:, 0].numpy(), table.nodes[0])
+    )
+    counts = np.bincount((index + size * own[:, None]).ravel(), shares.ravel(), periods * size).reshape(periods, -1)
+    return (counts[each] * np.gradient(table.nodes[0])[:, None]).reshape(table.values.shape)
+
+
+def wanted_densities(
+    equation: Equation, table: Table, z: Tensor, drift: Array, variance: Array, duration: float
+) -> list[Array]:
+    """For each axis of z, the nodes that each of the table's should give way to, up to a factor.
+
+    An error that is the sum of m·h² over the nodes is least if they are as dense as ∛m. It is taken where the points
+    z (B, D) lie, from the first term that the differences leave out. The drift and the variance are (d, N).
+    """
+    weights, shape, found = _occupancy(equation, table, z), table.values.shape, []
+    for axis, nodes in enumerate(table.nodes):
+        values, h = np.moveaxis(table.values, axis, -1), np.gradient(nodes)
+        if (i := axis - equation.timed) < 0:
+            local = np.abs(_derivative(values, nodes, 3)) * h**2
+        else:
+            b, v = (np.moveaxis(part[i].reshape(shape[-len(drift) :]), i, -1) for part in (drift, variance))
+            local = np.abs(_derivative(values, nodes, 4)) * h**2 * (v / 2 + np.abs(b) * h + h**2 / duration)
+        mass = np.nan_to_num(local * np.moveaxis(weights, axis, -1), posinf=0).reshape(-1, len(nodes)).sum(0)
+        found.append(np.cbrt(gaussian_filter1d(mass, 1.0, mode="nearest")))
+    return found

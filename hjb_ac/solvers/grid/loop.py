@@ -1,0 +1,167 @@
+"""Finer and finer grids, extrapolated, until the error is small enough."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import CPU
+from hjb_ac.expansion.storage import packed, stored, unpacked
+from hjb_ac.solvers.grid.answer import GridCritic, GridPolicy
+from hjb_ac.solvers.grid.march import Table
+from hjb_ac.solvers.grid.spline import resampled
+from hjb_ac.solvers.grid.survey import (
+    Layout,
+    Solved,
+    actions_of,
+    completed,
+    located,
+    relative,
+    solve,
+    spline_of,
+    survey_cells,
+    truncation,
+    values_at,
+)
+
+MOST_STATES = 3
+# By the number of states: the error to aim at, by how much each grid is finer, and the work that one may take
+AIMS, RATIOS, BUDGETS = (6e-5, 3e-4, 3e-3), (2.0, 1.5, 1.4), (6e6, 1.6e7, 4e7)
+MOST_NODES = (1 << 16, 1 << 18, 1 << 20)  # which keeps the memory below 2 GB
+OVERHEAD, SWEEPS = 2000, 30  # a step costs as much as so many nodes, and a problem with no horizon as so many steps
+BLURRED = (
+    5e-3  # a coarse grid in several states spreads the effect of its ends, so up to this they are tested again later
+)
+FASTEST, SLOWEST = (0.2, 1 / 3, 1 / 3), 0.75  # the shares to which an error may be taken to fall with each grid
+
+
+@stored
+@dataclass
+class Refinement:
+    """At the layout's points, each (B,): the `values` of each grid so far, and the same `extrapolated`.
+
+    It is `strict` once a finer grid has shown that the ends matter.
+    """
+
+    layout: Layout
+    strict: bool = False
+    values: list[Tensor] = field(default_factory=list)
+    extrapolated: list[Tensor] = field(default_factory=list)
+
+
+class GridSolver:
+    """`equation` is in float64, and the work is done on the CPU. `step` may be called until it is `done`."""
+
+    def __init__(self, equation: Equation, effort: float, tolerance: float | None, seed: int):
+        self.device, self.equation = equation.device, equation if equation.device == CPU else equation.to(CPU)
+        self.effort, self.tolerance, self.seed, self.which = effort, tolerance, seed, equation.state_dim - 1
+        self.state: Refinement | None = None
+        self.first: Solved | None = None  # these two can be computed again, and so are not stored
+        self.latest: Table | None = None
+
+    @property
+    def aim(self) -> float:
+        return self.tolerance or AIMS[self.which] / self.effort
+
+    @property
+    def levels(self) -> int:
+        """The grids that have been solved, not counting the survey's."""
+        return len(self.state.values) if self.state else 0
+
+    def nodes(self, level: int) -> list[np.ndarray]:
+        assert self.state is not None
+        return self.state.layout.nodes(RATIOS[self.which] ** level)
+
+    def _solve(self, level: int, guess: Table | None) -> Table:
+        assert self.state is not None
+        return solve(self.equation, self.state.layout, self.nodes(level), guess, RATIOS[self.which] ** level).table
+
+    @property
+    def _refinable(self) -> bool:
+        sizes = [len(own) for own in self.nodes(self.levels)]
+        nodes, steps = math.prod(sizes[-self.equation.state_dim :]), sizes[0] if self.equation.timed else SWEEPS
+        return nodes <= MOST_NODES[self.which] and steps * (nodes + OVERHEAD) <= BUDGETS[self.which] * self.effort
+
+    @property
+    def done(self) -> bool:
+        if self.state is None or self.levels < 3:
+            return False
+        return not (self._refinement_error > max(self.aim, self.state.layout.truncation) / 1.1 and self._refinable)
+
+    @property
+    def _refinement_error(self) -> float:
+        """What further grids would add, if the changes go on falling as the last ones did."""
+        assert self.state is not None
+        answers = self.state.extrapolated
+        changes = [relative(later - earlier, answers[-1]) for earlier, later in zip(answers, answers[1:], strict=False)]
+        if len(changes) < 2:
+            return changes[0] if changes else math.inf
+        share = min(SLOWEST, max(FASTEST[self.which], changes[-1] / (changes[-2] + 1e-300)))
+        return max(changes[-1], changes[-2] / RATIOS[self.which] ** 4) * share / (1 - share)  # two may agree by chance
+
+    def _weight(self) -> float:
+        """That of the last change in Aitken's extrapolation. It is small if the changes do not look alike."""
+        assert self.state is not None
+        changes, share = torch.stack(self.state.values).diff(dim=0), RATIOS[self.which] ** -2
+        if len(changes) > 1:
+            share = float((changes[-1] @ changes[-2] / changes[-2].square().sum()).nan_to_num(0))
+        share = min(max(share, 0.0), 1 / RATIOS[self.which], SLOWEST)
+        return share / (1 - share)
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def step(self) -> tuple[GridCritic, GridPolicy]:
+        """Find where the grid must lie, or else solve on the next one."""
+        equation = self.equation
+        if self.state is None:
+            layout, self.first = located(equation, equation.rng(self.seed, "grid"))
+            self.state = Refinement(layout, strict=equation.state_dim == 1)
+            return self._answer(self.first.table)
+        state, level = self.state, self.levels
+        if level:
+            rough = self.latest or self._solve(level - 1, None)
+        else:
+            first, allowed = self.first or solve(equation, state.layout, state.layout.nodes()), self.aim / 3
+            allowed, self.first = allowed if state.strict else max(allowed, BLURRED), None
+            state.layout, rough = completed(equation, state.layout, first, allowed, equation.rng(self.seed, "ends"))
+        layout, table = state.layout, self._solve(level, rough)
+        if level == 2 and not state.strict and layout.truncation > self.aim / 3:
+            again = truncation(equation, layout, table)
+            state.layout = replace(layout, truncation=again * min(1.0, again / layout.truncation))
+            if state.layout.truncation > self.aim / 2:
+                layout = replace(layout, cells=survey_cells(equation))
+                self.state, self.first = Refinement(layout, strict=True), solve(equation, layout, layout.nodes(), table)
+                return self._answer(table)
+        self.latest = table
+        state.values.append(values_at(equation, table, layout.points))
+        state.extrapolated.append(state.values[-1])
+        if level:
+            weight = self._weight()
+            state.extrapolated[-1] = state.values[-1] + weight * (state.values[-1] - state.values[-2])
+            better = table.values + weight * (
+                table.values - resampled(rough.values, rough.nodes, table.nodes, table.floors)
+            )
+            table = table._replace(values=np.where(table.margins > 0, table.values, better))
+        return self._answer(table)
+
+    def _answer(self, table: Table) -> tuple[GridCritic, GridPolicy]:
+        assert self.state is not None
+        layout, core = self.state.layout, []
+        for i in range(-self.equation.state_dim, 0):
+            axis, reached = layout.axes[i], layout.axes[i].y(np.array(layout.points[:, i].aminmax()))
+            ends = np.where(axis.ends == axis.limits, axis.ends, (axis.ends + reached.clip(*axis.ends)) / 2)
+            core.append(axis.x(ends))
+        error = self._refinement_error + layout.truncation + table.unsettled
+        critic = GridCritic(spline_of(self.equation, table), torch.from_numpy(np.stack(core, 1)), error)
+        return unpacked(packed([critic, GridPolicy(actions_of(table), layout.search)]), self.device)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"state": packed(self.state), "effort": self.effort}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.state, self.effort = unpacked(saved["state"], CPU), saved["effort"]
+        self.first = self.latest = None

@@ -1,0 +1,206 @@
+"""The discrete solution on one grid: step by step from the horizon, or by ever longer steps until nothing changes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.solvers.grid.jumps import corners
+from hjb_ac.solvers.grid.scheme import Scheme
+from hjb_ac.solvers.grid.spline import Floors
+from hjb_ac.solvers.grid.stencil import Stencil
+
+Array = np.ndarray
+SURPRISE = 0.2  # of a step's change: if the guess was further off, the actions are improved again
+STARTLING = 0.03  # and likewise if any value was off by this share of its distance from the usual ones
+MOST_ITERATIONS, MOST_TRIES, MOST_REPEATS = 60, 15, 5  # of the policy: if monotone, if not, and for accuracy alone
+SEARCH = 2  # Newton steps for an action from the last one, and twice as many if that was poor
+MOST_NUMBERS, FEWEST_SLICES = 3 << 20, 24  # of a table: beyond the first, not every time is kept
+STEADY = (1e-9, 1e-7, 1e-6)  # by the number of states: the change that ends an iteration with no horizon
+LONGEST, PATIENCE = 1e8, 8  # its longest step over its first, and the iterations in which the change must halve
+MOST_ALLOWED = 0.3  # of a slope, for third order there: with more, a ridge of the value draws paths into circles
+NEAR = 1e-4  # from this change on, the filter stands still, or the iteration might cycle
+SAMPLES = (509, 89, 21)  # of a payoff in each cell, by the number of states
+LATTICES = ((1,), (1, 55), (1, 8, 13))  # which they lie on
+
+
+class Table(NamedTuple):
+    """Over the `nodes` of z: the values, the actions (…, k), and by how much going on costs more than stopping.
+
+    The nodes are `factor` times as dense as the coarsest. `unsettled` is the relative error that iterating left.
+    """
+
+    nodes: list[Array]
+    values: Array
+    actions: Array
+    margins: Array
+    floors: Floors
+    factor: float = 1.0
+    unsettled: float = 0.0
+
+
+def _payoff(equation: Equation, stencil: Stencil) -> Array:
+    """ḡ at the nodes, (N,). Near a kink or a jump it is moved so that sums over the nodes are right integrals.
+
+    Then the error does not depend on where in its cell the kink lies. A smooth ḡ moves by the fourth power of a cell.
+    """
+    values, d = equation.payoff(stencil.x).nan_to_num(0, 0, 0).numpy().copy(), len(stencil.shape)
+    if not equation.kinked:
+        return values
+    table, count = values.reshape(stencil.shape), SAMPLES[d - 1]
+    moves = np.zeros(stencil.shape)
+    for axis, own in enumerate(stencil.nodes):
+        line, h = np.moveaxis(table, axis, -1), np.diff(own)
+        bend = np.diff(np.diff(line) / h) * 2 / (h[1:] + h[:-1])
+        np.moveaxis(moves, axis, -1)[..., 1:-1] += bend * (h[1:] ** 3 + h[:-1] ** 3) / (h[1:] + h[:-1]) / 12
+    lows, widths = (
+        np.stack(np.meshgrid(*parts, indexing="ij"), -1).reshape(-1, 1, d)
+        for parts in ([own[:-1] for own in stencil.nodes], [np.diff(own) for own in stencil.nodes])
+    )
+    lattice, sums = (np.arange(count)[:, None] * LATTICES[d - 1] % count + 0.5) / count, np.zeros((2, len(values)))
+    shares = corners([np.arange(2.0)] * d, lattice)[1]
+    near = corners(stencil.nodes, (lows + widths / 2)[:, 0])[0]
+    for cells in np.array_split(np.arange(len(lows)), 1 + len(lows) * count // (1 << 17)):
+        paid = equation.payoff(torch.from_numpy((lows[cells] + widths[cells] * lattice).reshape(-1, d)))
+        excess = np.nan_to_num(paid.numpy().reshape(len(cells), -1) - values[near[cells]] @ shares.T, False, 0, 0, 0)
+        for row, part in zip(sums, (excess @ shares, shares.sum(0)), strict=True):
+            np.add.at(row, near[cells], part * widths[cells].prod(2))
+    inner = np.pad(np.ones([n - 2 for n in stencil.shape], bool), 1).ravel()
+    return values + inner * (moves.ravel() + sums[0] / sums[1])
+
+
+def _tune(scheme: Scheme, values: Array) -> None:
+    if scheme.equation.actions.dim:
+        changes = scheme.stencil.changes(values)
+        scheme.tune(scheme.hamiltonian(values, changes, scheme.slopes(values, changes)))
+
+
+def _iterate(scheme: Scheme, values: Array, steps: int, inertia: float, refilter: bool = True) -> Array:
+    """Improve the actions against the values. Returns the changes of those."""
+    slopes = scheme.slopes(values, changes := scheme.stencil.changes(values), refilter)
+    if scheme.equation.actions.dim:
+        scheme.improve(scheme.hamiltonian(values, changes, slopes), steps, inertia)
+    return changes
+
+
+def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, Array]]) -> Table:
+    stencil, shape = scheme.stencil, (*map(len, times), *scheme.stencil.shape)
+    values, actions, margins = (np.stack(column[::-1]) for column in zip(*slices, strict=True))
+    if not stencil.inside.all():
+        values, actions = stencil.continued(values[0], 2), stencil.continued(actions[0], 0)
+    actions = actions.reshape(*shape, scheme.a.shape[1])
+    floors = [*[None] * len(times), *stencil.floors]
+    return Table([*times, *stencil.nodes], values.reshape(shape), actions, margins.reshape(shape), floors)
+
+
+def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
+    return values, scheme.a.numpy().astype(np.float32), (scheme.margin * scheme.stopped).astype(np.float32)
+
+
+def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: float, rough: bool) -> Array | None:
+    """The values one step before; None if they do not settle. From a `rough` guess, they must do so fully.
+
+    Nodes far from the paths count too: an improvement spreads by about a cell each time, and might not arrive.
+    """
+    for iteration in range(MOST_TRIES if scheme.allowed else MOST_ITERATIONS):
+        changes = _iterate(scheme, guess, 2 * SEARCH if rough or iteration else SEARCH, inertia)
+        found = scheme.evaluate(guess, changes, anchor, inertia, True)
+        if not scheme.equation.actions.dim:
+            return found
+        if scheme.allowed and scheme.undershoots(found, values, inertia / 2):
+            return None
+        surprise, change, guess = np.abs(found - guess), np.abs(found - values) + STEADY[0] * np.abs(found), found
+        if rough:
+            again = np.mean(surprise / (change + surprise + 1e-300)) > NEAR
+        else:
+            again = iteration < MOST_REPEATS and scheme.usual(surprise) > SURPRISE * scheme.usual(change)
+        relief = scheme.relief(found)
+        if not (again or (surprise > STARTLING * (relief + scheme.usual(relief) + scheme.usual(change))).any()):
+            return found
+    return None if scheme.allowed else guess
+
+
+def _monotone_step(scheme: Scheme, values: Array, step: float, rough: bool) -> Array:
+    """Implicit Euler with plain upwinding. Policy iteration on that converges from afar."""
+    allowed, scheme.allowed = scheme.allowed, 0.0
+    found, scheme.allowed = _step(scheme, values, values, values, 1 / step, rough), allowed
+    assert found is not None
+    return found
+
+
+def march(scheme: Scheme, times: Array) -> Table:
+    """Back from the last of the rising `times`, by the second-order backward formula (BDF2) on uneven steps."""
+    equation, steps = scheme.equation, np.diff(times)[::-1]
+    values = before = _payoff(equation, scheme.stencil)
+    count = min(len(times), max(FEWEST_SLICES, MOST_NUMBERS // len(values)))
+    kept, slices = set(np.linspace(0, len(steps), count).round().astype(int)), [_slice(scheme, values)]
+    for j, (t, step) in enumerate(zip(times[-2::-1], steps, strict=True)):
+        scheme.move_to(float(t))
+        ratio = step / steps[j - 1] if j else 0.0
+        inertia, trend = (1 + 2 * ratio) / (1 + ratio) / step, values - before
+        trend *= -np.sign(values) * trend < np.abs(values) / 2 + scheme.usual(values)  # a collapse would overshoot
+        guess, anchor = values + ratio * trend, values + ratio**2 / (1 + 2 * ratio) * trend
+        if not j and equation.actions.dim:
+            guess = _monotone_step(scheme, values, step, True)
+        if j in (0, 2, len(steps) // 2):
+            _tune(scheme, guess)
+        actions = scheme.a
+        if (found := _step(scheme, values, guess, anchor, inertia, False)) is None:
+            scheme.a = actions
+            found = _monotone_step(scheme, values, step, False)
+        before, values = values, found
+        if j + 1 in kept:
+            slices.append(_slice(scheme, values))
+    slices[0] = (slices[0][0], *slices[1][1:])
+    return _table(scheme, [times[::-1][sorted(kept)][::-1]], slices)
+
+
+def _relax(scheme: Scheme, values: Array, first: float, inertia: float, steady: float) -> tuple[Array, float]:
+    """Ever longer steps, from one over the `inertia`, until the relative change is `steady` or stalls; and that change.
+
+    It is infinite if the values run away, as third order may make them.
+    """
+    history, growth, start = [math.inf], 4 if inertia > first / 1e4 else 100, values
+    floor = start.min() - abs(start.min()) - scheme.usual(scheme.relief(start))
+    for iteration in range(MOST_ITERATIONS):
+        if iteration in (1, 6):
+            _tune(scheme, values)
+        actions, changes = scheme.a, _iterate(scheme, values, 2 * SEARCH, first, history[-1] > NEAR)
+        if len(history) > PATIENCE and history[-1] < STARTLING:  # the toll at the ends might never settle
+            scheme.a = scheme.a.where(~scheme.outward.any(1, keepdim=True), actions)
+        found = scheme.evaluate(values, changes, values, inertia, False)
+        if scheme.allowed and not found.min() >= floor and scheme.undershoots(found, values, inertia):
+            return start, math.inf
+        change, values = scheme.usual(found - values) / (scheme.usual(found) + 1e-300), found
+        if inertia <= first / 1e4:
+            history.append(change)
+            wait = 2 if change < 100 * steady else PATIENCE if scheme.allowed else MOST_ITERATIONS
+            if not change > steady or len(history) > wait and min(history[-wait:]) > min(history[:-wait]) / 2:
+                break
+        inertia = max(first / LONGEST, inertia / growth)
+    return values, change
+
+
+def settle(scheme: Scheme, duration: float, guess: Table | None) -> Table:
+    """With no horizon. The steps are at first a share of the `duration` of a path, or long if there is a `guess`.
+
+    No time step steadies third order here. If it does not settle, it starts again slowly, and then with less of it.
+    """
+    equation, first, steady = scheme.equation, 30 / duration, STEADY[len(scheme.stencil.shape) - 1]
+    allowed = min(scheme.allowed, MOST_ALLOWED)
+    scheme.move_to(0.0)
+    if guess is None:  # from afar, only the monotone scheme converges
+        scheme.allowed, ending = 0.0, equation.terminal(scheme.z).nan_to_num(0, 0, 0).numpy()
+        start = _relax(scheme, ending, first, first, NEAR)[0]
+    else:
+        start = guess.values.ravel()
+        scheme.a = equation.admissible(scheme.z, torch.from_numpy(guess.actions.reshape(len(start), -1)).double())
+    actions = scheme.a
+    for share, inertia in ((1, first / 1e4), (1, first), (1 / 3, first), (0, first / 1e4)):
+        scheme.a, scheme.allowed = actions, share * allowed
+        values, change = _relax(scheme, start, first, inertia, steady)
+        if change < NEAR:
+            break
+    return _table(scheme, [], [_slice(scheme, values)])._replace(unsettled=change)

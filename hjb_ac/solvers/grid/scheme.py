@@ -1,0 +1,237 @@
+"""One implicit step of the discrete equation, by policy iteration (Howard's method).
+
+The drift is upwinded. That alone is monotone, and so converges to the viscosity solution, but at first order. Third
+order is added as far as it changes a slope by less than a multiple of √h, which keeps that limit (a filtered scheme).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.core.jumps import steered_jumps
+from hjb_ac.expansion.greedy import Hamiltonian, Search
+from hjb_ac.iteration import measure
+from hjb_ac.solvers.grid.jumps import jump_rates
+from hjb_ac.solvers.grid.linear import System, solved
+from hjb_ac.solvers.grid.spline import Spline
+from hjb_ac.solvers.grid.stencil import Stencil
+
+Array = np.ndarray
+FILTER = 3.0  # over the root of an axis's nodes: the share of a slope that third order may change
+SMOOTH = 30.0  # and so many times more where the values are smooth
+BETWEEN = 0.6  # of the way to the slope on the other side: a parabola needs a half, and the whole might change its sign
+UNDERSHOOT = 0.1  # of the values' size: less is the error of a coarse grid
+TOLL = 30.0  # times the slope: what the search is charged for leaving the grid, where reflection would be a free ride
+FIRMER = 30  # times at most that the toll is raised in a step
+FASTEST = (
+    1e5  # crossings of the grid in a step: if the best action is infinite, as in singular control, it grows no further
+)
+SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
+SETTLED = 1e-7  # of a value: if no node would gain more by stopping or by going on, the region stands
+
+
+class Rates(NamedTuple):
+    """𝓛V = Σ weights·changes + cost − γV, with weights (K, N). The drift and the variance are (d, N).
+
+    `nearest` (d, 2, N) are the weights of the monotone scheme along each axis.
+    """
+
+    weights: Array
+    cost: Array
+    nearest: Array
+    drift: Array
+    variance: Array
+
+
+def _finite(values: Tensor, fill: float = 0.0) -> Array:
+    return values.nan_to_num(fill, fill, fill).numpy()
+
+
+class Scheme:
+    """Holds the actions `a` (N, k) and where the process has `stopped` (N,), from one step to the next.
+
+    `watched` are the indices of nodes that paths visit. `steered` says whether the action changes the noise.
+    The filter takes h to be one over the `cells`.
+    """
+
+    def __init__(
+        self, equation: Equation, stencil: Stencil, search: Search, steered: bool, watched: Array, cells: float
+    ):
+        self.equation, self.stencil, self.search, self.steered = equation, stencil, search, steered
+        self.watched, self.z = watched, equation.at(0.0, stencil.x)
+        self.cells, self.allowed = cells, FILTER / cells**0.5
+        self.a = equation.actions.center.expand(len(self.z), -1)
+        self.stopped, self.margin = np.zeros(len(self.z), bool), np.zeros(len(self.z))
+        self.trust = np.zeros((len(stencil.shape), 2, len(self.z)))  # the share of third order, by axis and side
+        self.noisy = np.zeros(self.trust[:, 0].shape, bool)
+        self.gaps = torch.from_numpy(np.stack([gaps[0] for gaps in stencil.gaps], 1))
+        ends = stencil.exists[: 4 * len(stencil.shape)].reshape(len(stencil.shape), 4, -1)
+        self.outward = torch.from_numpy(ends[:, 1].T * 1.0 - ends[:, 0].T)  # (N, d): ±1 at the ends
+        self.tolls = torch.zeros_like(self.gaps)  # beyond the usual ones
+        self.covariance = np.zeros((len(stencil.pairs), len(self.z)))
+
+    def move_to(self, t: float) -> None:
+        self.z = self.equation.at(t, self.stencil.x)
+        self.a = self.equation.admissible(self.z, self.a)
+        self.obstacle = _finite(self.equation.stopping(self.z), np.inf) if self.equation.stops else None
+
+    def usual(self, values: Array) -> float:
+        """The size of the values (N,) where paths go."""
+        return float(np.abs(values[self.watched]).mean())
+
+    def relief(self, values: Array) -> Array:
+        """How far each of the values (N,) lies from their mean where paths go."""
+        return np.abs(values - values[self.watched].mean())
+
+    def undershoots(self, found: Array, values: Array, inertia: float) -> bool:
+        """Whether a step from the values broke the maximum principle. Actions can exploit third order to that end."""
+        inside, decay = self.stencil.inside, inertia + self.equation.discount
+        if not np.isfinite(found).all() or decay <= 0 or self.equation.jumps and not self.equation.roams:
+            return not np.isfinite(found).all()
+        lowest = min(((self.latest.cost + inertia * values) / decay)[inside].min(), values.min())
+        lowest = min(lowest, self.stencil.paid[self.stencil.exists & ~self.stencil.linked].min(initial=np.inf))
+        lowest = lowest if self.obstacle is None else min(lowest, self.obstacle.min())
+        return found.min() < lowest - UNDERSHOOT * (abs(lowest) + self.usual(self.relief(values)))
+
+    def _filter(self, values: Array, changes: Array, axis: int, side: int, plain: Array, added: Array) -> Array:
+        """The share (N,) of what third order has `added` to the `plain` slope that is let through."""
+        stencil, first = self.stencil, 4 * axis
+        share = np.minimum(1, np.abs(values) / (self.usual(values) + 1e-300))  # a power of a state fades far out
+        limit = self.allowed * (np.abs(plain) + share * self.usual(plain))
+        # What the curvatures on both sides of the cell agree on is smooth, as at a minimum.
+        bend = np.einsum("kn,kn->n", stencil.bends[axis], changes[first : first + 2])
+        beyond = np.roll(bend, -stencil.offsets[first + side])
+        agreed = np.minimum(np.abs(bend), np.abs(beyond)) * (bend * beyond > 0) * stencil.gaps[axis][side]
+        limit = np.clip(BETWEEN * agreed, limit, SMOOTH * limit)
+        return limit / (np.maximum(limit, np.abs(added)) + 1e-300)
+
+    def slopes(self, values: Array, changes: Array, refilter: bool = True) -> Array:
+        """For a drift ahead and behind, (2, d, N)."""
+        found = np.empty((2, len(self.stencil.shape), changes.shape[1]))
+        for i, sides in enumerate(self.stencil.slopes):
+            for side, (weight, weights, rows) in enumerate(sides):
+                plain, added = weight * changes[rows[0]], np.einsum("kn,kn->n", weights, changes[rows])
+                if refilter:
+                    self.trust[i, side] = self._filter(values, changes, i, side, plain, added)
+                # With no second node upwind the difference is central, which only noise can steady.
+                self.trust[i, side] *= self.stencil.exists[rows[2]] | self.noisy[i]
+                found[side, i] = plain + self.trust[i, side] * added
+        return found
+
+    def hamiltonian(self, values: Array, changes: Array, slopes: Array) -> Hamiltonian:
+        stencil, d = self.stencil, len(self.stencil.shape)
+        hessian = np.zeros((len(values), d, d)) if self.steered else None
+        for i in range(d):
+            missing = ~stencil.exists[4 * i : 4 * i + 2] & self.equation.roams
+            toll = missing * (TOLL * (np.abs(slopes[::-1, i]) + self.usual(slopes[0, i])) + self.tolls[:, i].numpy())
+            slopes[:, i] += toll * [[1], [-1]]
+            if hessian is not None:
+                hessian[:, i, i] = (stencil.bends[i] * changes[4 * i : 4 * i + 2] + 2 * toll / stencil.gaps[i]).sum(0)
+        for pair, (i, j) in enumerate(stencil.pairs if hessian is not None else ()):
+            terms = stencil.mixed(pair, self.covariance[pair] >= 0)
+            hessian[:, i, j] = hessian[:, j, i] = sum(weight * changes[row] for row, weight in terms)  # type: ignore[index]
+        jumps = None
+        if self.equation.jumps and self.equation.jumps.steered:
+            table = stencil.continued(values, 2).reshape(*stencil.shape, 1)
+            spline = Spline.through(stencil.nodes, table, stencil.floors, 3)
+            jumps = steered_jumps(self.equation, lambda z: spline(z[:, -d:])[:, 0], self.z)
+        ahead, behind = (torch.from_numpy(side.T) for side in slopes)
+        bends = None if hessian is None else torch.from_numpy(hessian)
+        return Hamiltonian(self.equation, self.z, ahead, bends, torch.arange(d), jumps, behind=behind)
+
+    def tune(self, hamiltonian: Hamiltonian) -> None:
+        """Suit the search to the Hamiltonian where paths go. Upwinding is left out, as it makes wells at each ridge."""
+        rows = torch.from_numpy(self.watched[:: 1 + len(self.watched) // SURVEYED])
+        part = hamiltonian.at(rows)._replace(behind=None)
+        a = self.search.descend(part, self.a[rows], 12)
+        search = measure.scanning(self.search, part, a, 1 << 16, self.equation.rng(0, "wells"))
+        self.search = measure.tuned(search, part, a)
+
+    def improve(self, hamiltonian: Hamiltonian, steps: int, inertia: float) -> None:
+        """A node may also take a neighbour's action, by which a better well spreads over a ridge."""
+        a, lowest = self.a, hamiltonian(self.a).nan_to_num(torch.inf)
+        for offset in self.stencil.offsets[: 4 * len(self.stencil.shape)].reshape(-1, 4)[:, :2].flat:
+            trial = self.equation.admissible(self.z, self.a.roll(-int(offset), 0))
+            better = (value := hamiltonian(trial)) < lowest
+            a, lowest = trial.where(better[:, None], a), value.where(better, lowest)
+        a = self.search.improve(hamiltonian, a, steps)
+        if not self.equation.actions.bounded:
+            drift, diffusion = self.equation.dynamics(self.z, a)
+            gaps, d = self.gaps * self.cells, self.gaps.shape[1]
+            pace = (drift[:, -d:].abs() + diffusion.variance[:, -d:] / gaps) / gaps
+            sane = (pace.amax(1) < FASTEST * inertia) | (a.abs() <= self.a.abs()).all(1)
+            a = self._held_in(hamiltonian, a.where(sane[:, None], self.a))
+        self.a = a
+
+    def _held_in(self, hamiltonian: Hamiltonian, a: Tensor) -> Tensor:
+        """At the grid's ends, where the values are flat, the toll follows the cost for as long as that slows a path."""
+        equation, rows, last = self.equation, self.outward.any(1).nonzero()[:, 0], torch.inf
+        for _ in range(FIRMER if equation.roams else 0):
+            z, outward = self.z[rows], self.outward[rows]
+            speeds = (equation.problem.drift(*equation.arguments(z), a[rows]) * outward).relu()
+            cells = (speeds / self.gaps[rows]).sum(1) * equation.span
+            if not (fast := (cells > 1) & (cells < 0.7 * last)).any():
+                break
+            rows, last, part = rows[fast], cells[fast], hamiltonian.at(rows[fast])
+            toll = (TOLL * equation.cost(part.z, a[rows]).abs()[:, None] / speeds[fast]).nan_to_num(0, 0)
+            assert part.behind is not None
+            self.tolls[rows] += toll
+            toll = toll * outward[fast]
+            part = part._replace(grad=part.grad + toll.relu(), behind=part.behind - (-toll).relu())
+            a[rows] = self.search.descend(part, a[rows], 3)
+        return a
+
+    def rates(self) -> Rates:
+        """Under the present actions. Where a coefficient is undefined, nothing moves, at the highest cost."""
+        equation, stencil, n = self.equation, self.stencil, len(self.z)
+        drift = _finite(equation.problem.drift(*equation.arguments(self.z), self.a)).T
+        diffusion, cost = equation.diffusion(self.z, self.a), equation.cost(self.z, self.a)
+        variance, weights = _finite(diffusion.variance.expand(n, -1)).T, np.zeros(stencil.exists.shape)
+        nearest, self.noisy = np.empty((len(drift), 2, n)), variance > np.abs(drift) * self.gaps.numpy().T
+        for i, sides in enumerate(stencil.slopes):
+            speeds = np.maximum(drift[i], 0), np.minimum(drift[i], 0)
+            for side, ((plain, added, rows), trust, speed) in enumerate(zip(sides, self.trust[i], speeds, strict=True)):
+                nearest[i, side] = variance[i] / 2 * stencil.bends[i][side] + speed * plain
+                weights[rows[0]] += nearest[i, side]
+                for row, weight in zip(rows, added * (speed * trust), strict=True):
+                    weights[row] += weight
+        for pair, (i, j) in enumerate(stencil.pairs):
+            self.covariance[pair] = _finite((diffusion.columns[:, :, i] * diffusion.columns[:, :, j]).sum(1))
+            for row, weight in stencil.mixed(pair, self.covariance[pair] >= 0):
+                weights[row] += self.covariance[pair] * weight
+        worst = 0.0 if (defined := cost.isfinite()).all() else float(cost.where(defined, 0).abs().max())
+        return Rates(weights, _finite(cost, worst), nearest, drift, variance)
+
+    def evaluate(self, values: Array, changes: Array, anchor: Array, inertia: float, short: bool) -> Array:
+        """V with inertia·(V − anchor) = 𝓛V under the present actions, or V = ψ where that is less. From `values`."""
+        equation, stencil, obstacle = self.equation, self.stencil, self.obstacle
+        self.latest = weights, cost, nearest, *_ = self.rates()
+        jumps, decay, source = None, inertia + equation.discount, cost + inertia * anchor
+        if equation.jumps:
+            jumps, total, paid = jump_rates(equation, stencil, self.z, self.a)
+            decay, source = decay + total, source + paid
+        diagonal, sizes = decay + np.einsum("kn,kn->n", weights, stencil.exists), np.abs(values) + self.usual(values)
+        sizes = sizes + (np.abs(source / diagonal)[self.watched].mean() or 1.0)
+        for sweep in range(sum(stencil.shape)):
+            rest = np.einsum("kn,kn->n", weights, changes) + source - decay * values
+            if jumps is not None:
+                rest += jumps @ stencil.continued(values, 2)[:, 0]
+            if obstacle is not None:
+                self.margin = values + rest / diagonal - obstacle
+                stopped = self.margin > 1e-12 * sizes
+                moved = np.abs(self.margin / sizes)[stopped != self.stopped].max(initial=0)
+                if sweep and moved < SETTLED * (1 if short else 1e-3):
+                    break
+                self.stopped, rest = stopped, np.where(stopped, diagonal * (obstacle - values), rest)
+            going = stencil.inside & ~self.stopped
+            local, leaps = stencil.matrix(diagonal, -weights * going), None if jumps is None else jumps * going[:, None]
+            links = stencil.linked[: 4 * len(nearest)].reshape(len(nearest), 4, -1)[:, :2] & going
+            system = System(local, leaps, decay + nearest.sum((0, 1)), nearest * links, stencil.shape)
+            values = values + solved(system, rest * stencil.inside, sizes, short)
+            if obstacle is None:
+                break
+            changes = stencil.changes(values)
+        return values

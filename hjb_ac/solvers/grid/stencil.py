@@ -1,0 +1,148 @@
+"""Differences on a grid of N nodes, as weights on the changes from each node to its K neighbours.
+
+Next to a curved boundary, a neighbour is the point where the line to it leaves the domain (Shortley and Weller).
+"""
+
+from itertools import combinations
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import dia_array
+
+from hjb_ac.core.equation import Equation
+from hjb_ac.solvers.grid.spline import Floors
+
+Array = np.ndarray
+STEPS = (1, -1, 2, -2)  # to the neighbours along an axis
+CORNERS = ((1, 1), (-1, -1), (1, -1), (-1, 1))  # and in a plane: two for a positive correlation, two for a negative
+HALVINGS, NEAREST = 40, 1e-3  # to find a boundary, and the least share of a cell that is taken to lie before it
+
+
+class Slope(NamedTuple):
+    """A derivative from one side: the weight (N,) of its nearest neighbour, which alone is monotone, and what third
+    order adds (3, N) on the neighbours `rows`. Those are the nearest, the opposite and the next.
+    """
+
+    plain: Array
+    added: Array
+    rows: list[int]
+
+
+def _lagrange(distances: Array, known: Array) -> Array:
+    """The weights (n, N) of the changes at the signed `distances` (n, N) in a slope, with those that are `known`."""
+    weights = known / distances
+    for k, m in ((k, m) for k in range(len(known)) for m in range(len(known)) if k != m):
+        weights[k] *= np.where(known[m], distances[m] / (distances[m] - distances[k]), 1)
+    return weights
+
+
+class Stencil:
+    """`x` (N, d) are the nodes, and `inside` (N,) those at which the process goes on. `pairs` of states share noise.
+
+    A path that would leave a grid with no boundary is reflected: the change to a missing neighbour is 0.
+    """
+
+    def __init__(self, equation: Equation, nodes: list[Array], floors: Floors, correlated: bool):
+        self.floors = floors
+        self.nodes, self.shape, d = nodes, tuple(map(len, nodes)), len(nodes)
+        self.pairs, axes = [*combinations(range(d), 2)] * correlated, np.eye(d, dtype=int)
+        moves = [step * axis for axis in axes for step in STEPS]
+        moves += [p * axes[i] + q * axes[j] for i, j in self.pairs for p, q in CORNERS]
+        self.offsets = np.array(moves) @ [prod(self.shape[i + 1 :]) for i in range(d)]
+        index = np.indices(self.shape).reshape(d, -1)
+        self.x = torch.from_numpy(np.stack([own[rank] for own, rank in zip(nodes, index, strict=True)], 1))
+        self.inside = np.ones(len(self.x), bool)
+        if not equation.roams:  # rounding must not put an end of the grid inside
+            self.inside = equation.running(self.x).numpy() & ((index.T > 0) & (self.shape > index.T + 1)).all(1)
+        self.exists = np.stack(
+            [(((to := index.T + move) >= 0) & (to < self.shape)).all(1) & self.inside for move in moves]
+        )
+        self.linked = self.exists & np.stack([np.roll(self.inside, -offset) for offset in self.offsets])
+        self.shares, self.paid = np.ones(self.exists.shape), np.zeros(self.exists.shape)
+        self._find_boundary(equation)
+        self.slopes: list[tuple[Slope, Slope]] = []  # for each axis: ahead and behind
+        self.bends: list[Array] = []  # (2, N), on the two nearest
+        self.gaps: list[Array] = []  # (2, N), to those two
+        for i, own in enumerate(nodes):
+            self._add_axis(4 * i, np.pad(own, 2, "reflect", reflect_type="odd"), index[i] + 2)
+
+    def _find_boundary(self, equation: Equation) -> None:
+        far = [k for k in range(4 * len(self.nodes)) if abs(STEPS[k % 4]) > 1]
+        self.linked[far] &= self.linked[[k - 2 for k in far]]
+        self.exists[far] = self.linked[far]
+        rows, cut = (self.exists & ~self.linked).nonzero()
+        if not len(cut):
+            return
+        here, there = self.x[cut], self.x[cut + self.offsets[rows]]
+        share = torch.ones_like(here[:, :1])
+        for halving in range(1, HALVINGS):
+            trial = share - 0.5**halving
+            share = share.where(equation.running(torch.lerp(here, there, trial))[:, None], trial)
+        self.shares[rows, cut] = share[:, 0].clamp_min(NEAREST).numpy()
+        self.paid[rows, cut] = equation.terminal(torch.lerp(here, there, share)).numpy()
+
+    def _add_axis(self, first: int, padded: Array, rank: Array) -> None:
+        rows = slice(first, first + 4)
+        spans = np.stack([padded[rank + step] - padded[rank] for step in STEPS])
+        distances, exists = spans * self.shares[rows], self.exists[rows]
+        sides = []
+        for near, opposite, following in ((0, 1, 2), (1, 0, 3)):
+            used, plain = [near, opposite, following], exists[near] / distances[near]
+            added = _lagrange(distances[used], exists[used] & exists[near])
+            added[0] -= plain
+            sides.append(Slope(plain, added, [first + row for row in used]))
+        self.slopes.append((sides[0], sides[1]))
+        lengths = np.abs(distances[:2])
+        self.bends.append(2 * exists[:2] / lengths / np.maximum((exists[:2] * lengths).sum(0), 1e-300))
+        self.gaps.append(np.abs(spans[:2]))
+
+    def changes(self, values: Array) -> Array:
+        """From each node to each neighbour, (K, N)."""
+        found, n = np.zeros_like(self.paid), len(values)
+        for row, offset in zip(found, self.offsets, strict=True):
+            row[max(0, -offset) : n - max(0, offset)] = values[max(0, offset) : n + min(0, offset)]
+        found *= self.linked
+        found += self.paid
+        found -= values
+        found *= self.exists
+        return found
+
+    def mixed(self, pair: int, positive: Array) -> list[tuple[int, Array]]:
+        """Rows and weights (N,) of a mixed derivative, along the diagonal that suits a `positive` (N,) correlation."""
+        (i, j), terms = self.pairs[pair], []
+        for corner, (p, q) in enumerate(CORNERS):
+            row, u, v = 4 * (len(self.nodes) + pair) + corner, int(p < 0), int(q < 0)
+            weight = p * q * (self.exists[row] & (positive == (p == q))) / (2 * self.gaps[i][u] * self.gaps[j][v])
+            terms += [(k, sign * weight / self.shares[k]) for k, sign in ((row, 1), (4 * i + u, -1), (4 * j + v, -1))]
+        return terms
+
+    def matrix(self, diagonal: Array, weights: Array) -> dia_array:
+        """With these `weights` (K, N) on the neighbours that are nodes."""
+        bands = np.zeros((1 + len(weights), n := len(diagonal)))
+        bands[0] = diagonal
+        for band, row, offset in zip(bands[1:], weights * self.linked, self.offsets, strict=True):
+            band[max(0, offset) : n + min(0, offset)] = row[max(0, -offset) : n - max(0, offset)]
+        return dia_array((bands, [0, *self.offsets]), shape=(n, n))
+
+    def continued(self, table: Array, degree: int) -> Array:
+        """The table (N, n), extrapolated beyond the domain so that a spline through it is smooth up to the boundary."""
+        known, table = self.inside.reshape(self.shape).copy(), table.reshape(*self.shape, -1).copy()
+        for layer in range(sum(self.shape)):
+            if known.all():
+                break
+            total, count = np.zeros_like(table), np.zeros(self.shape)
+            for rule in ((3, -3, 1), (2, -1), (1,))[max(2 - degree, min(2, layer // 4)) :]:
+                wanted = ~known & (count == 0)
+                for axis, side in ((axis, side) for axis in range(len(self.shape)) for side in (1, -1)):
+                    sums, counts, values, have, want = (
+                        np.moveaxis(part, axis, 0)[::side] for part in (total, count, table, known, wanted)
+                    )
+                    behind = [slice(len(rule) - k - 1, -k - 1) for k in range(len(rule))]
+                    able = want[len(rule) :] & np.all([have[rows] for rows in behind], 0)
+                    sums[len(rule) :][able] += sum(w * values[rows][able] for w, rows in zip(rule, behind, strict=True))
+                    counts[len(rule) :] += able
+            table[count > 0] = total[count > 0] / count[count > 0, None]
+            known |= count > 0
+        return table.reshape(len(self.x), -1)

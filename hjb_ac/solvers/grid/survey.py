@@ -1,0 +1,268 @@
+"""Coarse solutions that decide a grid's extent, its grading, and its cells along each axis."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjb_ac.core import seasons
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.tensors import Rng
+from hjb_ac.evaluation.simulation import sample_paths, visits
+from hjb_ac.expansion.greedy import Search
+from hjb_ac.expansion.storage import stored
+from hjb_ac.iteration import measure
+from hjb_ac.solvers.grid.axes import LEVELS, LOGS, Axis, graded, normalised
+from hjb_ac.solvers.grid.errors import wanted_densities
+from hjb_ac.solvers.grid.jumps import corners
+from hjb_ac.solvers.grid.march import Table, march, settle
+from hjb_ac.solvers.grid.scheme import Scheme
+from hjb_ac.solvers.grid.spline import Spline, resampled
+from hjb_ac.solvers.grid.stencil import Stencil
+
+Array = np.ndarray
+POINTS = 4096  # of paths: errors are measured there
+CELLS, STEPS = (160, 32, 16), (20, 20, 14)  # of a survey, by the number of states: along a state, and in time
+FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
+MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
+FURTHER = 0.5  # times its length: how far each end is moved to see whether it matters
+FOLLOWING = 0.75  # the share of the nodes that go where the error is made
+ABSURD = 30.0  # times the value that one point in twenty exceeds
+MOST_MOVES, MOST_WIDENINGS = 4, 6
+CHEAP = 2.0  # times the nodes in one state, where a step's time is mostly Python's own
+FEWEST = 0.65  # of a survey's cells along an axis, in the coarsest grid
+COARSER, MOST_SKEW = 1.5, 2.5  # an axis is coarsened by the first to see its error, and its cells change by the second
+
+
+@stored
+@dataclass(frozen=True)
+class Layout:
+    """An axis for each coordinate of z, with the `cells` of the coarsest grid, and what a scheme needs to know.
+
+    `points` (B, D) lie on the policy's paths, which last about the `duration`. `truncation` is the relative change
+    of the values there when the ends are moved.
+    """
+
+    axes: list[Axis]
+    cells: list[float]
+    points: Tensor
+    duration: float
+    search: Search
+    steered: bool
+    correlated: bool
+    truncation: float = 0.0
+
+    def nodes(self, factor: float = 1.0) -> list[Array]:
+        return [axis.nodes(round(factor * cells)) for axis, cells in zip(self.axes, self.cells, strict=True)]
+
+
+class Solved(NamedTuple):
+    table: Table
+    scheme: Scheme
+
+
+def solve(
+    equation: Equation, layout: Layout, nodes: list[Array], guess: Table | None = None, factor: float = 1.0
+) -> Solved:
+    """On these nodes of z, about `factor` times as dense as the layout's. A `guess` serves if there is no horizon."""
+    floors = [axis.floor for axis in layout.axes[-equation.state_dim :]]
+    stencil = Stencil(equation, own := nodes[-equation.state_dim :], floors, layout.correlated)
+    index, shares = corners(own, equation.arguments(layout.points[:1024])[-1].numpy())
+    watched = np.take_along_axis(index, (shares * stencil.inside[index]).argmax(1)[:, None], 1)[:, 0]
+    scheme = Scheme(equation, stencil, layout.search, layout.steered, watched, factor * CELLS[len(own) - 1])
+    if equation.timed:
+        return Solved(march(scheme, nodes[0])._replace(factor=factor), scheme)
+    if guess is not None:
+        values, actions = (resampled(part, guess.nodes, nodes, floors, 1) if part.size else part for part in guess[1:3])
+        guess = guess._replace(values=values, actions=actions)
+    return Solved(settle(scheme, layout.duration, guess)._replace(factor=factor), scheme)
+
+
+def spline_of(equation: Equation, table: Table) -> Spline:
+    return Spline.through(table.nodes, (table.values + table.margins)[..., None], table.floors, 3)
+
+
+def values_at(equation: Equation, table: Table, z: Tensor) -> Tensor:
+    """(B,)."""
+    values = spline_of(equation, table)(z)[:, 0]
+    return values.minimum(equation.stopping(z)) if equation.stops else values
+
+
+def actions_of(table: Table) -> Spline | None:
+    return Spline.through(table.nodes, table.actions, table.floors, 1) if table.actions.size else None
+
+
+def relative(change: Tensor, values: Tensor) -> float:
+    return float(change.norm() / (values.norm() + 1e-300))
+
+
+def _steered(equation: Equation, table: Table) -> Policy:
+    spline = actions_of(table)
+    return lambda z: z[:, :0] if spline is None else equation.admissible(z, spline(z))
+
+
+def _points(equation: Equation, table: Table, rng: Rng) -> Tensor:
+    """Along paths, and an eighth from the start law at any time, as users ask there too.
+
+    A coarse policy drives a few paths to absurd values, which would outweigh the rest.
+    """
+    policy = _steered(equation, table)
+    z = visits(equation, policy, POINTS, dt=equation.rough_step(policy, rng, 2), steps=100, rng=rng, adaptive=True)
+    z = torch.cat([z, equation.sample(max(64, len(z) // 8), rng), equation.starts(64, rng)])
+    sizes = values_at(equation, table, z := z[z.isfinite().all(1)]).abs()
+    z = z[~(sizes > ABSURD * sizes.quantile(0.95))] if equation.actions.dim else z
+    return z[rng.uniform(len(z)).argsort()]
+
+
+def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None) -> Axis:
+    """Short steps near the horizon, and wherever a coefficient bends in time."""
+    span, even = equation.span, np.linspace(0, 1, len(paces := seasons.paces(equation)))
+    shares = np.unique(np.concatenate([even, 1 - LEVELS[:32] ** 2]))
+    t = span * shares
+    density = normalised(t, 1 + 0.5 / np.sqrt(1 - shares + 1e-6)) + 0.3 * np.interp(shares, even, paces)
+    if wanted is not None:
+        density = density + normalised(t, np.interp(t, *wanted))
+    return Axis(graded(t, density), None, [0.0, span])
+
+
+def _around(axis: Axis, x: Array, reach: float, ends: Array | None, wanted: tuple[Array, Array] | None) -> Axis:
+    """For the states x (B,), and `reach` times their range beyond; or out to the `ends` in y, if those are further."""
+    y = axis.y(x)
+    low, middle, high = np.quantile(y, [0.0005, 0.5, 0.9995])
+    length = high - low + LOG_MARGIN / MARGIN * (axis.floor is not None)
+    length = length if length > 1e-6 * abs(middle) else abs(middle) / 10 or 1.0
+    own = np.array([low - reach * length, high + reach * length])
+    ends = own if ends is None else np.array([min(own[0], ends[0]), max(own[1], ends[1])])
+    return axis.spanning(ends, middle, length / 4 if axis.floor is None else LOGS, wanted, FOLLOWING)
+
+
+def survey_cells(equation: Equation) -> list[float]:
+    d = equation.state_dim
+    return [float(STEPS[d - 1])] * equation.timed + [float(CELLS[d - 1])] * d
+
+
+def first_layout(equation: Equation, rng: Rng) -> Layout:
+    """From paths under actions that are drawn once for each, over a time in which they cannot run away."""
+    z, d, actions = equation.starts(256, rng), equation.state_dim, equation.actions
+    chart = measure.first_chart(equation, z, rng, logs=True)
+    first, raw = measure.first_actor(equation, chart, z, rng), rng.normal(len(z), actions.dim)
+    raw = first.search.shifted(equation, actions.center, actions.half_width.clamp_max(1) * raw)
+    duration = 200 * equation.usual_step(lambda z: first.guess(equation, z), rng)
+    paths = sample_paths(equation, lambda z: equation.admissible(z, raw), z, dt=duration / 32, max_steps=32, rng=rng)
+    states, a, region = paths.states.flatten(0, 1), paths.actions[0], equation.region
+    low, high = states.nanquantile(states.new_tensor([0.02, 0.98]), 0)
+    states, axes = states[states.isfinite().all(1)].clamp(low, high), []
+    for i, x in enumerate(states.T.numpy()):
+        limits = [-math.inf, math.inf] if region is None else [float(region.low[i]), float(region.high[i])]
+        axis = Axis(torch.zeros(0), None, limits)
+        if not equation.roams:
+            axes.append(axis.spanning(np.array(limits), float(np.mean(limits)), 1e3 * np.ptp(limits), None, 0))
+            continue
+        if chart.logged[i] or equation.off_bounds and math.isfinite(limits[0]):
+            floor = float(chart.floor[i])
+            usual = math.log(max(float(z[:, i - d].median()) - floor, np.ptp(x) / 100))
+            nearest = max(usual - LOGS, math.log(1e-9 * abs(floor) + 1e-300))
+            axis = Axis(axis.places, floor, [nearest, min(usual + LOGS, math.log(limits[1] - floor))])
+        axes.append(_around(axis, x, FIRST_REACH[d - 1] if axis.floor is None else 1.0, None, None))
+    axes, cells = [_time_axis(equation, None), *axes] if equation.timed else axes, survey_cells(equation)
+    late = equation.sample(len(z), rng)
+    late[:, -d:] = states[rng.integers(len(states), len(z))]
+    columns = equation.diffusion(late, a).columns
+    correlated = bool((columns.mT @ columns).nan_to_num(0).triu(1).any())
+    return Layout(axes, cells, equation.sample(1024, rng), duration, first.search, bool(len(first.steered)), correlated)
+
+
+def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Array | None], rng: Rng) -> Layout:
+    """Around the paths of the solution's policy, and at least as far as the `ends`."""
+    (table, scheme), z, axes = solved, _points(equation, solved.table, rng), []
+    densities = wanted_densities(equation, table, z, scheme.latest.drift, scheme.latest.variance, layout.duration)
+    for i, (axis, nodes, density) in enumerate(zip(layout.axes, table.nodes, densities, strict=True)):
+        wanted = axis.y(nodes), density / np.gradient(axis.y(nodes))
+        if equation.timed and not i:
+            axes.append(_time_axis(equation, wanted))
+        elif equation.roams:
+            axes.append(_around(axis, z[:, i].numpy(), MARGIN, ends[i], wanted))
+        else:
+            axes.append(axis.spanning(axis.ends, axis.ends.mean(), 1e3 * np.ptp(axis.ends), wanted, FOLLOWING))
+    return replace(layout, axes=axes, points=z, search=scheme.search)
+
+
+def truncation(equation: Equation, layout: Layout, table: Table, moving: Array | None = None) -> float:
+    """The relative change of the values when the ends, or those that are `moving` (D, 2), lie further out."""
+    reaches = FURTHER * (np.ones((equation.dim, 2)) if moving is None else moving)
+    parts = [axis.wider(len(old) - 1, own) for axis, old, own in zip(layout.axes, table.nodes, reaches, strict=True)]
+    if equation.timed:  # a table need not keep every time
+        parts[0] = layout.nodes(table.factor)[0], slice(None)
+    nodes, inner = zip(*parts, strict=True)
+    if all(len(new) == len(old) for new, old in zip(nodes, layout.nodes(table.factor), strict=True)):
+        return 0.0
+    wide = solve(equation, layout, [*nodes], table, table.factor).table
+    times, kept = wide.nodes[: equation.timed], table.nodes[equation.timed :]
+    wide = wide._replace(nodes=[*times, *kept], values=wide.values[inner], margins=wide.margins[inner])
+    before, after = (values_at(equation, each, layout.points) for each in (table, wide))
+    return relative(after - before, after)
+
+
+def _wider_ends(equation: Equation, layout: Layout, table: Table, change: float) -> list[Array | None]:
+    """With those moved that make a fair part of the `change` by all."""
+    each = np.eye(2 * equation.dim).reshape(-1, equation.dim, 2)
+    moving = each[[not truncation(equation, layout, table, one) < change / len(each) for one in each]].sum(0)
+    return [
+        axis.y(axis.wider(round(n), FURTHER * own)[0][[0, -1]])
+        for axis, n, own in zip(layout.axes, layout.cells, moving, strict=True)
+    ]
+
+
+def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
+    """With as many nodes, shared out so that each axis makes the same error."""
+    values, errors = values_at(equation, table, layout.points), []
+    for i, (axis, cells) in enumerate(zip(layout.axes, layout.cells, strict=True)):
+        nodes = [*table.nodes[:i], axis.nodes(round(cells / COARSER)), *table.nodes[i + 1 :]]
+        errors.append(
+            relative(values_at(equation, solve(equation, layout, nodes, table).table, layout.points) - values, values)
+        )
+    logs = np.log(np.nan_to_num(errors) + 1e-12) / 2
+    logs[-1] += math.log(CHEAP) * (equation.state_dim == 1)
+    logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW))
+    return replace(
+        layout, cells=(layout.cells * np.exp(logs - logs.mean())).clip(FEWEST * np.array(layout.cells)).tolist()
+    )
+
+
+def _settled(before: Layout, after: Layout) -> bool:
+    """Whether the nodes have moved by little."""
+    moves = (
+        np.interp(new.places, old.places, LEVELS) - LEVELS for old, new in zip(before.axes, after.axes, strict=True)
+    )
+    return all(np.abs(move).max() < 0.15 for move in moves)
+
+
+def located(equation: Equation, rng: Rng) -> tuple[Layout, Solved]:
+    """A layout around the paths of a coarse policy, first found on a wide grid; and the solution on it."""
+    layout = first_layout(equation, rng)
+    solved = solve(equation, layout, layout.nodes())
+    for _ in range(MOST_MOVES):
+        before, layout = layout, _regraded(equation, layout, solved, [None] * equation.dim, rng)
+        solved = solve(equation, layout, layout.nodes(), solved.table)
+        if _settled(before, layout):
+            break
+    return layout, solved
+
+
+def completed(equation: Equation, layout: Layout, solved: Solved, tolerance: float, rng: Rng) -> tuple[Layout, Table]:
+    """With ends that change the values by less than the `tolerance`, and the cells that each axis needs."""
+    tried = []
+    for left in reversed(range(MOST_WIDENINGS * equation.roams)):
+        layout = replace(layout, truncation=truncation(equation, layout, solved.table))
+        tried.append((layout, solved))
+        stuck = len(tried) > 2 and not layout.truncation < tried[-3][0].truncation / 2
+        if layout.truncation < tolerance or not left or stuck:
+            layout, solved = min(tried, key=lambda each: np.nan_to_num(each[0].truncation, nan=np.inf))
+            break
+        ends = _wider_ends(equation, layout, solved.table, layout.truncation)
+        layout = _regraded(equation, layout, solved, ends, rng)
+        solved = solve(equation, layout, layout.nodes(), solved.table)
+    return _balanced(equation, layout, solved.table) if equation.dim > 1 else layout, solved.table
