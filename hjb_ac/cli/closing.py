@@ -21,6 +21,9 @@ LABELS = {
 def closing_text(summary: dict[str, Any], config: Config) -> str:
     published = published_errors(config, summary["dim"])
     lines = [f"Finished {summary['steps']} updates in {summary['train_seconds']:.1f} s."]
+    if (method := summary.get("method", {})).get("reason") and config["recipe"] != "paper":
+        nodes = f" of {' × '.join(map(str, method['nodes']))} nodes" if "nodes" in method else ""
+        lines.append(f"Method: {method['name']}{nodes}, as {method['reason']}.")
     if summary.keys() & LABELS.keys():
         lines.append(f"  {'':<26}{'this run':>10}" + f"{'published':>11}" * bool(published))
     for key, label in LABELS.items():

@@ -15,7 +15,7 @@ from hjb_ac.solvers.grid.loop import GridSolver
 from hjb_ac.solvers.plainness import is_plain
 from hjb_ac.solvers.staged import TRIAL, Staged
 
-EXACT = 5e-4  # the relative residual with which the features' answer stands: its error is then near a grid's
+EXACT = 5e-4  # the relative residual, or else estimated error, with which the features' answer stands
 LOST = 0.05  # an estimated error, after three grids, from which no affordable one would do
 REASONS = {
     "asked": "recipe=grid asks for it",
@@ -79,7 +79,7 @@ class GridFirst:
             return True
         if self.staged.step < self.staged.total_steps:
             return iteration.explorer.work > TRIAL and not iteration.progress.error < NEARLY
-        return not iteration.progress.error < EXACT
+        return not (iteration.progress.error < EXACT or self.staged.estimate()[1] < EXACT)
 
     def extend(self, factor: int) -> None:
         if self._on_grid:

@@ -146,7 +146,7 @@ class Staged:
         self.critic.expansion, self.actor.greedy, self.looked = explorer.critic, explorer.actor, True
         limit = LOST[progress.done] / iteration.settings.effort**3
         doubtful = progress.error > limit / CLEARLY or self._shortfall() * ENOUGH["residual"] > limit
-        return doubtful and not self._error()[1] < limit
+        return doubtful and not self.estimate()[1] < limit
 
     @torch.no_grad()
     def handed_over(self) -> ActorCritic | None:
@@ -183,7 +183,7 @@ class Staged:
         if not self.iteration.progress.done:
             self.total_steps = max(self.total_steps + 1, self.rounds)
 
-    def _error(self) -> tuple[bool, float]:
+    def estimate(self) -> tuple[bool, float]:
         """Whether the answer in place fails its check, and its estimated error."""
         region = region_of(self.critic.equation, self.training_points())
         verdict = check(self.actor, self.critic, region, self.seed + 1)  # not the run's own, which would be biased
@@ -194,7 +194,7 @@ class Staged:
         errors, answers = [], ((critic, actor), (self.critic.expansion, self.actor.greedy))
         for answer in answers:
             self.critic.expansion, self.actor.greedy = answer
-            errors.append(self._error())
+            errors.append(self.estimate())
         return errors[0] < errors[1]
 
     def _shortfall(self) -> float:
