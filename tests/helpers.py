@@ -15,7 +15,7 @@ CPU = torch.device("cpu")
 LIGHT = ["evaluation.points=500", "evaluation.curve_points=64", "evaluation.check=false", "evaluation.utility_paths=0"]
 ANSWER_ONLY = [*LIGHT, "evaluation.every=1e6"]  # a hundred rows of curves take as long as a brief training
 SMALL_PAPER = ["actor.width=16", "critic.width=16", "schedule.critic_batch=64", "schedule.actor_batch=64"]
-DESCENT = "iteration.enabled=false"
+DESCENT, NEURAL = "iteration.enabled=false", "recipe=neural"
 SMALL_FAST = ["recipe=fast", DESCENT, "actor.width=8", "critic.width=8", "schedule.batch=64"]
 
 

@@ -1,6 +1,7 @@
 import json
 import logging
 import random
+import re
 import subprocess
 import sys
 import zipfile
@@ -231,7 +232,7 @@ BAD_PROBLEMS = [
 @pytest.mark.parametrize("members, message", BAD_PROBLEMS)
 def test_a_bad_problem_is_refused_before_training(members, message):
     with pytest.raises(hjb.InputError, match=message):
-        hjb.solve(variant(Brownian, **members))
+        hjb.solve(variant(Brownian, **members), recipe="neural" if re.search("kink|jump", message) else "fast")
 
 
 def test_a_kink_beyond_a_narrow_start_is_found_and_a_smoothed_one_is_accepted():

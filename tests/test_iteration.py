@@ -7,7 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import ANSWER_ONLY, LIGHT, Brownian, example, model_of, oracle, variant, weights
+from helpers import ANSWER_ONLY, LIGHT, NEURAL, Brownian, example, model_of, oracle, variant, weights
+from torch.nn.functional import pad
 
 import hjb_ac as hjb
 from hjb_ac.expansion.basis import Features, Motion
@@ -23,7 +24,7 @@ Heater = example("heater", "Heater")
 KINDS = [
     "problem=dense_lqg dim=2",
     "problem=predictable_returns",
-    "problem=p2b dim=2 recipe=fast",
+    "problem=p2b dim=2",
     "problem=mountain_car",
     "problem=max_call",
     "problem=regulator dim=2",
@@ -34,12 +35,15 @@ KINDS = [
 @pytest.fixture(scope="module", params=KINDS)
 def grown(request):
     """An explorer, and a critic that has every kind of part, with random weights."""
-    explorer = build_learner(model_of(*request.param.split())).iteration.explorer
+    explorer = build_learner(model_of(*request.param.split(), NEURAL)).iteration.explorer
     with torch.no_grad():
         first_critic(explorer)
         critic = explorer.critic
         for name in ("derived", "products"):
             critic = growth.OFFERS[name](explorer, critic)
+        if "car" in request.param:  # as in a stored run
+            shift, spread = pad(critic.derived_shift, (0, 1)), pad(critic.derived_spread, (0, 1), value=1.0)
+            critic = replace(critic, drifts=[1], derived_shift=shift, derived_spread=spread)
         critic = growth.with_hidden(explorer, critic)
     return explorer, critic.moved(0.02 * explorer.rng.normal(critic.size))
 
@@ -101,7 +105,7 @@ def test_the_polynomials_in_time_have_the_right_slopes():
 
 @pytest.mark.parametrize("name", ["mountain_car", "uncertain_volatility"])
 def test_no_action_on_a_grid_beats_the_greedy_one(name):
-    explorer = build_learner(model_of(f"problem={name}")).iteration.explorer
+    explorer = build_learner(model_of(f"problem={name}", NEURAL)).iteration.explorer
     with torch.no_grad():
         first_critic(explorer)
         equation, z = explorer.equation, explorer.draw(128)
@@ -122,8 +126,9 @@ def test_no_action_on_a_grid_beats_the_greedy_one(name):
         ("boundary_layer effort=0.15", 1e-2, 0.3),
     ],
 )
-def test_the_default_recipe_solves_small_members_of_the_families(settings, value, policy):
-    summary = hjb.solve(*settings.split(), "problem.instance=7", *ANSWER_ONLY, seed=7).summary
+@pytest.mark.parametrize("recipe", ["fast", "neural"])
+def test_small_members_of_the_families_are_solved(settings, value, policy, recipe):
+    summary = hjb.solve(*settings.split(), "problem.instance=7", *ANSWER_ONLY, seed=7, recipe=recipe).summary
     assert summary["critic_rms_visited"] < value and summary["actor_rms_visited"] < policy
 
 
@@ -181,7 +186,7 @@ def test_a_cost_that_is_not_finite_where_paths_go_is_a_divergence():
 @pytest.mark.parametrize("problem", [Heater(), Brownian()])
 def test_every_tensor_is_made_on_the_equations_device(problem):
     # With another default device, a tensor that names none cannot be combined with the equation's.
-    iteration = build_learner(model_of(problem=problem)).iteration
+    iteration = build_learner(model_of(NEURAL, problem=problem)).iteration
     with torch.device("meta"), torch.no_grad():
         iteration.step()
         explorer = iteration.explorer

@@ -53,7 +53,7 @@ class Expansion:
     hidden: Hidden | None = None
     scale: float = 1.0
     duration: float = 1.0  # the horizon, or the time that a path usually lasts
-    drifts: list[int] = field(default_factory=list)  # the states whose `free_drift` is a coordinate
+    drifts: list[int] = field(default_factory=list)  # of stored runs: the states whose `free_drift` is a coordinate
     rounding: Rounding | None = None
     level: float = 0.0  # added to the ḡ of an endless problem
     offset: float = 0.0  # added to Q, if it is multiplicative about another value than 0

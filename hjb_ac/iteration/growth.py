@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,10 +11,9 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import value_and_gradient
 from hjb_ac.core.equation import Equation
-from hjb_ac.core.smoothness import find_kink
 from hjb_ac.expansion.basis import Features, Hidden
 from hjb_ac.expansion.chart import Chart
-from hjb_ac.expansion.critic import Expansion, free_drift
+from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration import bumps
 from hjb_ac.iteration.explorer import Explorer
 from hjb_ac.iteration.measure import ridge
@@ -126,24 +124,6 @@ OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
 }
 
 
-def _with_drifts(equation: Equation, critic: Expansion, z: Tensor) -> Expansion:
-    """A drift that is smooth but not affine shapes the value as ḡ does, so in few dimensions it is a coordinate too."""
-    design, chosen = pad(equation.arguments(z)[-1], (0, 1), value=1.0), {}
-    for i in range(equation.state_dim):
-        values = (drift := partial(free_drift, equation, i))(z)[:, None]
-        bent = (values - design @ ridge(design, values)).std() > 0.1 * values.std() > 0
-        if bent and robust_spread(values) > 0 and find_kink(equation, drift) is None:
-            chosen[i] = values
-    if not chosen:
-        return critic
-    values = torch.cat([*chosen.values()], 1)
-    shift, spread = (
-        torch.cat([critic.derived_shift, values.mean(0)]),
-        torch.cat([critic.derived_spread, robust_spread(values)]),
-    )
-    return replace(critic, drifts=[*chosen], derived_shift=shift, derived_spread=spread)
-
-
 def _widths(explorer: Explorer, inputs: int) -> tuple[int, int]:
     width = max(2, round(7 / 8 * explorer.settings.width * min(4.0, explorer.settings.effort) ** (1 / 6)))
     return max(min(8, width), min(width, 30 * width // inputs)), width
@@ -192,8 +172,6 @@ def _bent_directions(
 def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
     """Two tanh layers. The first starts along the directions in which ḡ departs from a quadratic, if it does."""
     equation, rng, z = explorer.equation, explorer.rng, explorer.draw(4096)
-    if equation.roams and equation.state_dim <= 4 and equation.region is None and explorer.settings.uses("drifts"):
-        critic = _with_drifts(equation, critic, z)
     u, d = critic.coordinates(equation, z), critic.seen
     if critic.rounding and critic.timed:  # bumps that have failed at its kinks would only slow the steps
         critic = bumps.laid_out(critic, u, {})

@@ -10,6 +10,7 @@ from hjb_ac.config.schema import Config
 from hjb_ac.evaluation.check import Verdict, check, region_of
 from hjb_ac.runs.build import Model
 from hjb_ac.runs.methods import MARGIN
+from hjb_ac.solvers.grid.answer import GridCritic
 from hjb_ac.training.learner import Learner
 
 MOST_EFFORT = 8  # times the config's
@@ -67,6 +68,8 @@ class Goal:
     @property
     def next_look(self) -> int:
         pursuit, total = self.pursuit, self.trainer.total_steps
+        if isinstance(getattr(self.model.critic, "expansion", None), GridCritic):  # it knows when it is fine enough
+            return total
         first, last = pursuit.stage
         shares = EARLY_LOOKS if self.tolerance and pursuit.effort == 1 else (1,)
         marks = [first + math.ceil(share * (last - first)) for share in shares]

@@ -133,7 +133,7 @@ class HestonPut(American):
         self.pull, self.level, self.wobble = draws.near(5, 1.2), draws.near(0.16, 1.2), draws.near(0.9, 1.1)
         self.rho, self.dividend = draws.between(0.1, -0.7, 0.3), 0.0
         self.states = Uniform(torch.tensor([0.9 * self.strike, 0.05]), torch.tensor([1.1 * self.strike, 0.25]))
-        self._prices: Callable[[], np.ndarray] = cache(self._extrapolated)  # shared with the solver's copies of this problem
+        self._prices: Callable[[], np.ndarray] = cache(self._extrapolated)  # copies of the problem share it
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return torch.stack([self.discount * x[:, 0], self.pull * (self.level - x[:, 1])], 1)

@@ -10,7 +10,10 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 Array = np.ndarray
 Inverse = Callable[[Array], Array]
-TOLERANCE = 1e-5, 1e-3  # of a correction: with no horizon, and in a time step, where it is as small as that step's error
+TOLERANCE = (
+    1e-5,
+    1e-3,
+)  # of a correction: with no horizon, and in a time step, whose own error is larger
 ITERATIONS = 100, 2000  # before a factorisation is made instead, and where none can be
 MOST_FACTORED = 20_000  # nodes in three states: an exact factorisation of more would take gigabytes
 

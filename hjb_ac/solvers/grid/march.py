@@ -90,6 +90,8 @@ def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, 
     values, actions, margins = (np.stack(column[::-1]) for column in zip(*slices, strict=True))
     if not stencil.inside.all():
         values, actions = stencil.continued(values[0], 2), stencil.continued(actions[0], 0)
+        clear = stencil.inside & (stencil.linked == stencil.exists).all(0)  # beside the boundary, a margin holds ḡ − ψ
+        margins = stencil.continued(margins[0] * clear, 0, clear)[:, 0] * (scheme.stopped | ~stencil.inside)
     actions = actions.reshape(*shape, scheme.a.shape[1])
     floors = [*[None] * len(times), *stencil.floors]
     return Table([*times, *stencil.nodes], values.reshape(shape), actions, margins.reshape(shape), floors)

@@ -26,9 +26,7 @@ BETWEEN = 0.6  # of the way to the slope on the other side: a parabola needs a h
 UNDERSHOOT = 0.1  # of the values' size: less is the error of a coarse grid
 TOLL = 30.0  # times the slope: what the search is charged for leaving the grid, where reflection would be a free ride
 FIRMER = 30  # times at most that the toll is raised in a step
-FASTEST = (
-    1e5  # crossings of the grid in a step: if the best action is infinite, as in singular control, it grows no further
-)
+FASTEST = 1e5  # crossings of the grid in a step: an infinite best action, as in singular control, grows no further
 SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
 SETTLED = 1e-7  # of a value: if no node would gain more by stopping or by going on, the region stands
 
@@ -221,7 +219,7 @@ class Scheme:
                 rest += jumps @ stencil.continued(values, 2)[:, 0]
             if obstacle is not None:
                 self.margin = values + rest / diagonal - obstacle
-                stopped = self.margin > 1e-12 * sizes
+                stopped = (self.margin > 1e-12 * sizes) & stencil.inside
                 moved = np.abs(self.margin / sizes)[stopped != self.stopped].max(initial=0)
                 if sweep and moved < SETTLED * (1 if short else 1e-3):
                     break

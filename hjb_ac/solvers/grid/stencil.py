@@ -126,9 +126,13 @@ class Stencil:
             band[max(0, offset) : n + min(0, offset)] = row[max(0, -offset) : n - max(0, offset)]
         return dia_array((bands, [0, *self.offsets]), shape=(n, n))
 
-    def continued(self, table: Array, degree: int) -> Array:
-        """The table (N, n), extrapolated beyond the domain so that a spline through it is smooth up to the boundary."""
-        known, table = self.inside.reshape(self.shape).copy(), table.reshape(*self.shape, -1).copy()
+    def continued(self, table: Array, degree: int, known: Array | None = None) -> Array:
+        """The table (N, n), extrapolated beyond the domain so that a spline through it is smooth up to the boundary.
+
+        Or else beyond the nodes that are `known` (N,).
+        """
+        known = (self.inside if known is None else known).reshape(self.shape).copy()
+        table = table.reshape(*self.shape, -1).copy()
         for layer in range(sum(self.shape)):
             if known.all():
                 break
