@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import LIGHT, model_of, oracle, variant
+from helpers import LIGHT, NEURAL, model_of, oracle, variant
 from torch.nn.functional import relu
 from torch.special import ndtr
 
@@ -64,8 +64,9 @@ class Straddle(hjb.HorizonProblem):
         return (x[:, 0] - 1).abs()
 
 
-def test_a_straddle_has_the_price_of_black_and_scholes_and_equals_its_payoff_at_the_end(tmp_path):
-    solution, x = hjb.solve(Straddle(), *LIGHT, "max_steps=2"), torch.linspace(0.8, 1.2, 41)[:, None]
+@pytest.mark.parametrize("how", [[], [NEURAL, "max_steps=2"]], ids=["grid", "features"])
+def test_a_straddle_has_the_price_of_black_and_scholes_and_equals_its_payoff_at_the_end(tmp_path, how):
+    solution, x = hjb.solve(Straddle(), *LIGHT, *how), torch.linspace(0.8, 1.2, 41)[:, None]
     for t in (0.0, 0.99):
         spread = 0.3 * math.sqrt(1 - t)
         d = x[:, 0].log() / spread + spread / 2
@@ -80,7 +81,7 @@ def test_a_straddle_has_the_price_of_black_and_scholes_and_equals_its_payoff_at_
 def test_what_cannot_be_rounded_is_refused():
     for payoff in (lambda _, x: (x[:, 0] > 1).to(x.dtype), lambda _, x: torch.where(x > 1, x - 1, 0)[:, 0]):
         with pytest.raises(hjb.InputError, match=r"near x = \[1\].*relu, clamp.*sigmoid"):
-            model_of(problem=variant(Straddle, terminal_cost=payoff))
+            model_of(NEURAL, problem=variant(Straddle, terminal_cost=payoff))
     with pytest.raises(hjb.InputError, match="has a kink.*recipe=fast"):
         model_of("recipe=paper", problem=Straddle())
 

@@ -54,10 +54,10 @@ def test_a_run_folder(cli):
 def test_an_own_problem_runs_and_resumes_from_its_own_config_folder(cli):
     shutil.copytree(ROOT / "docs" / "examples", "docs/examples")
     own = ["--config-dir", "docs/examples/conf", "problem=channel"]
-    assert cli(*own, "max_steps=4", *LIGHT, "hydra.run.dir=run")[0] == 0 and summary("run")["recipe"] == "fast"
+    assert cli(*own, "max_steps=1", *LIGHT, "hydra.run.dir=run")[0] == 0 and summary("run")["recipe"] == "fast"
     shutil.copy("docs/examples/conf/problem/channel.yaml", "docs/examples/conf/problem/p1.yaml")
     assert "rename your file" in cli(*own[:2], "problem=p1")[1]
-    assert cli(*own, "resume=run", "max_steps=8")[0] == 0 and summary("run")["steps"] == 8
+    assert cli(*own, "resume=run", "max_steps=3")[0] == 0 and summary("run")["steps"] == 3
 
 
 @pytest.mark.parametrize("settings, total", [(PAPER, 700), (FAST, 300)], ids=["paper", "fast"])

@@ -11,14 +11,15 @@ from helpers import LIGHT, example, model_of, variant, weights
 
 import hjb_ac as hjb
 from hjb_ac.problems.lattice import american
+from hjb_ac.solvers.grid.answer import GridCritic
 
 AmericanPut = example("american_put", "AmericanPut")
 PRICE = 4.4867
 
 
-@pytest.fixture(scope="module")
-def put():
-    return hjb.solve(AmericanPut(), *LIGHT, "max_steps=4")
+@pytest.fixture(scope="module", params=["grid", "neural"])
+def put(request):
+    return hjb.solve(AmericanPut(), *LIGHT, "max_steps=4", recipe=request.param)
 
 
 @pytest.mark.parametrize(
@@ -58,9 +59,13 @@ def test_simulation_paths_and_the_interval_know_of_stopping(put):
 def test_the_check_sees_a_holder_who_stops_too_soon(put):
     model = copy.deepcopy(put._model)
     expansion = model.critic.expansion
-    linear = expansion.linear.clone()
-    linear[0, 0] += 1 / expansion.scale  # waiting now seems worth up to 1 less
-    model.critic.expansion = replace(expansion, linear=linear)
+    if isinstance(expansion, GridCritic):  # waiting now seems worth up to 1 less
+        spline = replace(expansion.spline, coefficients=expansion.spline.coefficients + 1)
+        model.critic.expansion = replace(expansion, spline=spline)
+    else:
+        linear = expansion.linear.clone()
+        linear[0, 0] += 1 / expansion.scale
+        model.critic.expansion = replace(expansion, linear=linear)
     hasty = type(put)(model, put._state)
     verdict = hasty.check()
     assert hasty.stop(0.0, [36.0]) and not verdict.ok and verdict.regret > 0.1
@@ -80,7 +85,7 @@ def test_a_stopping_rule_is_saved_drawn_and_exported(put, tmp_path):
 
 
 def test_a_run_with_kinks_stopping_and_no_horizon_resumes_exactly(cli, tmp_path):
-    settings = ["problem=perpetual_put", *LIGHT]
+    settings = ["problem=perpetual_put", "recipe=neural", *LIGHT]
     for name, steps in (("whole", 2), ("parts", 1)):
         assert cli(*settings, f"max_steps={steps}", f"hydra.run.dir={name}")[0] == 0
     assert cli("resume=parts", "max_steps=2")[0] == 0

@@ -21,7 +21,7 @@ LABELS = {
 def closing_text(summary: dict[str, Any], config: Config) -> str:
     published = published_errors(config, summary["dim"])
     lines = [f"Finished {summary['steps']} updates in {summary['train_seconds']:.1f} s."]
-    if (method := summary.get("method", {})).get("reason") and config["recipe"] != "paper":
+    if method := summary.get("method"):
         nodes = f" of {' × '.join(map(str, method['nodes']))} nodes" if "nodes" in method else ""
         lines.append(f"Method: {method['name']}{nodes}, as {method['reason']}.")
     if summary.keys() & LABELS.keys():

@@ -14,7 +14,7 @@ def paces(equation: Equation) -> np.ndarray:
     """The greatest √(|∂²f/∂t²|/max|f|) among the coefficients f, at SAMPLES + 1 even times."""
     rng, actions = equation.rng(0, "seasons"), equation.actions
     z = equation.starts(POINTS, rng).repeat(SAMPLES + 1, 1)
-    z[:, 0] = torch.linspace(0, equation.span, SAMPLES + 1).to(z).repeat_interleave(POINTS)
+    z[:, 0] = torch.linspace(0, equation.span, SAMPLES + 1, device=z.device).to(z).repeat_interleave(POINTS)
     a = actions.center + actions.half_width.clamp_max(1) * rng.uniform(POINTS, actions.dim) / 2
     drift, diffusion = equation.dynamics(z, a := equation.admissible(z, a.repeat(SAMPLES + 1, 1)))
     columns = [*drift.T, *diffusion.variance.expand_as(drift).T, equation.cost(z, a)]

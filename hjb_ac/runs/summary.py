@@ -34,7 +34,7 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
     summary |= {"message": state["message"]} if state.get("message") else {}
     summary |= {"problem": config["problem"]["name"], "dim": size_of(model), "recipe": config["recipe"]}
     summary |= {"seed": config["seed"], "steps": state["trainer"]["step"], "train_seconds": state["trainer"]["seconds"]}
-    summary |= {"method": state["trainer"]["method"]} if "method" in state["trainer"] else {}
+    summary["method"] = state["trainer"].get("method", {"name": "descent", "reason": "the settings ask for it"})
     return summary | environment(model.equation.device)
 
 

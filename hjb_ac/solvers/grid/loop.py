@@ -59,7 +59,7 @@ class GridSolver:
         self.device, self.equation = equation.device, equation if equation.device == CPU else equation.to(CPU)
         self.effort, self.tolerance, self.seed, self.which = effort, tolerance, seed, equation.state_dim - 1
         self.state: Refinement | None = None
-        self.first: Solved | None = None  # these two can be computed again, and so are not stored
+        self.first: Solved | None = None  # with a horizon these two can be computed again, and so are not stored
         self.latest: Table | None = None
 
     @property
@@ -118,25 +118,25 @@ class GridSolver:
         """Find where the grid must lie, or else solve on the next one."""
         equation = self.equation
         if self.state is None:
-            layout, self.first = located(equation, equation.rng(self.seed, "grid"))
+            layout, first = located(equation, equation.rng(self.seed, "grid"))
+            self.first, self.latest = first if equation.timed else None, first.table
             self.state = Refinement(layout, strict=equation.state_dim == 1)
-            return self._answer(self.first.table)
+            return self._answer(first.table)
         state, level = self.state, self.levels
         if level:
             rough = self.latest or self._solve(level - 1, None)
         else:
-            first, allowed = self.first or solve(equation, state.layout, state.layout.nodes()), self.aim / 3
-            allowed, self.first = allowed if state.strict else max(allowed, BLURRED), None
+            first = self.first or solve(equation, state.layout, state.layout.nodes(), self.latest)
+            allowed, self.first = max(self.aim / 3, BLURRED * (not state.strict)), None
             state.layout, rough = completed(equation, state.layout, first, allowed, equation.rng(self.seed, "ends"))
         layout, table = state.layout, self._solve(level, rough)
+        self.latest = table
         if level == 2 and not state.strict and layout.truncation > self.aim / 3:
             again = truncation(equation, layout, table)
             state.layout = replace(layout, truncation=again * min(1.0, again / layout.truncation))
             if state.layout.truncation > self.aim / 2:
-                layout = replace(layout, cells=survey_cells(equation))
-                self.state, self.first = Refinement(layout, strict=True), solve(equation, layout, layout.nodes(), table)
+                self.state = Refinement(replace(layout, cells=survey_cells(equation)), strict=True)
                 return self._answer(table)
-        self.latest = table
         state.values.append(values_at(equation, table, layout.points))
         state.extrapolated.append(state.values[-1])
         if level:
@@ -160,8 +160,13 @@ class GridSolver:
         return unpacked(packed([critic, GridPolicy(actions_of(table), layout.search)]), self.device)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"state": packed(self.state), "effort": self.effort}
+        table = None if self.equation.timed else self.latest
+        latest = table and [torch.tensor(part, device=CPU) for part in (*table.nodes, table.values, table.actions)]
+        return {"state": packed(self.state), "effort": self.effort, "latest": latest}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.state, self.effort = unpacked(saved["state"], CPU), saved["effort"]
         self.first = self.latest = None
+        if self.state and saved["latest"]:
+            *nodes, values, actions = (part.cpu().numpy() for part in saved["latest"])
+            self.latest = Table(nodes, values, actions, 0 * values, [axis.floor for axis in self.state.layout.axes])

@@ -16,6 +16,7 @@ Array = np.ndarray
 SURPRISE = 0.2  # of a step's change: if the guess was further off, the actions are improved again
 STARTLING = 0.03  # and likewise if any value was off by this share of its distance from the usual ones
 MOST_ITERATIONS, MOST_TRIES, MOST_REPEATS = 60, 15, 5  # of the policy: if monotone, if not, and for accuracy alone
+HOLD = 2  # iterations in a step after which the actions at the ends stand, as the toll there might never settle
 SEARCH = 2  # Newton steps for an action from the last one, and twice as many if that was poor
 MOST_NUMBERS, FEWEST_SLICES = 3 << 20, 24  # of a table: beyond the first, not every time is kept
 STEADY = (1e-9, 1e-7, 1e-6)  # by the number of states: the change that ends an iteration with no horizon
@@ -107,7 +108,9 @@ def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: f
     Nodes far from the paths count too: an improvement spreads by about a cell each time, and might not arrive.
     """
     for iteration in range(MOST_TRIES if scheme.allowed else MOST_ITERATIONS):
-        changes = _iterate(scheme, guess, 2 * SEARCH if rough or iteration else SEARCH, inertia)
+        actions, changes = scheme.a, _iterate(scheme, guess, 2 * SEARCH if rough or iteration else SEARCH, inertia)
+        if iteration >= HOLD and not rough:
+            scheme.a = scheme.a.where(~scheme.outward.any(1, keepdim=True), actions)
         found = scheme.evaluate(guess, changes, anchor, inertia, True)
         if not scheme.equation.actions.dim:
             return found

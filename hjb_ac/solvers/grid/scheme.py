@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.jumps import steered_jumps
+from hjb_ac.core.tensors import CPU
 from hjb_ac.expansion.greedy import Hamiltonian, Search
 from hjb_ac.iteration import measure
 from hjb_ac.solvers.grid.jumps import jump_rates
@@ -68,6 +69,9 @@ class Scheme:
         self.gaps = torch.from_numpy(np.stack([gaps[0] for gaps in stencil.gaps], 1))
         ends = stencil.exists[: 4 * len(stencil.shape)].reshape(len(stencil.shape), 4, -1)
         self.outward = torch.from_numpy(ends[:, 1].T * 1.0 - ends[:, 0].T)  # (N, d): ±1 at the ends
+        # The full toll makes an unbounded action absurd, so it is kept for ends that could be exploited without limit.
+        tame = equation.timed and not steered and not equation.actions.bounded
+        self.firm = torch.tensor([not tame or floor is not None for floor in stencil.floors], device=CPU)
         self.tolls = torch.zeros_like(self.gaps)  # beyond the usual ones
         self.covariance = np.zeros((len(stencil.pairs), len(self.z)))
 
@@ -124,7 +128,8 @@ class Scheme:
         hessian = np.zeros((len(values), d, d)) if self.steered else None
         for i in range(d):
             missing = ~stencil.exists[4 * i : 4 * i + 2] & self.equation.roams
-            toll = missing * (TOLL * (np.abs(slopes[::-1, i]) + self.usual(slopes[0, i])) + self.tolls[:, i].numpy())
+            steepness = np.abs(slopes[::-1, i]) + self.usual(slopes[0, i])
+            toll = missing * ((TOLL if self.firm[i] else 1) * steepness + self.tolls[:, i].numpy())
             slopes[:, i] += toll * [[1], [-1]]
             if hessian is not None:
                 hessian[:, i, i] = (stencil.bends[i] * changes[4 * i : 4 * i + 2] + 2 * toll / stencil.gaps[i]).sum(0)
@@ -168,7 +173,7 @@ class Scheme:
         """At the grid's ends, where the values are flat, the toll follows the cost for as long as that slows a path."""
         equation, rows, last = self.equation, self.outward.any(1).nonzero()[:, 0], torch.inf
         for _ in range(FIRMER if equation.roams else 0):
-            z, outward = self.z[rows], self.outward[rows]
+            z, outward = self.z[rows], self.outward[rows] * self.firm
             speeds = (equation.problem.drift(*equation.arguments(z), a[rows]) * outward).relu()
             cells = (speeds / self.gaps[rows]).sum(1) * equation.span
             if not (fast := (cells > 1) & (cells < 0.7 * last)).any():

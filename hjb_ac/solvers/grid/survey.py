@@ -24,7 +24,7 @@ from hjb_ac.solvers.grid.spline import Spline, resampled
 from hjb_ac.solvers.grid.stencil import Stencil
 
 Array = np.ndarray
-POINTS = 4096  # of paths: errors are measured there
+POINTS, PATHS = 4096, 256  # errors are measured at so many points of so many paths, which must include rare ones
 CELLS, STEPS = (160, 32, 16), (20, 20, 14)  # of a survey, by the number of states: along a state, and in time
 FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
@@ -33,6 +33,7 @@ FOLLOWING = 0.75  # the share of the nodes that go where the error is made
 ABSURD = 30.0  # times the value that one point in twenty exceeds
 MOST_MOVES, MOST_WIDENINGS = 4, 6
 CHEAP = 2.0  # times the nodes in one state, where a step's time is mostly Python's own
+UNRESOLVED = 0.05  # with such an error from the time steps, that from the states cannot be measured
 FEWEST = 0.65  # of a survey's cells along an axis, in the coarsest grid
 COARSER, MOST_SKEW = 1.5, 2.5  # an axis is coarsened by the first to see its error, and its cells change by the second
 
@@ -110,7 +111,9 @@ def _points(equation: Equation, table: Table, rng: Rng) -> Tensor:
     A coarse policy drives a few paths to absurd values, which would outweigh the rest.
     """
     policy = _steered(equation, table)
-    z = visits(equation, policy, POINTS, dt=equation.rough_step(policy, rng, 2), steps=100, rng=rng, adaptive=True)
+    dt = equation.rough_step(policy, rng, 2)
+    z = visits(equation, policy, PATHS * 100, dt=dt, steps=100, rng=rng, adaptive=True)
+    z = z[rng.uniform(len(z)).argsort()[:POINTS]]
     z = torch.cat([z, equation.sample(max(64, len(z) // 8), rng), equation.starts(64, rng)])
     sizes = values_at(equation, table, z := z[z.isfinite().all(1)]).abs()
     z = z[~(sizes > ABSURD * sizes.quantile(0.95))] if equation.actions.dim else z
@@ -226,6 +229,8 @@ def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
         )
     logs = np.log(np.nan_to_num(errors) + 1e-12) / 2
     logs[-1] += math.log(CHEAP) * (equation.state_dim == 1)
+    if equation.timed and errors[0] > UNRESOLVED:
+        logs[1:] = -np.inf
     logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW))
     return replace(
         layout, cells=(layout.cells * np.exp(logs - logs.mean())).clip(FEWEST * np.array(layout.cells)).tolist()
