@@ -1,0 +1,195 @@
+"""The grid against closed forms: its order, its spline, its estimate, and what it alone can solve."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import ANSWER_ONLY, Brownian, variant
+from scipy.stats import norm
+from small import Option, Steered, Walk, around
+
+import hjb_ac as hjb
+from hjb_ac.core.equation import equation_of
+from hjb_ac.evaluation.errors import visited_points
+from hjb_ac.runs.build import widened
+from hjb_ac.solvers.grid import survey
+from hjb_ac.solvers.grid.spline import Spline
+
+GRID = ["recipe=grid", *ANSWER_ONLY]
+
+
+class Exchange(Option):
+    """The right to swap the second of two correlated stocks for the first, by Margrabe's formula."""
+
+    states, rho = around(50.0, 50.0, spread=3.0), -0.5
+
+    def diffusion(self, t, x, a):
+        return self.sigma * x[:, :, None] * x.new_tensor([[1, 0], [self.rho, math.sqrt(1 - self.rho**2)]])
+
+    def terminal_cost(self, x):
+        return (x[:, 0] - x[:, 1]).relu()
+
+    def exact_value(self, t, x):
+        width = self.sigma * (2 * (1 - self.rho) * (1 - t)).clamp_min(1e-30).sqrt()
+        upper = (x[:, 0] / x[:, 1]).log() / width + width / 2
+        return x[:, 0] * torch.special.ndtr(upper) - x[:, 1] * torch.special.ndtr(upper - width)
+
+
+class Harmonic(Brownian):
+    """In a disc, which no grid follows: V = eˣ·cos y + (1 − x² − y²)/2."""
+
+    def terminal_cost(self, x):
+        return x[:, 0].exp() * x[:, 1].cos()
+
+    def exact_value(self, x):
+        return self.terminal_cost(x) + super().exact_value(x)
+
+
+class Interval(Brownian):
+    domain, actions = hjb.Box(-1, 1, 1), hjb.Reals(1)
+
+    def __init__(self):
+        pass
+
+
+class Coasting(Steered):
+    """With no noise, and the cost a² and then x⁴/4. The best speed is constant, and leads to y with y³τ/2 + y = x."""
+
+    sigma, states = 0.0, around(1.0)
+
+    def terminal_cost(self, x):
+        return x[:, 0] ** 4 / 4
+
+    def exact_value(self, t, x):
+        y, left = x[:, 0], 1 - t
+        for _ in range(40):
+            y = y - (y**3 * left / 2 + y - x[:, 0]) / (1.5 * y**2 * left + 1)
+        return y**4 / 4 + y**6 * left / 4
+
+
+class Jumping(Walk):
+    """With normal jumps at the rate 2, the mean of cos X falls at the rate ½ + 2(1 − e^(−1/8))."""
+
+    jumps = torch.distributions.Normal(0.0, 0.5)
+
+    def jump_rate(self, t, x, a, z):
+        return torch.full_like(t, 2.0)
+
+    def jump(self, t, x, a, z):
+        return z.expand_as(x)
+
+    def terminal_cost(self, x):
+        return x[:, 0].cos()
+
+    def exact_value(self, t, x):
+        return x[:, 0].cos() * ((t - 1) * (0.5 - 2 * math.expm1(-1 / 8))).exp()
+
+
+# The least order in the width of a cell. Smooth pasting leaves the second derivative a jump, which falls anywhere.
+ORDERS = {
+    "a payoff that jumps": (lambda: hjb.builtin("digital"), 1.8),
+    "steered": (lambda: hjb.builtin("wells", "dim=1"), 1.8),
+    "an exit": (lambda: hjb.builtin("boundary_layer", "dim=1"), 1.8),
+    "stopping with no horizon": (lambda: hjb.builtin("leland"), 1.5),
+    "no noise": (Coasting, 1.8),
+    "jumps": (Jumping, 1.8),
+    "correlated": (Exchange, 1.6),
+    "a curved boundary": (Harmonic, 1.8),
+}
+
+
+@pytest.mark.parametrize("name", ORDERS)
+@torch.no_grad()
+@np.errstate(all="ignore")
+def test_the_error_falls_at_second_order_before_any_extrapolation(name):
+    equation = equation_of(ORDERS[name][0](), torch.float64)
+    rng, errors = equation.rng(0, "test"), []
+    layout = survey.completed(equation, *survey.located(equation, rng), 1e-6, rng)[0]
+    z = layout.points[layout.points[:, 0] < 0.8 * equation.span] if equation.timed else layout.points
+    exact = equation.sign * equation.exact("value", z)
+    for factor in (1, 3):
+        table = survey.solve(equation, layout, layout.nodes(factor), factor=factor).table
+        errors.append(survey.relative(survey.values_at(equation, table, z) - exact, exact))
+    assert math.log(errors[0] / errors[1], 3) > ORDERS[name][1] and errors[1] < 1e-3
+
+
+@pytest.mark.parametrize("floors", [[None, None], [None, -1.0]])
+def test_a_spline_goes_through_its_nodes_and_has_torchs_derivatives(floors):
+    rng = np.random.default_rng(0)
+    nodes, table = [np.cumsum(0.1 + rng.random(n)) for n in (7, 9)], rng.normal(size=(7, 9, 1))
+    spline, grid = Spline.through(nodes, table, floors, 3), torch.cartesian_prod(*map(torch.from_numpy, nodes))
+    assert spline(grid).numpy() == pytest.approx(table.reshape(-1, 1), abs=1e-10)
+    z = torch.from_numpy(rng.uniform(-0.5, 7, (20, 2)))  # some lie beyond the ends
+    _, grad, hessian = spline.with_hessian(z)
+    for found, derivative in ((grad, torch.autograd.functional.jacobian), (hessian, torch.autograd.functional.hessian)):
+        torch.testing.assert_close(found, torch.stack([derivative(lambda p: spline(p[None])[0, 0], p) for p in z]))
+
+
+@torch.no_grad()
+def true_error(solution):
+    model = solution._model
+    z = visited_points(equation := model.critic.precise, 2048, 1, model.actor)
+    exact = equation.sign * equation.exact("value", z)
+    return survey.relative(widened(model).critic(z) - exact, exact)
+
+
+def test_an_action_that_cannot_hold_a_path_inside_does_not_try():
+    solution = hjb.solve("dense_lqg", "dim=2", *GRID)
+    assert true_error(solution) < 5e-4 and solution._model.actor.greedy.spline.coefficients.abs().max() < 30
+
+
+@pytest.mark.parametrize("name", ["digital", "leland", "american_put", "short_window", "far_reward"])
+def test_the_default_meets_its_target_in_one_state_and_knows_its_error(name):
+    solution = hjb.solve(name, "problem.instance=7", *ANSWER_ONLY)
+    verdict, error = solution.check(), true_error(solution)
+    assert solution.summary["method"]["name"] == "grid" and verdict.ok
+    assert error < 1e-4 and error / 5 < verdict.value_error < 2e-4
+
+
+def test_a_millionth_is_met_on_request():
+    solution = hjb.solve("digital", "problem.instance=7", *ANSWER_ONLY, tolerance=1e-6)
+    assert solution.summary["goal"]["met"] and true_error(solution) < 1e-6
+
+
+def test_with_no_noise_it_finds_the_viscosity_solution():
+    # To leave (−1, 1) at unit speed takes 1 − |x|. Any sawtooth solves |V′| = 1 almost everywhere too.
+    members = {"actions": hjb.Box(-1, 1, 1), "drift": lambda self, x, a: a}
+    members |= {"diffusion": lambda self, x, a: hjb.Diagonal(0.0), "running_cost": lambda self, x, a: 1 + 0 * a[:, 0]}
+    solution, x = hjb.solve(variant(Interval, **members), *GRID), torch.linspace(-0.9, 0.9, 10)[:, None]
+    torch.testing.assert_close(solution.value(x), 1 - x[:, 0].abs(), rtol=0, atol=1e-3)
+    torch.testing.assert_close(solution.policy(x), x.sign())
+
+
+@pytest.mark.parametrize("paid, edge", [(0.0, 1 - math.sqrt(0.5)), (2.0, 1.0)])
+def test_stopping_may_cost_more_or_less_than_the_boundary(paid, edge):
+    # Stopping costs ½. From a free boundary V = ½ − (|x| − edge)² beyond the edge; a dear one is never reached.
+    members = {"stopping_cost": lambda self, x: torch.full_like(x[:, 0], 0.5)}
+    problem = variant(Interval, terminal_cost=lambda self, x: torch.full_like(x[:, 0], paid), **members)
+    solution, x = hjb.solve(problem, *GRID), torch.linspace(-0.999, 0.999, 400)[:, None]
+    torch.testing.assert_close(solution.value(x), 0.5 - (x[:, 0].abs() - edge).relu() ** 2, rtol=0, atol=1e-5)
+
+
+def test_the_value_has_the_derivatives_of_black_and_scholes():
+    critic, z = hjb.solve(Option(), *GRID)._model.critic, torch.tensor([[0.0, 46.0], [0.0, 55.0]]).double()
+    _, grad, hessian = critic.expansion.spline.with_hessian(z)
+    upper = (np.log(z[:, 1].numpy() / Option.strike) + Option.discount) / Option.sigma + Option.sigma / 2
+    assert -grad[:, 1].numpy() == pytest.approx(norm.cdf(upper), rel=1e-4)
+    assert -hessian[:, 1, 1].numpy() == pytest.approx(norm.pdf(upper) / (Option.sigma * z[:, 1].numpy()), rel=2e-3)
+
+
+def test_hestons_reference_has_the_published_prices():
+    # Those of Ikonen and Toivanen (2008) for Clarke and Parrott's put
+    x = torch.cartesian_prod(torch.tensor([0.0625, 0.25]), torch.arange(8.0, 13)).flip(1).double()
+    published = [2.0, 1.107621, 0.520030, 0.213677, 0.082044, 2.078364, 1.333632, 0.795977, 0.448273, 0.242810]
+    assert hjb.builtin("heston_put").exact_value(0 * x[:, 0], x).tolist() == pytest.approx(published, abs=1e-4)
+
+
+def test_the_asian_reference_agrees_with_a_simulation():
+    problem, rng, steps = hjb.builtin("asian_call", "problem.instance=7"), np.random.default_rng(0), 100
+    dt, strike, shocks = problem.horizon / steps, problem.strike, rng.normal(size=(100_000, steps))
+    logs = np.cumsum((problem.discount - problem.sigma**2 / 2) * dt + problem.sigma * dt**0.5 * shocks, 1)
+    means = np.trapezoid(np.exp(np.pad(logs, ((0, 0), (1, 0)))), dx=1 / steps)
+    paid = strike * math.exp(-problem.discount * problem.horizon) * (means - 1).clip(0)
+    exact = problem.exact_value(torch.zeros(1).double(), torch.tensor([[strike, 0.0]]).double())
+    assert float(exact) == pytest.approx(paid.mean(), abs=3 * paid.std() / len(paid) ** 0.5)
