@@ -16,7 +16,7 @@ from hjb_ac.solvers.plainness import is_plain
 from hjb_ac.solvers.staged import TRIAL, Staged
 
 EXACT = 5e-4  # the relative residual, or else estimated error, with which the features' answer stands
-LOST = 0.05  # an estimated error, after three grids, from which no affordable one would do
+LOST = 0.05  # an estimated error of the last grid, from which the other methods are tried instead
 REASONS = {
     "asked": "recipe=grid asks for it",
     "few": "there are few states, and a grid sees all of them",
@@ -51,7 +51,7 @@ class GridFirst:
         if self._on_grid:
             self.critic.expansion, self.actor.greedy = self.grid.step()
             losses, left = self._losses(), int(not self.grid.done)
-            lost = not losses.isfinite().all() or self.grid.levels == 3 and not self.critic.expansion.error < LOST
+            lost = not losses.isfinite().all() or self.grid.done and not self.critic.expansion.error < LOST
             if lost and self.reason == "few":
                 self.reason, self.critic.expansion, self.actor.greedy = "lost", None, None
                 self.staged = Staged(self.staged.descent, self.staged.iteration.settings, self.staged.seed)

@@ -33,7 +33,7 @@ MOST_STATES = 3
 AIMS, RATIOS, BUDGETS = (6e-5, 3e-4, 3e-3), (2.0, 1.5, 1.4), (6e6, 1.6e7, 4e7)
 MOST_NODES = (1 << 16, 1 << 18, 1 << 20)  # which keeps the memory below 2 GB
 OVERHEAD, SWEEPS = 2000, 30  # a step costs as much as so many nodes, and a problem with no horizon as so many steps
-UNSTEERED = 0.35  # the share of that work which is left if there is no action to search for
+UNSTEERED = 0.4  # the share of that work which is left if there is no action to search for
 BLURRED = 5e-3  # a coarse grid in several states spreads the effect of its ends: up to this they are tested again later
 FASTEST, SLOWEST = (0.2, 1 / 3, 1 / 3), 0.75  # the shares to which an error may be taken to fall with each grid
 

@@ -33,7 +33,7 @@ FOLLOWING = 0.75  # the share of the nodes that go where the error is made
 ABSURD = 30.0  # times the value that one point in twenty exceeds
 MOST_MOVES, MOST_WIDENINGS = 4, 6
 CHEAP = 2.0  # times the nodes in one state, where a step's time is mostly Python's own
-UNRESOLVED = 0.05  # with such an error from the time steps, that from the states cannot be measured
+UNRESOLVED = 0.05  # with such an error from the time steps, a moving ridge hides that from the states' cells
 FEWEST = 0.65  # of a survey's cells along an axis, in the coarsest grid
 COARSER, MOST_SKEW = 1.5, 2.5  # an axis is coarsened by the first to see its error, and its cells change by the second
 
@@ -229,7 +229,7 @@ def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
         )
     logs = np.log(np.nan_to_num(errors) + 1e-12) / 2
     logs[-1] += math.log(CHEAP) * (equation.state_dim == 1)
-    if equation.timed and errors[0] > UNRESOLVED:
+    if equation.timed and equation.actions.dim and errors[0] > UNRESOLVED:
         logs[1:] = -np.inf
     logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW))
     return replace(
