@@ -60,7 +60,8 @@ def test_the_check_sees_a_holder_who_stops_too_soon(put):
     model = copy.deepcopy(put._model)
     expansion = model.critic.expansion
     if isinstance(expansion, GridCritic):  # waiting now seems worth up to 1 less
-        spline = replace(expansion.spline, coefficients=expansion.spline.coefficients + 1)
+        table = expansion.spline.coefficients
+        spline = replace(expansion.spline, coefficients=table + torch.linspace(1, 0, len(table))[:, None, None])
         model.critic.expansion = replace(expansion, spline=spline)
     else:
         linear = expansion.linear.clone()

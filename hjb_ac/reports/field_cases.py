@@ -52,6 +52,7 @@ EFFORT_FAMILIES = (
     *("dense_d30", "oscillators", "execution", "consumption", "predictable", "wells_d5", "barriers", "log_cost50"),
     *("volatility", "layer", "car", "gamma1"),
 )
+GRIDDED = ("car",)  # where the default uses a grid, an ablation is set against recipe=neural
 # Each ingredient, the setting that leaves it out, and the families on which that is tried
 ABLATIONS = {
     "iteration": ("policy iteration (descent alone)", "iteration.enabled=false", ("dense_d10", "barriers", "layer")),
@@ -89,6 +90,8 @@ def field_runs() -> dict[str, str]:
                 f"tolerance{tolerance:.0e}": f"tolerance={tolerance} max_seconds={MOST_SECONDS} {UNTESTED}"
                 for tolerance in TOLERANCES
             }
+        if key in GRIDDED:
+            variants["neural"] = f"recipe=neural {UNTESTED}"
         variants |= {f"no_{name}": f"{how} {UNTESTED}" for name, (_, how, keys) in ABLATIONS.items() if key in keys}
         runs |= {f"field_{key}.{name}": f"{members[0]} {settings}" for name, settings in variants.items()}
     return runs

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from hjb_ac.reports.exhibit import Exhibit, fast_runs, figure_of
-from hjb_ac.reports.field_cases import ABLATIONS, EFFORT_FAMILIES, EFFORTS, FAMILIES, SEEDS, unseen_runs
-from hjb_ac.reports.formats import Cell, Number, Table
+from hjb_ac.reports.field_cases import ABLATIONS, EFFORT_FAMILIES, EFFORTS, FAMILIES, GRIDDED, SEEDS, unseen_runs
+from hjb_ac.reports.formats import Cell, Number, Table, worst
 from hjb_ac.reports.records import Results
 
 YARDSTICKS = ["lqr_d10.descent", *fast_runs("lqr_d10")]  # descent alone settles that problem
@@ -14,9 +14,7 @@ ERRORS = "Errors are relative root mean squares along optimally controlled paths
 
 
 def _worst(results: Results, family: str, key: str, spec: str = ".1e") -> Number:
-    """A run that diverged has no figure, and spoils the cell."""
-    values = [results[name]["summary"].get(key) for name in unseen_runs(family)]
-    return Number(None if None in values else max(values), spec)
+    return worst([results[name]["summary"].get(key) for name in unseen_runs(family)], spec)
 
 
 def marked(figure: Number, target: float | None) -> Number:
@@ -69,7 +67,7 @@ def effort(results: Results, title: str) -> Table:
 
 
 PAIRS = [
-    (label, key, [unseen_runs(key)[0], f"field_{key}.no_{name}"])
+    (label, key, [f"field_{key}.neural" if key in GRIDDED else unseen_runs(key)[0], f"field_{key}.no_{name}"])
     for name, (label, _, keys) in ABLATIONS.items()
     for key in keys
 ]

@@ -64,6 +64,12 @@ def _latex(cell: Cell) -> str:
     return re.sub(r"(?<![\de])-(?=\d)|(?<=\de)-", "$-$", text) if isinstance(cell, Number) else text
 
 
+def worst(values: list[float | None], spec: str = ".1e") -> Number:
+    """A run that diverged has no figure, and spoils the cell."""
+    known = [value for value in values if value is not None]
+    return Number(max(known) if len(known) == len(values) else None, spec)
+
+
 @dataclass
 class Table:
     title: str

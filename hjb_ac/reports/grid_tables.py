@@ -2,16 +2,11 @@
 
 from hjb_ac.reports.exhibit import Exhibit, figure_of
 from hjb_ac.reports.field_tables import ERRORS, marked
-from hjb_ac.reports.formats import Cell, Number, Table
+from hjb_ac.reports.formats import Cell, Number, Table, worst
 from hjb_ac.reports.grid_cases import CASES, FINE, TARGETS, fine_run, runs_of
 from hjb_ac.reports.quantlib import LEVEL, OPTIONS
 from hjb_ac.reports.records import Results
 from hjb_ac.reports.system_tables import UNIT, value_error
-
-
-def _worst(values: list[float | None], spec: str) -> Number:
-    known = [value for value in values if value is not None]
-    return Number(max(known) if len(known) == len(values) else None, spec)
 
 
 def grid(results: Results, title: str) -> Table:
@@ -19,11 +14,11 @@ def grid(results: Results, title: str) -> Table:
     for key, case in CASES.items():
         runs, (target, units) = [results[name]["summary"] for name in runs_of(key)], TARGETS[case.states]
         methods = " and ".join(sorted({run.get("method", {}).get("name", "descent") for run in runs}))
-        error = marked(_worst([value_error(results, name) for name in runs_of(key)], ".1e"), target)
-        seconds = _worst([run["train_seconds"] + run.get("check_seconds", 0) for run in runs], ".1f")
+        error = marked(worst([value_error(results, name) for name in runs_of(key)], ".1e"), target)
+        seconds = worst([run["train_seconds"] + run.get("check_seconds", 0) for run in runs], ".1f")
         passed = sum(run.get("check", {}).get("ok", False) for run in runs)
         row: list[Cell] = [case.label, Number(case.states, "d"), methods, error, Number(target, ".0e")]
-        row += [_worst([run.get("value_error") for run in runs], ".1e"), marked(seconds, units * UNIT)]
+        row += [worst([run.get("value_error") for run in runs], ".1e"), marked(seconds, units * UNIT)]
         row += [Number(units * UNIT, ".1f"), f"{passed} of {len(runs)}", None, None]
         if case.smooth:
             fine = marked(Number(value_error(results, fine_run(key)), ".1e"), FINE)

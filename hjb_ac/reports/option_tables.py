@@ -5,17 +5,12 @@ from typing import Any
 from hjb_ac.problems.field.funding import FundedSpread
 from hjb_ac.reports.exhibit import Exhibit
 from hjb_ac.reports.field_tables import POLICY, VALUE, YARDSTICKS, marked
-from hjb_ac.reports.formats import Cell, Number, Table
+from hjb_ac.reports.formats import Cell, Number, Table, worst
 from hjb_ac.reports.option_cases import CASES, runs_of
 from hjb_ac.reports.published import published
 from hjb_ac.reports.records import Results
 
 Summary = dict[str, Any]
-
-
-def _worst(values: list[float | None], spec: str = ".1e") -> Number:
-    known = [value for value in values if value is not None]
-    return Number(max(known) if len(known) == len(values) else None, spec)
 
 
 def _width(summary: Summary) -> float | None:
@@ -35,28 +30,28 @@ def options(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
     for key, case in CASES.items():
         runs = [results[name]["summary"] for name in runs_of(key)]
-        usual, paths = runs[0], _worst([run.get(VALUE) for run in runs]) if VALUE in runs[0] else None
+        usual, paths = runs[0], worst([run.get(VALUE) for run in runs]) if VALUE in runs[0] else None
         reference: Cell = Number(usual.get("start_exact"), ".6g")
-        start = _worst([run.get("start_error") for run in runs])
+        start = worst([run.get("start_error") for run in runs])
         if key == "max_d5":
-            reference, start = f"at least {quoted[key][0]} (published)", _worst([_width(run) for run in runs])
+            reference, start = f"at least {quoted[key][0]} (published)", worst([_width(run) for run in runs])
         elif key == "funded":
-            reference, start = "{:.3f} to {:.3f}".format(*bounds), _worst([_off(run, bounds) for run in runs])
+            reference, start = "{:.3f} to {:.3f}".format(*bounds), worst([_off(run, bounds) for run in runs])
         ends = usual.get("start_interval")
-        policy = case.policy and marked(_worst([run.get(POLICY) for run in runs]), case.policy)
-        seconds = _worst([run["train_seconds"] for run in runs], ".0f")
+        policy = case.policy and marked(worst([run.get(POLICY) for run in runs]), case.policy)
+        seconds = worst([run["train_seconds"] for run in runs], ".0f")
         passed = sum(run.get("check", {}).get("ok", False) for run in runs)
         rows.append(
             [
                 *(case.label, reference, Number(usual.get("start_value"), ".6g", span=ends and tuple(ends))),
                 *(marked(start, case.value), paths and marked(paths, case.value), Number(case.value, ".0e")),
-                *(_worst([run.get("value_error") for run in runs]), policy or None),
+                *(worst([run.get("value_error") for run in runs]), policy or None),
                 *(marked(seconds, case.time * unit), Number(case.time * unit, ".0f"), f"{passed} of {len(runs)}"),
             ]
         )
     header = ["Case", "Reference", "Value [95% interval]", "Error at the start", "Error along paths", "Target"]
     header += ["Estimated error", "Policy error", "Seconds", "Seconds allowed", "Check passed"]
-    from_quoted = _worst([_off(results[name]["summary"], (quoted["funded"],)) for name in runs_of("funded")])
+    from_quoted = worst([_off(results[name]["summary"], (quoted["funded"],)) for name in runs_of("funded")])
     notes = [
         "Default settings, on one CPU thread. The reference and the value are at the mean start of the usual instance. "
         "The other columns are the worst of that instance and two that nothing was tuned on, each with its own seed; "

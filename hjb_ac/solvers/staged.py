@@ -30,6 +30,7 @@ TRIAL = 4.0  # units of work after which features that are still far off give wa
 # On a noisy problem, the networks take over from an estimated error above the first after the share MIDWAY of the usual
 # budget, or above the second at its end. Both fall steeply with the effort, as the features gain little from that.
 MIDWAY, LOST = 0.4, (0.04, 0.01)
+FEW_STATES = 3  # up to here the features' own hidden layers beat the networks under loud noise, as on the mountain car
 CLEARLY = 5.0  # an answer whose residual is so many times the other's needs no check to lose
 NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
 
@@ -132,7 +133,8 @@ class Staged:
         if explorer.critic.multiplicative or explorer.critic.chart.any_logged:
             return False
         stalled = not progress.error < NEARLY and (explorer.work > TRIAL or progress.done)
-        if explorer.critic.hidden is not None or stalled and explorer.quiet(QUIET):
+        layered = explorer.critic.hidden is not None
+        if (stalled or layered) and explorer.quiet(QUIET) or layered and iteration.equation.state_dim > FEW_STATES:
             return True
         # With no horizon, paths that run away can make any residual look small.
         midway = not self.looked and explorer.work > MIDWAY * iteration.budget / iteration.settings.effort

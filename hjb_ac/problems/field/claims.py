@@ -1,7 +1,6 @@
 """Claims whose payoffs jump, or whose noise is degenerate or correlated. There is nothing to steer."""
 
 import math
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -133,7 +132,7 @@ class HestonPut(American):
         self.pull, self.level, self.wobble = draws.near(5, 1.2), draws.near(0.16, 1.2), draws.near(0.9, 1.1)
         self.rho, self.dividend = draws.between(0.1, -0.7, 0.3), 0.0
         self.states = Uniform(torch.tensor([0.9 * self.strike, 0.05]), torch.tensor([1.1 * self.strike, 0.25]))
-        self._prices: Callable[[], np.ndarray] = cache(self._extrapolated)  # copies of the problem share it
+        self._table = cache(self._extrapolated)  # copies of the problem share it
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return torch.stack([self.discount * x[:, 0], self.pull * (self.level - x[:, 1])], 1)
@@ -172,7 +171,7 @@ class HestonPut(American):
         return ndimage.spline_filter(np.pad(fine, PADDING, "reflect", reflect_type="odd"))
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
-        table, (price, variance) = self._prices(), array(x).T
+        table, (price, variance) = self._table(), array(x).T
         moneyness = np.log(price / self.strike) / (REACH * self.horizon**0.5)
         shares = np.stack([np.sqrt((1 - array(t) / self.horizon).clip(0)), (1 + moneyness) / 2, variance / TOP], 1)
         place = PADDING + shares.clip(0, 1) * (np.array(table.shape) - 1 - 2 * PADDING)

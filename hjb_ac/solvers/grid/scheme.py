@@ -26,6 +26,7 @@ SMOOTH = 30.0  # and so many times more where the values are smooth
 BETWEEN = 0.6  # of the way to the slope on the other side: a parabola needs a half, and the whole might change its sign
 UNDERSHOOT = 0.1  # of the values' size: less is the error of a coarse grid
 TOLL = 30.0  # times the slope: what the search is charged for leaving the grid, where reflection would be a free ride
+CHIEFLY = 0.3  # of the most that an action moves any state, in lengths of the grid: less, and the toll is one slope
 FIRMER = 30  # times at most that the toll is raised in a step
 FASTEST = 1e5  # crossings of the grid in a step: an infinite best action, as in singular control, grows no further
 SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
@@ -69,11 +70,22 @@ class Scheme:
         self.gaps = torch.from_numpy(np.stack([gaps[0] for gaps in stencil.gaps], 1))
         ends = stencil.exists[: 4 * len(stencil.shape)].reshape(len(stencil.shape), 4, -1)
         self.outward = torch.from_numpy(ends[:, 1].T * 1.0 - ends[:, 0].T)  # (N, d): ±1 at the ends
-        # The full toll makes an unbounded action absurd, so it is kept for ends that could be exploited without limit.
-        tame = equation.timed and not steered and not equation.actions.bounded
-        self.firm = torch.tensor([not tame or floor is not None for floor in stencil.floors], device=CPU)
+        self.firm = self._firm_ends()
         self.tolls = torch.zeros_like(self.gaps)  # beyond the usual ones
         self.covariance = np.zeros((len(stencil.pairs), len(self.z)))
+
+    def _firm_ends(self) -> Tensor:
+        """The axes (d,) with the full toll, which makes absurd an unbounded action that chiefly moves other states."""
+        equation, z, a = self.equation, self.z[self.watched], self.a[self.watched]
+        firm = torch.tensor([floor is not None for floor in self.stencil.floors], device=CPU)
+        if self.steered or equation.actions.bounded or not equation.timed:
+            return firm | True
+        lengths, arguments = self.stencil.x[-1] - self.stencil.x[0], equation.arguments(z)
+        still = equation.problem.drift(*arguments, a)
+        for push in equation.actions.half_width.clamp_max(1).diag():
+            moves = (equation.problem.drift(*arguments, a + push) - still).abs().nanmean(0) / lengths
+            firm |= moves > CHIEFLY * moves.max()
+        return firm
 
     def move_to(self, t: float) -> None:
         self.z = self.equation.at(t, self.stencil.x)

@@ -24,12 +24,14 @@ from hjb_ac.solvers.grid.spline import Spline, resampled
 from hjb_ac.solvers.grid.stencil import Stencil
 
 Array = np.ndarray
-POINTS, PATHS = 4096, 256  # errors are measured at so many points of so many paths, which must include rare ones
+POINTS, SPARSER = 4096, 6  # of paths, where errors are measured; drawn from so many times more, to take in rare paths
 CELLS, STEPS = (160, 32, 16), (20, 20, 14)  # of a survey, by the number of states: along a state, and in time
 FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
 FURTHER = 0.5  # times its length: how far each end is moved to see whether it matters
 FOLLOWING = 0.75  # the share of the nodes that go where the error is made
+RUNAWAY = 100.0  # times as far as three in four go: such a path under a random action is left out
+OUTGROWN = 10.0  # times its length: a grid follows paths no further in one move
 ABSURD = 30.0  # times the value that one point in twenty exceeds
 MOST_MOVES, MOST_WIDENINGS = 4, 6
 CHEAP = 2.0  # times the nodes in one state, where a step's time is mostly Python's own
@@ -112,7 +114,7 @@ def _points(equation: Equation, table: Table, rng: Rng) -> Tensor:
     """
     policy = _steered(equation, table)
     dt = equation.rough_step(policy, rng, 2)
-    z = visits(equation, policy, PATHS * 100, dt=dt, steps=100, rng=rng, adaptive=True)
+    z = visits(equation, policy, SPARSER * POINTS, dt=dt, steps=100, rng=rng, adaptive=True)
     z = z[rng.uniform(len(z)).argsort()[:POINTS]]
     z = torch.cat([z, equation.sample(max(64, len(z) // 8), rng), equation.starts(64, rng)])
     sizes = values_at(equation, table, z := z[z.isfinite().all(1)]).abs()
@@ -155,9 +157,10 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
     raw = first.search.shifted(equation, actions.center, actions.half_width.clamp_max(1) * raw)
     duration = 200 * equation.usual_step(lambda z: first.guess(equation, z), rng)
     paths = sample_paths(equation, lambda z: equation.admissible(z, raw), z, dt=duration / 32, max_steps=32, rng=rng)
-    states, a, region = paths.states.flatten(0, 1), paths.actions[0], equation.region
-    low, high = states.nanquantile(states.new_tensor([0.02, 0.98]), 0)
-    states, axes = states[states.isfinite().all(1)].clamp(low, high), []
+    reach = (paths.states - paths.states[0]).abs().nan_to_num(math.inf).amax(0)
+    tame = (reach <= RUNAWAY * (reach.quantile(0.25, 0, interpolation="lower") + paths.states[0].std(0))).all(1)
+    states, a, region = torch.cat([z[:, -d:], paths.states[:, tame].flatten(0, 1)]), paths.actions[0], equation.region
+    states, axes = states.clamp(*states.quantile(states.new_tensor([0.02, 0.98]), 0)), []
     for i, x in enumerate(states.T.numpy()):
         limits = [-math.inf, math.inf] if region is None else [float(region.low[i]), float(region.high[i])]
         axis = Axis(torch.zeros(0), None, limits)
@@ -187,7 +190,8 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
         if equation.timed and not i:
             axes.append(_time_axis(equation, wanted))
         elif equation.roams:
-            axes.append(_around(axis, z[:, i].numpy(), MARGIN, ends[i], wanted))
+            far = axis.x(axis.ends + np.ptp(axis.ends) * np.array([-OUTGROWN, OUTGROWN]))
+            axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted))
         else:
             axes.append(axis.spanning(axis.ends, axis.ends.mean(), 1e3 * np.ptp(axis.ends), wanted, FOLLOWING))
     return replace(layout, axes=axes, points=z, search=scheme.search)
