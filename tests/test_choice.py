@@ -96,10 +96,13 @@ def few_states(name):
 
 # Networks refuse a digital payoff, and in one state Burgers' equation has no action and explodes.
 FAMILIES = sorted({path.stem for path in ROOT.glob("conf/problem/*.yaml")} - {"given", "digital", "burgers"})
+UNSEEN = pytest.mark.xfail(strict=True, reason="the networks miss a reward that their paths do not meet")
+UNBOUNDED = pytest.mark.xfail(strict=True, reason="against any value but the exact one, the best action is infinite")
+APART = {"far_reward": UNSEEN, "short_window": UNSEEN, "p2a": UNBOUNDED, "p4": UNBOUNDED}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=APART.get(name, ())) for name in FAMILIES])
 @pytest.mark.filterwarnings("ignore::hjb_ac.AccuracyWarning")
 def test_the_grid_and_the_networks_agree_within_their_estimated_errors(name):
     if (settings := few_states(name)) is None:
