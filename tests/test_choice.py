@@ -1,5 +1,6 @@
 """Which method runs when, and that a run on a grid is a run like any other."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 import torch
 from commands import summary
 from helpers import ANSWER_ONLY, DESCENT, LIGHT, NEURAL, ROOT, Brownian, model_of, variant, weights
-from small import Option
+from small import Walk
 
 import hjb_ac as hjb
 from hjb_ac.evaluation.simulation import rough_step, visits
@@ -56,11 +57,12 @@ def test_a_grid_that_cannot_be_had_is_refused(settings, message):
         hjb.solve(*settings.split(), recipe="grid")
 
 
-def test_a_grid_that_is_lost_gives_way(monkeypatch):
+def test_a_grid_that_is_lost_gives_way_unless_the_payoff_needs_it(monkeypatch):
     monkeypatch.setattr(choice, "LOST", 0.0)
-    solution = hjb.solve(Option(), "effort=0.2", *ANSWER_ONLY)
+    assert hjb.solve("digital", *ANSWER_ONLY).summary["method"]["name"] == "grid"
+    solution = hjb.solve(variant(Walk, terminal_cost=lambda self, x: x[:, 0].cos()), "effort=0.2", *ANSWER_ONLY)
     assert solution.summary["method"] == {"name": "features", "reason": "the grids did not converge"}
-    assert solution.value(0.0, [50.0]) == pytest.approx(Option().price(50.0), rel=2e-3)
+    assert solution.value(0.0, [0.0]) == pytest.approx(math.exp(-0.5), rel=2e-3)
 
 
 @pytest.mark.parametrize("problem, steps", [("american_put", 1), ("call_spread", 2), ("leland", 1), ("leland", 3)])

@@ -16,7 +16,7 @@ from hjb_ac.solvers.plainness import is_plain
 from hjb_ac.solvers.staged import TRIAL, Staged
 
 EXACT = 5e-4  # the relative residual, or else estimated error, with which the features' answer stands
-LOST = 0.05  # an estimated error of the last grid, from which the other methods are tried instead
+LOST, HOPELESS = 0.05, 1.0  # estimated errors, of the last grid and of any from the third on: other methods are tried
 REASONS = {
     "asked": "recipe=grid asks for it",
     "few": "there are few states, and a grid sees all of them",
@@ -51,8 +51,7 @@ class GridFirst:
         if self._on_grid:
             self.critic.expansion, self.actor.greedy = self.grid.step()
             losses, left = self._losses(), int(not self.grid.done)
-            lost = not losses.isfinite().all() or self.grid.done and not self.critic.expansion.error < LOST
-            if lost and self.reason == "few":
+            if self.reason == "few" and self._grid_fails(losses):
                 self.reason, self.critic.expansion, self.actor.greedy = "lost", None, None
                 self.staged = Staged(self.staged.descent, self.staged.iteration.settings, self.staged.seed)
                 losses, left = self._staged_step()
@@ -72,6 +71,12 @@ class GridFirst:
         value, error = residual(self.critic, z, a)
         means = violation(self.critic, z, a).square().mean(), (error + self.critic.equation.discount * value).mean()
         return torch.stack(means).to(self.loss_sums)
+
+    def _grid_fails(self, losses: Tensor) -> bool:
+        """It keeps a payoff that is not smooth, as that may have a jump, which nothing else can follow."""
+        limit = LOST if self.grid.done else HOPELESS
+        far = self.grid.levels >= 3 and not self.critic.expansion.error < limit
+        return not self.grid.equation.kinked and (far or not losses.isfinite().all())
 
     def _features_fail(self) -> bool:
         iteration = self.staged.iteration

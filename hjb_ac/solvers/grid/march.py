@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from hjb_ac.core.equation import Equation
 from hjb_ac.solvers.grid.jumps import corners
@@ -69,7 +70,12 @@ def _payoff(equation: Equation, stencil: Stencil) -> Array:
         for row, part in zip(sums, (excess @ shares, shares.sum(0)), strict=True):
             np.add.at(row, near[cells], part * widths[cells].prod(2))
     inner = np.pad(np.ones([n - 2 for n in stencil.shape], bool), 1).ravel()
-    return values + inner * (moves.ravel() + sums[0] / sums[1])
+    moved = values + inner * (moves.ravel() + sums[0] / sums[1])
+    if not equation.actions.dim:
+        return moved
+    # Beside a jump that overshoots by a share of the jump, however fine the grid, and a policy could wait there.
+    low, high, lowest, highest = (f(table, size).ravel() for size in (5, 17) for f in (minimum_filter, maximum_filter))
+    return np.where(high - low > (highest - lowest) / 2, moved.clip(low, high), moved)
 
 
 def _tune(scheme: Scheme, values: Array) -> None:
