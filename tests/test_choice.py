@@ -88,10 +88,11 @@ def test_a_setting_that_has_lost_its_use_is_accepted_with_a_note():
 
 
 def few_states(name):
-    """The settings of the family's usual member if that has few states, or else of its smallest."""
+    """The settings of the family's usual member if that has few states and actions, or else of its smallest."""
     for settings in ([], ["dim=1"], ["dim=2"]):
         with suppress(hjb.InputError):
-            if model_of(f"problem={name}", "recipe=fast", *settings).equation.state_dim <= 3:
+            equation = model_of(f"problem={name}", "recipe=fast", *settings).equation
+            if equation.state_dim <= 3 and equation.actions.dim <= 4:
                 return settings
     return None
 

@@ -134,6 +134,10 @@ def true_error(solution):
     return survey.relative(widened(model).critic(z) - exact, exact)
 
 
+def test_strong_correlations_in_three_states_are_stable():
+    assert true_error(hjb.solve("geometric_call", "dim=3", *GRID, "max_steps=3")) < 3e-2
+
+
 def test_an_action_that_cannot_hold_a_path_inside_does_not_try():
     solution = hjb.solve("dense_lqg", "dim=2", *GRID)
     assert true_error(solution) < 5e-4 and solution._model.actor.greedy.spline.coefficients.abs().max() < 30

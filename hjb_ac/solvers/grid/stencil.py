@@ -110,11 +110,16 @@ class Stencil:
         return found
 
     def mixed(self, pair: int, positive: Array) -> list[tuple[int, Array]]:
-        """Rows and weights (N,) of a mixed derivative, along the diagonal that suits a `positive` (N,) correlation."""
+        """Rows and weights (N,) of a mixed derivative, along the diagonal that suits a `positive` (N,) correlation.
+
+        In three states it is along both: three such diagonals together are unstable beyond a correlation of ½.
+        """
         (i, j), terms = self.pairs[pair], []
         for corner, (p, q) in enumerate(CORNERS):
             row, u, v = 4 * (len(self.nodes) + pair) + corner, int(p < 0), int(q < 0)
             weight = p * q * (self.exists[row] & (positive == (p == q))) / (2 * self.gaps[i][u] * self.gaps[j][v])
+            if len(self.nodes) > 2:
+                weight = p * q * self.exists[row] / (self.gaps[i].sum(0) * self.gaps[j].sum(0))
             terms += [(k, sign * weight / self.shares[k]) for k, sign in ((row, 1), (4 * i + u, -1), (4 * j + v, -1))]
         return terms
 
