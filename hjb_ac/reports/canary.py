@@ -24,7 +24,8 @@ from hjb_ac.iteration.settings import suits_networks
 from hjb_ac.limit import study
 from hjb_ac.reports import deep_bsde
 from hjb_ac.reports.experiments import EXPERIMENTS
-from hjb_ac.runs.build import build_model, build_problem
+from hjb_ac.runs.build import build_learner, build_model, build_problem
+from hjb_ac.runs.methods import why_no_grid
 from hjb_ac.runs.resources import cpu_threads
 from hjb_ac.runs.session import Session
 from hjb_ac.runs.summary import summarise
@@ -51,11 +52,9 @@ BANDS = (12, 32, 256)  # the solver changes its ways beyond each of these dimens
 ROUNDS, EFFORT = 6, 0.04  # of descent, and of policy iteration: enough for every phase of a schedule
 SMALL = ["evaluation.points=256", "evaluation.curve_points=16", "evaluation.every=1e6", "seed=0", "threads=1"]
 SMALL += ["evaluation.monte_carlo_points=4", "evaluation.monte_carlo_paths=20", "evaluation.monte_carlo_dt=0.02"]
+BRIEF = {"critic_steps": 2, "actor_steps": 2, "critic_batch": 64, "actor_batch": 64, "batch": 64}
 ROUNDING = 1e-6  # relative errors below this are those of float32
-TIMED = {
-    "bench": "problem=lqr recipe=paper",
-    "quantlib": "problem=heston_put recipe=fast",
-}  # the run that a study times
+TIMED = {"bench": "problem=lqr recipe=paper", "quantlib": "problem=heston_put recipe=fast"}  # what a study times
 TOY_STUDY = study.Study(widths=(8, 16), seeds=2, steps=8, looks=2, nodes=8, long_span=1.0)
 
 
@@ -81,6 +80,12 @@ def family_of(name: str) -> str:
     return f"{lasting} dim={BANDS[band - 1] + 1}" if band else lasting
 
 
+def _may_use_a_grid(config: Config) -> bool:
+    if config["recipe"] != "fast" or why_no_grid(config, equation_of(build_problem(config)[0])):
+        return False
+    return isinstance(build_learner(build_model(config, CPU)), GridFirst)
+
+
 @cache
 def config_of(family: str) -> Config:
     """The family's run, cut short, with every evaluation that one of its members asks for."""
@@ -88,7 +93,7 @@ def config_of(family: str) -> Config:
     if dims := [int(run["dim"]) for run in asked if "dim" in run and config["dim"] is None]:
         config["dim"] = min(dims)
     schedule, evaluation = config["schedule"], config["evaluation"]
-    for key, most in {"critic_steps": 2, "actor_steps": 2, "critic_batch": 64, "actor_batch": 64, "batch": 64}.items():
+    for key, most in ({} if _may_use_a_grid(parse(config)) else BRIEF).items():  # own settings would rule a grid out
         if key in schedule:
             schedule[key] = min(schedule[key] or most, most)
     config["effort"] = EFFORT if config["iteration"]["enabled"] else ROUNDS / schedule["rounds"]

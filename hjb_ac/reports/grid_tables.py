@@ -6,7 +6,9 @@ from hjb_ac.reports.formats import Cell, Number, Table, worst
 from hjb_ac.reports.grid_cases import CASES, FINE, TARGETS, fine_run, runs_of
 from hjb_ac.reports.quantlib import LEVEL, OPTIONS
 from hjb_ac.reports.records import Results
-from hjb_ac.reports.system_tables import UNIT, value_error
+from hjb_ac.reports.system_tables import value_error
+
+UNIT = 43.0  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
 
 
 def grid(results: Results, title: str) -> Table:
