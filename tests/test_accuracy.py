@@ -136,8 +136,8 @@ def test_an_impossible_goal_is_refused(setting):
         hjb.solve(Brownian(), setting)
 
 
-def test_the_default_solver_stops_at_a_loose_tolerance_and_goes_on_to_a_tight_one(cli):
-    settings = ["problem=wells", "dim=2", "effort=0.1", *ANSWER_ONLY]
+def test_policy_iteration_stops_at_a_loose_tolerance_and_goes_on_to_a_tight_one(cli):
+    settings = ["problem=wells", "dim=2", "effort=0.1", "recipe=neural", *ANSWER_ONLY]
     assert cli(*settings, "tolerance=0.05", "hydra.run.dir=run")[0] == 0
     loose = summary("run")
     assert loose["goal"]["met"] and loose["goal"]["effort"] == 0.1 and loose["critic_rms_visited"] < 0.05

@@ -128,8 +128,9 @@ def toy_size(overrides: list[str]) -> list[str]:
     # Runs that then differ in nothing are trained once.
     iterated = any(how.startswith(f"{overrides[0]} ") for how in _ITERATED.values())  # descent would refuse these
     sizes += ["max_steps=0" if iterated else DESCENT]
-    networks = ["actor.width=4", "critic.width=4", *(f"schedule.{batch}=8" for batch in batches)]
-    sizes += ["iteration.without=null", "method.path_steps=2", "effort=1", "seed=0", "evaluation.interval_points=0"]
+    # These would rule out a grid.
+    networks = ["actor.width=4", "critic.width=4", "method.path_steps=2", *(f"schedule.{batch}=8" for batch in batches)]
+    sizes += ["iteration.without=null", "effort=1", "seed=0", "evaluation.interval_points=0"]
     sizes += ["problem.instance=0"] * any(override.startswith("problem.instance") for override in overrides)
     sizes += ["dim=10"] * any(re.fullmatch(r"dim=([2-9]\d|\d{3,})", override) for override in overrides)
     return [*overrides, *sizes, *networks * (not iterated)]
