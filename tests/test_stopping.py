@@ -119,6 +119,7 @@ def test_steering_and_stopping_together_give_the_closed_form():
     trigger = power / (power - 1)
     assert float(solution.value([1.0])) == pytest.approx((trigger - 1) / trigger**power, 1e-3)
     assert solution.stop([[0.95 * trigger], [1.05 * trigger]]).tolist() == [False, True]
+    assert solution.stop(torch.linspace(1.02, 3, 2000)[:, None] * trigger).all()
     assert float(solution.policy([1.0])) == pytest.approx(0.3)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.ndimage import maximum_filter, minimum_filter
+from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
 
 from hjb_ac.core.equation import Equation
 from hjb_ac.solvers.grid.jumps import corners
@@ -24,6 +24,7 @@ STEADY = (1e-9, 1e-7, 1e-6)  # by the number of states: the change that ends an 
 LONGEST, PATIENCE = 1e8, 8  # its longest step over its first, and the iterations in which the change must halve
 MOST_ALLOWED = 0.3  # of a slope, for third order there: with more, a ridge of the value draws paths into circles
 NEAR = 1e-4  # from this change on, the filter stands still, or the iteration might cycle
+EVENED = 3.0  # cells over which the margin of stopping is averaged, if there are actions
 SAMPLES = (509, 89, 21)  # of a payoff in each cell, by the number of states
 LATTICES = ((1,), (1, 55), (1, 8, 13))  # which they lie on
 
@@ -105,7 +106,12 @@ def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, 
 
 
 def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
-    return values, scheme.a.numpy().astype(np.float32), (scheme.margin * scheme.stopped).astype(np.float32)
+    stopped, margin = scheme.stopped, scheme.margin
+    if scheme.equation.actions.dim and stopped.any():  # it jumps with the action, and a spline would dip below ψ
+        parts = np.log(np.where(stopped, margin, 1)), stopped * 1.0
+        logs, shares = (gaussian_filter(part.reshape(scheme.stencil.shape), EVENED).ravel() for part in parts)
+        margin = np.exp(logs / (shares + 1e-300))
+    return values, scheme.a.numpy().astype(np.float32), np.where(stopped, margin, 0).astype(np.float32)
 
 
 def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: float, rough: bool) -> Array | None:
