@@ -180,6 +180,14 @@ def test_a_cost_that_is_not_finite_where_paths_go_is_a_divergence():
         return (x[:, 0] - 20) ** 2 + a[:, 0] ** 2 + 0 * (t - 1e9 * (t.dtype == torch.float64)).sqrt()
 
     with pytest.raises(hjb.DivergedError, match="diverged at step 1: the residual is not finite.*state_space"):
+        hjb.solve(variant(Heater, running_cost=cost), NEURAL, *LIGHT)
+
+
+def test_so_it_is_by_default_though_a_grid_would_steer_around_it():
+    def cost(self, t, x, a):
+        return (x[:, 0] - 20) ** 2 + a[:, 0] ** 2 + 0 * (19.5 - x[:, 0]).sqrt()
+
+    with pytest.raises(hjb.DivergedError, match="running_cost is nan at"):
         hjb.solve(variant(Heater, running_cost=cost), *LIGHT)
 
 
