@@ -108,9 +108,10 @@ def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, 
 def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
     stopped, margin = scheme.stopped, scheme.margin
     if scheme.equation.actions.dim and stopped.any():  # it jumps with the action, and a spline would dip below ψ
-        parts = np.log(np.where(stopped, margin, 1)), stopped * 1.0
+        known = stopped & (margin > 0)
+        parts = np.log(np.where(known, margin, 1)), known * 1.0
         logs, shares = (gaussian_filter(part.reshape(scheme.stencil.shape), EVENED).ravel() for part in parts)
-        margin = np.exp(logs / (shares + 1e-300))
+        margin = np.exp(logs / (shares + 1e-300)) * (shares > 0)
     return values, scheme.a.numpy().astype(np.float32), np.where(stopped, margin, 0).astype(np.float32)
 
 
