@@ -240,7 +240,8 @@ def build_learner(model: Model, initial_policy: Policy | None = None, stored: di
         staged.reason = stored.get("method", {}).get("reason", "the run began before there were grids")
     elif initial_policy is not None:
         staged.reason = "a grid has no use for the initial_policy"
-    if "grid" not in stored if stored else staged.reason:
+    gridded = "grid" in stored if stored else not staged.reason
+    if not gridded:
         return staged
     tolerance = config["tolerance"] and config["tolerance"] / methods.MARGIN
     return GridFirst(

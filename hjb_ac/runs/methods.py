@@ -26,13 +26,13 @@ def _own_settings(config: Config) -> list[str]:
 
 def why_no_grid(config: Config, equation: Equation) -> str:
     """Empty if one may be used. Raises InputError if the config asks for a grid that cannot be had."""
-    d, own = equation.state_dim, _own_settings(config) if config["recipe"] in ("fast", "grid") else []
+    d = equation.state_dim
     if config["recipe"] == "grid":
         if d > MOST_STATES:
             raise InputError(
                 f"recipe=grid takes up to {MOST_STATES} states, and this problem has {d}: use recipe=fast."
             )
-        if own or not applies(config, equation):
+        if (own := _own_settings(config)) or not applies(config, equation):
             what = own[0] if own else "learning rates"
             raise InputError(f"recipe=grid trains no network, so it would ignore your {what}: leave that out.")
         return ""
@@ -40,7 +40,9 @@ def why_no_grid(config: Config, equation: Equation) -> str:
         return f"recipe={config['recipe']} uses no grid"
     if d > MOST_STATES or equation.actions.dim > MOST_ACTIONS:
         return f"there are too many {'states' if d > MOST_STATES else 'actions'} for a grid"
-    return "the run has its own networks or settings for them" if own or not applies(config, equation) else ""
+    if _own_settings(config) or not applies(config, equation):
+        return "the run has its own networks or settings for them"
+    return ""
 
 
 def why_not_best(config: Config, equation: Equation) -> str:
