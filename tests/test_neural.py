@@ -16,13 +16,14 @@ from hjb_ac.core.equation import equation_of
 from hjb_ac.core.tensors import Rng
 from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.runs.build import build_learner
-from hjb_ac.solvers.neural.course import Course, detoured, lead
+from hjb_ac.solvers.neural.course import Course, lead
 from hjb_ac.solvers.neural.evaluation import corrections, walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import new_network, splines, widened
 from hjb_ac.solvers.neural.residuals import Generator, stencil_at
 from hjb_ac.solvers.neural.shooting import Shooting
-from hjb_ac.solvers.neural.stepping import Grid, advanced, resolvents, stiff_part
+from hjb_ac.solvers.neural.stepping import Grid, advanced, at_rest, resolvents, stiff_part
+from hjb_ac.solvers.neural.targets import ridges
 
 BRIEF = ["effort=0.1", *ANSWER_ONLY]
 
@@ -108,23 +109,47 @@ def test_a_stencil_gives_the_generator_on_average():
     assert ((rates.mean(0) - expected).abs() < 4 * rates.std(0) / 20_000**0.5 + 1e-3).all()
 
 
-def test_detours_reach_a_well_that_the_process_does_not():
-    equation = equation_of(hjb.builtin("barriers", "dim=1"), torch.float64)
-    grid, rng, one = Grid(1.0, 1.0, 1.0, 100), equation.rng(0, ""), torch.ones(1, dtype=torch.float64)
+def _loud_course(density, **fields):
+    grid, one = Grid(1.0, 1.0, 1.0, density), torch.ones(1, dtype=torch.float64)
     steps = len(grid.even(one)) - 1
-    course = Course(grid, 0.1 * one, one.new_zeros(steps, 1), one.new_zeros(steps, 1, 1), loud=True)
-    plan = course.exploring(equation, equation.starts(256, rng)[:, 1:], 256, rng)
+    return Course(grid, 0.1 * one, one.new_zeros(steps, 1), one.new_zeros(steps, 1, 1), loud=True, **fields)
 
-    def policy(z):
-        return 0 * z[:, 1:]
 
-    def tame(z):
-        return z[:, 1].abs() < 3
+@pytest.mark.parametrize("fields", [{"heat": 1.0}, {"ridged": 1.0}])
+def test_louder_noise_reaches_a_well_that_the_process_does_not(fields):
+    equation = equation_of(hjb.builtin("barriers", "dim=1"), torch.float64)
+    rng = equation.rng(0, "")
 
-    def crossed(plan):
-        return (walk(equation, policy, plan, tame, rng).z[-1, :, 1] > 0).double().mean()
+    def crossed(course):
+        plan = course.exploring(equation, equation.starts(256, rng)[:, 1:], 1024, rng)
+        paths = walk(course.heated(equation), lambda z: 0 * z[:, 1:], plan, lambda z: z[:, 1].abs() < 3, rng)
+        return (paths.z[-1, :, 1] > 0).double().mean()
 
-    assert crossed(plan) < 0.01 and crossed(detoured(equation, policy, plan, tame, rng)) > 0.03
+    assert crossed(_loud_course(100)) < 0.01 and crossed(_loud_course(100, **fields)) > 0.03
+
+
+def test_a_heated_equation_has_its_own_noise_and_leaves_the_true_one_alone():
+    equation = equation_of(hjb.builtin("disguise", "dim=3"), torch.float64)
+    z = equation.sample(5, equation.rng(0, ""))
+    a, heated = z[:, : equation.actions.dim], _loud_course(10, heat=1.0).heated(equation)
+    (drift, noise), (same, louder) = equation.dynamics(z, a), heated.dynamics(z, a)
+    torch.testing.assert_close((same, louder.columns), (drift, 2 * noise.columns))
+
+
+@pytest.mark.parametrize("problem, expected", [("barriers", 1.0), ("dense_lqg", 0.0)])
+def test_a_ridge_is_told_by_how_fast_paths_part(problem, expected):
+    equation = equation_of(hjb.builtin(problem, "dim=2"), torch.float64)
+    rng = equation.rng(0, "")
+    z = equation.sample(1024, rng)
+    z[:256, 1:] = 0
+    assert ridges(equation, partial(at_rest, equation), z, equation.span, rng) == expected
+
+
+def test_the_residual_of_a_constant_terminal_cost_is_the_running_cost():
+    equation = equation_of(hjb.builtin("fishery"), torch.float64)
+    z, policy = equation.sample(5, rng := equation.rng(0, "")), partial(at_rest, equation)
+    found = Generator(equation, policy, z.new_ones(4), rng)(equation.terminal, z)
+    torch.testing.assert_close(found.error, equation.cost(z, policy(z)))
 
 
 @pytest.mark.parametrize("sigma, tolerance", [(0.0, 1e-3), (1.0, 0.03)])
@@ -200,6 +225,15 @@ def test_every_tensor_of_the_neural_stage_is_made_on_the_equations_device(proble
     assert learner.neural.state.round > 3 and learner.loss_sums.isfinite().all()
 
 
+@torch.no_grad()
+def test_features_that_have_run_away_do_not_spoil_the_first_actor():
+    learner = build_learner(model_of("problem=disguise", "problem.family=regulator", "effort=0.1"))
+    learner.iteration.step()
+    actor = learner.iteration.explorer.actor
+    learner.iteration.explorer.actor = replace(actor, search=replace(actor.search, unit=1e40 * actor.search.unit))
+    assert learner.handed_over().state.costs.isfinite().double().mean() > 0.9
+
+
 def test_a_fixed_start_is_a_list_and_a_regulator_stays_exact():
     solution = hjb.solve(variant(Steered, states=[2.0]), *LIGHT)
     assert solution.value(0.0, [2.0]) == pytest.approx(2 + math.log(2), rel=1e-6) and solution.summary["steps"] == 1
@@ -247,6 +281,11 @@ def test_the_error_on_the_satellite_falls_as_the_effort_grows():
 def test_the_policy_crosses_turned_barriers():
     settings = ["problem.family=barriers", "problem.how=turned", "dim=4", "problem.instance=7", *ANSWER_ONLY]
     assert hjb.solve("disguise", *settings, seed=7).summary["critic_rms_visited"] < 2e-2
+
+
+@pytest.mark.slow
+def test_states_like_wealth_are_handed_to_the_networks_too():
+    assert hjb.solve("fishery", "problem.instance=7", *ANSWER_ONLY, seed=7).summary["critic_rms_visited"] < 3e-3
 
 
 @pytest.mark.slow

@@ -130,7 +130,7 @@ class Staged:
             return not explorer.meets_undefined()
         if self.initial_policy is not None and progress.done:
             return True
-        if explorer.critic.multiplicative or explorer.critic.chart.any_logged:
+        if explorer.critic.multiplicative:
             return False
         stalled = not progress.error < NEARLY and (explorer.work > TRIAL or progress.done)
         layered = explorer.critic.hidden is not None

@@ -1,5 +1,6 @@
 """What every kind of problem has in common."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +30,7 @@ class Equation(ABC):
     kind: str
     roams = False  # whether the states that matter are those that paths reach, and not all of a bounded domain
     endless = False
+    loudness = 1.0  # the factor of the problem's own noise
     span: float  # if it roams: the horizon, or the time in which the discount divides by e
     dim: int  # of z
     state_dim: int
@@ -198,7 +200,14 @@ class Equation(ABC):
     def diffusion(self, z: Tensor, a: Tensor) -> Diffusion:
         """Φ of the states alone, without time."""
         phi = self.problem.diffusion(*(arguments := self.arguments(z)), a)
-        return Diagonal(phi.diagonal()) if self.constant_diagonal else as_diffusion(phi, arguments[-1])
+        phi = Diagonal(phi.diagonal()) if self.constant_diagonal else as_diffusion(phi, arguments[-1])
+        return phi if self.loudness == 1 else phi.scaled(z.new_full((self.state_dim,), self.loudness))
+
+    def louder(self, loudness: float) -> "Equation":
+        """The same equation with so many times the noise."""
+        equation = copy.copy(self)
+        equation.loudness = loudness
+        return equation
 
     def dynamics(self, z: Tensor, a: Tensor) -> tuple[Tensor, Diffusion]:
         diffusion = self.diffusion(z, a)

@@ -57,16 +57,18 @@ class Warp(torch.nn.Module):
             x = u @ turn.T
         return x
 
-    def pulled_back(self, x: Tensor, drift: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The drift (B, d) and the Φᵀ (B, m, d) of X, from those of φ(X), by Itô's formula."""
+    def pulled_back(self, x: Tensor, drift: Tensor, columns: Tensor, noise: bool) -> Tensor:
+        """The drift (B, d) of X, or for its `noise` Φᵀ (B, m, d), from those of φ(X), by Itô's formula."""
         drift, columns = drift / self.unit, columns / self.unit
-        for turn, angle in zip(self.turns.flip(0), self._angles(x)[1][::-1], strict=True):
+        for left, (turn, angle) in reversed([*enumerate(zip(self.turns, self._angles(x)[1], strict=True))]):
+            wanted = noise or left
             if self.bend:
                 slope = 1 + self.bend * angle.cos()
-                columns = columns / slope[:, None]
-                drift = (drift + self.bend * angle.sin() * columns.square().sum(1) / 2) / slope
-            drift, columns = drift @ turn.T, columns @ turn.T
-        return drift, columns
+                variance = torch.linalg.vecdot(columns, columns, dim=1) / slope.square()
+                drift = (drift + self.bend * angle.sin() * variance / 2) / slope
+                columns = columns / slope[:, None] if wanted else columns
+            drift, columns = drift @ turn.T, columns @ turn.T if wanted else columns
+        return columns if noise else drift
 
 
 class _Starts(Distribution):
@@ -113,15 +115,15 @@ class _Disguised:
             self._copies[key] = moved(self.base, *key)
         return getattr(self._copies[key], name)(*arguments[:place], self.warp(x), *arguments[place + 1 :])
 
-    def _motion(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+    def _motion(self, *arguments: Tensor, noise: bool) -> Tensor:
         columns = as_diffusion(self._call("diffusion", *arguments), x := arguments[self.first]).columns
-        return self.warp.pulled_back(x, self._call("drift", *arguments), columns)
+        return self.warp.pulled_back(x, self._call("drift", *arguments), columns, noise)
 
     def drift(self, *arguments: Tensor) -> Tensor:
-        return self._motion(*arguments)[0]
+        return self._motion(*arguments, noise=False)
 
     def diffusion(self, *arguments: Tensor) -> Tensor:
-        columns = self._motion(*arguments)[1]
+        columns = self._motion(*arguments, noise=True)
         return columns[0].T if not self.warp.bend and len(columns) == 1 else columns.mT
 
     def running_cost(self, *arguments: Tensor) -> Tensor:

@@ -16,8 +16,9 @@ GROUPS = 16  # of paths, each on a time grid of its own, so that the critic is f
 RESTARTS = 0.25  # the share of paths that begin again on the way, as users ask about the starts at later times too
 RUNNERS = 128  # paths in a race
 LIVES = 20  # with no horizon, a path begins again up to so many times
-LOUDEST, DETOURS = 3.0, 4  # a scout's noise over the true one, and how often half of the paths join one
-SCOUTED = 10  # in more states, loud paths lie far from all others: they are tempered, and beyond twice as many left out
+HOTTEST = 2.0  # times the true noise, in the first problem that is solved: enough to carry paths over a barrier
+LOUDEST = 2.2  # times that again, for the loudest paths: they keep the far side of a ridge in view
+ROOMY = 10  # in more states, loud paths would lie far from all others, so both are tempered
 TOLERANCE = 0.002  # of the cost: rough time steps cannot tell policies apart by less
 
 
@@ -27,7 +28,8 @@ class Course:
     """Exploring paths start up to twice the `tube` (d,) off the start law, and noise moves them as far again.
 
     That noise is tempered by `calm` (N, d) where the value bends sharply. `jacobians` is as in `Plan`.
-    The problem's own noise is `loud` if its value is far from that of the same problem without noise.
+    The problem's own noise is `loud` if its value is far from that of the same problem without noise. It is then
+    raised at first, while the `heat` falls from 1 to 0. `ridged`, from 0 to 1, is how sharply its paths part.
     """
 
     grid: Grid
@@ -35,6 +37,8 @@ class Course:
     calm: Tensor
     jacobians: Tensor
     loud: bool = False
+    heat: float = 0.0
+    ridged: float = 0.0
 
     @property
     def tolerance(self) -> float:
@@ -42,8 +46,12 @@ class Course:
         return TOLERANCE * (10 if self.loud else 1)
 
     @property
-    def scouted(self) -> bool:
-        return self.loud and len(self.tube) <= 2 * SCOUTED
+    def _room(self) -> float:
+        return min(1.0, ROOMY / len(self.tube)) ** 2
+
+    def heated(self, equation: Equation) -> Equation:
+        """The problem that is being solved."""
+        return equation.louder(HOTTEST ** (self.heat * self._room))
 
     def exploring(self, equation: Equation, starts: Tensor, n: int, rng: Rng, near: Tensor | None = None) -> Plan:
         """n paths from among the states `starts` (B, d). They may begin again after the steps (N,) that are `near`."""
@@ -62,7 +70,9 @@ class Course:
                 rates = lengths / self.grid.span * LIVES * (1.3 * rng.uniform(n) - 0.3).relu() ** 2
             fresh = rng.uniform(steps, n) < rates
         shaking = self.calm[:, None] * tubes * (2 / self.grid.span) ** 0.5
-        return Plan(times, shaken, shaking, fresh, starts[1:], self.jacobians)
+        margin = max(self.heat / 2, self.ridged) * self._room
+        loudness = LOUDEST ** (margin * (2 * rng.uniform(n, 1) - 1).relu()) if margin else 1.0  # half are louder
+        return Plan(times, shaken, shaking, fresh, starts[1:], self.jacobians, loudness)
 
     def finer(self) -> "Course":
         """With half the time step."""
@@ -96,18 +106,6 @@ class Course:
         rng = equation.rng(0, "race")
         plan = self.plain(equation.starts(RUNNERS, rng)[:, -len(self.tube) :] if starts is None else starts)
         return cost_of(equation, plan, walk(equation, policy, plan, tame, rng, better))
-
-
-def detoured(equation: Equation, policy: Policy, plan: Plan, tame: Function, rng: Rng, margin: float = 1.0) -> Plan:
-    """The plan, with paths that begin again where scouts are, whom up to LOUDEST times the noise takes to other wells.
-
-    From there they go on under the true noise, so that their costs are right. `margin` tempers all of this.
-    """
-    (steps, n), d = plan.fresh.shape, plan.starts.shape[1]
-    margin *= min(1.0, SCOUTED / d) ** 2
-    scouts = walk(equation, policy, replace(plan, loudness=LOUDEST ** (margin * rng.uniform(n, 1).sqrt())), tame, rng)
-    moved = (rng.uniform(steps, n) < margin * DETOURS / steps) & (rng.uniform(n) < 0.5)
-    return replace(plan, fresh=plan.fresh | moved, later=scouts.z[1:, :, -d:].where(moved[..., None], plan.later))
 
 
 def lead(costs: Tensor, rival: Tensor, tolerance: float = TOLERANCE) -> tuple[float, float]:

@@ -133,11 +133,11 @@ def to_come(equation: Equation, plan: Plan, paths: Walk, rates: Tensor) -> Tenso
 
 
 def corrections(
-    equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor, loud: bool = False
+    equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor, loud: bool = False, decay: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """V − Q (N + 1, B) and its gradient (N + 1, B, d), from the residuals at every point of the paths.
 
-    A path that ends early is paid the critic. `loud` is that of the `Course`.
+    A path that ends early is paid the critic. `loud` is that of the `Course`. The adjoint forgets at the rate `decay`.
     """
     steps = plan.times.diff(dim=0)
     halves = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps, 0.5)
@@ -151,7 +151,7 @@ def corrections(
     for j in reversed(range(len(steps))):
         with torch.enable_grad():  # a graph of the whole walk would be most of the memory
             h, ahead = steps[j], paths.links[j](x := paths.z[j, :, -d:].clone().requires_grad_())[:, -d:]
-        carried = paths.whole[j] * (-equation.discount * h).exp()
+        carried = paths.whole[j] * (-(equation.discount + decay) * h).exp()
         weight = carried[:, None] * (costates[-1] + h[:, None] / 2 * slope[j + 1])
         own = damped(None if halves is None else halves[j].mT, h[:, None] / 2 * slope[j])
         costate = own + torch.autograd.grad(ahead, x, weight)[0].nan_to_num(0, 0, 0)

@@ -46,7 +46,10 @@ def corrected(equation: Equation, state: State, z: Tensor, a: Tensor) -> Tensor:
 def improve(
     equation: Equation, state: State, descent: Descent, samples: Samples, sizes: Sizes, pace: float, rng: Rng
 ) -> None:
-    """The actions are the best for the simulated costates: an unstable system would magnify the critic's errors."""
+    """The actions are the best for the simulated costates, as an unstable system would magnify the critic's errors.
+
+    Under loud noise those of one path are too noisy, and the critic's own serve.
+    """
     old, tolerance = state.policy.actor, state.course.tolerance
     chance = samples.weight * (0.5 + old.frame.sizes(samples.z).square().clamp_max(4))
     z = samples.z[rows := rng.choice(chance, sizes.points // 3)]
@@ -56,7 +59,8 @@ def improve(
         search = measure.tuned(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian, local)
         state.policy = replace(state.policy, search=search)
     search = state.policy.search
-    pairs = [(a, search.improve(true, a, 4)) for a, _, true in hamiltonians(equation, state, z, samples.seen[rows])]
+    blocks = hamiltonians(equation, state, z, samples.seen[rows])
+    pairs = [(a, search.improve(own if state.course.loud else true, a, 4)) for a, own, true in blocks]
     best = _trusted(state, *(torch.cat(column) for column in zip(*pairs, strict=True)))
     new = fit_actor(equation, old, descent, z, best, falling(ACTOR_RATE * max(0.1, pace), sizes.actor_steps), rng)
     for share in SHARES:
@@ -66,7 +70,7 @@ def improve(
             state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
             break
     state.greedy = False
-    if state.margin:  # the actor would take many rounds to follow the critic over a barrier
+    if state.course.loud:  # the actor lags behind the critic, most of all at a barrier and in many dimensions
         better = partial(corrected, equation, state)
         costs = state.course.costs(equation, state.actor(equation), state.tame, better=better)
         state.greedy = sum(lead(costs, state.costs, tolerance)) > 0

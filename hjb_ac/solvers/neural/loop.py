@@ -29,6 +29,7 @@ from hjb_ac.solvers.neural.teaching import CRITIC_RATE, taught
 RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
 GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved
 ROUGH = 0.2  # a round does not count while the costates need to be corrected by this share
+COOLING = 0.15, 0.55  # the share of the rounds in which the noise falls to the true one: with no ridge, and with one
 OUTGROWN = 3.0  # the networks begin again once the cost has fallen by so many times its spread over the paths
 
 
@@ -71,27 +72,39 @@ class ActorCritic:
 
     @torch.no_grad()
     def step(self) -> None:
-        equation, state, sizes, rng = self.equation, self.state, self.sizes, self.rng
-        targets = self._targets()
+        state, sizes, rng = self.state, self.sizes, self.rng
+        targets = self._targets(equation := state.course.heated(self.equation))
         self.losses = targets.losses
         if not self.losses.isfinite().all():
             return
         first = (state.round - state.first) * sizes.steps
         rates = falling(CRITIC_RATE, (state.last - state.first) * sizes.steps)[first : first + sizes.steps]
-        critic = fit_critic(equation, state.critic, self.descents[0], targets.samples, rates, sizes.batch, rng)
+        fit = partial(fit_critic, equation, state.critic, self.descents[0], ridged=state.course.ridged)
+        critic = fit(targets.samples, rates, sizes.batch, rng)
         state.critic = critic.covering(targets.samples.z)
         improve(equation, state, self.descents[1], targets.samples, sizes, rates[-1] / CRITIC_RATE, rng)
         state.round += 1
-        if state.spare and targets.correction > ROUGH * targets.costate:
+        if waits := state.spare and targets.correction > ROUGH * targets.costate:
             state.spare, state.first, state.last = state.spare - 1, state.first + 1, state.last + 1
+        if state.course.heat and not (waits and state.course.ridged):
+            self._cool()
         if self.done:
-            settle(equation, state)
+            settle(self.equation, state)
         elif state.course.loud and state.spare and lead(state.costs, state.opening)[0] > OUTGROWN * state.costs.std():
             self._renew()
 
-    def _targets(self) -> Targets:
+    def _cool(self) -> None:
+        """Slowly where there are ridges, so that the policy keeps to the right side of each."""
+        state, course = self.state, self.state.course
+        rounds = max(COOLING[0], course.ridged * COOLING[1]) * (state.last - state.first)
+        state.course = replace(course, heat=max(0.0, course.heat - 1 / rounds))
+        costs = state.raced(state.course.heated(self.equation), state.champion)
+        state.opening = state.opening + (costs - state.costs).nan_to_num(0, 0, 0)
+        state.costs, state.best, state.least = costs, None, math.inf
+
+    def _targets(self, equation: Equation) -> Targets:
         """Without a strong balance, long steps let the critic's errors feed on themselves. They are then halved."""
-        equation, state = self.equation, self.state
+        state = self.state
         draw = partial(targets_of, equation, state, self.sizes.points, self.rng, RELAXATION)
         targets = draw()
         if state.best is not None and not targets.correction < GROWN * state.least:

@@ -17,6 +17,8 @@ from hjb_ac.training.optimizers import soap
 
 KNEE = 3.5  # times the usual error: beyond it, an error counts by its size and not by its square
 SLOPES = 8.0  # the weight of the costates against the values. They carry more, and they decide the policy
+ON_RIDGES = 0.005  # the share of that weight which is left where paths part, as their adjoints are then mostly noise
+AVERAGED = 0.4  # the last share of a fit's steps: the mean of their weights has little of their noise
 RIDGE = 1e-4  # in the frame's units: the least spread along which a quadratic is fitted is its root
 CG_STEPS = 30
 ACTOR_BATCH = 256
@@ -82,7 +84,8 @@ class Descent:
         sizes = [part[0].numel() for part in data]
         table = torch.cat([part.reshape(len(part), -1).float() for part in data], 1)
         draws = rng.choice(chance, len(rates), batch)
-        for rate, rows in zip(rates, draws, strict=True):
+        mean, first = [weight.clone() for weight in network.weights], int(len(rates) * (1 - AVERAGED))
+        for step, (rate, rows) in enumerate(zip(rates, draws, strict=True)):
             columns = table.index_select(0, rows).split(sizes, 1)
             with torch.enable_grad():
                 errors = squares(self.network, *columns) + 1e-30
@@ -94,7 +97,9 @@ class Descent:
                     parameter.grad = grad.nan_to_num_(0, 0, 0)
             self.optimizer.param_groups[0]["lr"] = rate
             self.optimizer.step()
-        return self.network.like([weight.detach().clone() for weight in self.module])
+            for average, parameter in zip(mean, self.module, strict=True) if step >= first else ():
+                average.lerp_(parameter, 1 / (1 + step - first))
+        return self.network.like(mean)
 
 
 def tempered(errors: Tensor) -> Tensor:
@@ -212,10 +217,11 @@ def fit_critic(
     rates: list[float],
     batch: int,
     rng: Rng,
+    ridged: float = 0.0,
 ) -> NeuralCritic:
-    """To the values, the costates and the balance."""
+    """To the values, the costates and the balance. `ridged` is that of the `Course`."""
     critic, left, errors = levelled(critic, remainder(equation, critic, samples), samples.weight)
-    share = SLOPES / left.slope.shape[1] ** 0.5
+    share = SLOPES * ON_RIDGES**ridged / left.slope.shape[1] ** 0.5
 
     def squares(network: Network, u: Tensor, waves: Tensor, *columns: Tensor) -> Tensor:
         found, grad = network.value_and_gradient(u, waves)

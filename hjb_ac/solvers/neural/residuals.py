@@ -118,7 +118,8 @@ class Generator:
             offsets, weights = reach * columns, reach**-2
             probes, tilt = z[:, None] + offsets, ((weights * offsets).sum(1) * grad).sum(1)
             rises = critic(probes.flatten(0, 1)).view_as(weights) - value[:, None, None]
-            slope, probed = torch.autograd.grad((error - tilt).sum() + (weights * rises).sum(), [z, probes])
+            total = (error - tilt).sum() + (weights * rises).sum()
+            slope, probed = torch.autograd.grad(total, [z, probes], materialize_grads=True)  # ḡ may be a constant
         # The trace itself is taken from the gradients at the probes, which lose fewer digits.
         error = error + ((probed * offsets).sum((1, 2)) - tilt) / 2
         return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))

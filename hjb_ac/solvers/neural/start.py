@@ -18,7 +18,7 @@ from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.greedy import hamiltonian_of
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.iteration.work import noise_entries
-from hjb_ac.solvers.neural.course import Course, detoured, lead
+from hjb_ac.solvers.neural.course import Course, lead
 from hjb_ac.solvers.neural.evaluation import Walk, cost_of, walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import Frame, smoothed, splines
@@ -187,6 +187,7 @@ def _calm(equation: Equation, teacher: Teacher, course: Course, paths: Walk, all
 
 def explored(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> tuple[Course, Walk] | None:
     """The course with a tube that the teacher can master, and whole paths in it. None if its own paths run away."""
+    course = replace(course, heat=0.0, ridged=0.0)
 
     def run(course: Course) -> tuple[Walk, Tensor]:
         plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
@@ -213,9 +214,10 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
             break
         course = replace(course, tube=course.tube / 2)
     whole = costs <= limit
-    if course.scouted:
+    if course.loud:
         plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
-        paths = walk(equation, teacher.policy, detoured(equation, teacher.policy, plan, tame, rng), tame, rng)
+        course = replace(course, heat=1.0)
+        paths = walk(course.heated(equation), teacher.policy, plan, tame, rng)
     return (course, Walk(paths.z[:, whole], paths.a[:, whole], paths.whole[:, whole], [])) if whole.sum() > 4 else None
 
 

@@ -11,7 +11,6 @@ from hjb_ac.expansion.storage import stored
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic
 
-SCOUTING = 0.45  # the share of the rounds in which other wells are looked for
 TAME = 7.0  # in units of the frame: a path that strays further begins anew
 
 
@@ -38,11 +37,6 @@ class State:
     first: int = 0
     last: int = 1
     spare: int = 0
-
-    @property
-    def margin(self) -> float:
-        """From 1 to 0: how far to look beyond the policy's paths for other wells."""
-        return self.course.scouted * max(0.0, 1 - (self.round - self.first) / (self.last - self.first) / SCOUTING)
 
     def tame(self, z: Tensor) -> Tensor:
         return self.critic.frame.sizes(z) < TAME

@@ -15,6 +15,7 @@ from hjb_ac.core.stiffness import GAMMA, rosenbrock
 from hjb_ac.expansion.storage import stored
 
 GRADING = 0.1  # each factor e in the time from either end gets this share of the steps that an even grid has
+LAST_STEP = 0.4  # the last step is short by this share, so that shifted grids have times close to the horizon too
 TABLE = 2048  # points on which the grading is inverted
 
 
@@ -46,7 +47,7 @@ class Grid:
         t = self.span * pad(pad(even.sigmoid(), (1, 0)), (0, 1), value=1.0)
         levels = self._levels(t)
         steps = max(2, round(self.density * float(levels[-1])))
-        wanted = (torch.arange(1, steps, device=t.device)[:, None] + offsets) * levels[-1] / steps
+        wanted = (torch.arange(1, steps, device=t.device)[:, None] + offsets) * levels[-1] / (steps - LAST_STEP)
         cell = torch.bucketize(wanted, levels[1:-1])
         inner = torch.lerp(t[cell], t[cell + 1], (wanted - levels[cell]) / levels.diff()[cell])
         return pad(pad(inner, (0, 0, 1, 0)), (0, 0, 0, 1), value=self.span)
@@ -67,12 +68,17 @@ def at_rest(equation: Equation, z: Tensor) -> Tensor:
     return equation.admissible(z, equation.actions.center.expand(len(z), -1))
 
 
-def mean_jacobians(equation: Equation, policy: Policy, z: Tensor) -> Tensor:
-    """Those of the steered drift, averaged over each row of the points z (N, B, D): (N, d, d)."""
+def jacobians_at(equation: Equation, policy: Policy, z: Tensor) -> Tensor:
+    """Those of the steered drift at the points z (B, D): (B, d, d)."""
     with torch.enable_grad():
-        leaf = z.flatten(0, 1).clone().requires_grad_()
+        leaf = z.clone().requires_grad_()
         each = jacobian(drift_of(equation, leaf, policy(leaf)), leaf)[:, :, -equation.state_dim :]
-    return each.nan_to_num(0, 0, 0).unflatten(0, z.shape[:2]).mean(1)
+    return each.nan_to_num(0, 0, 0)
+
+
+def mean_jacobians(equation: Equation, policy: Policy, z: Tensor) -> Tensor:
+    """Their mean over each row of the points z (N, B, D): (N, d, d)."""
+    return jacobians_at(equation, policy, z.flatten(0, 1)).unflatten(0, z.shape[:2]).mean(1)
 
 
 def stiff_part(matrices: Tensor, steps: Tensor) -> Tensor | None:

@@ -8,19 +8,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng, in_blocks
-from hjb_ac.solvers.neural.course import GROUPS, detoured
+from hjb_ac.solvers.neural.course import GROUPS
 from hjb_ac.solvers.neural.evaluation import Plan, Walk, corrections, to_come, walk
 from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
 from hjb_ac.solvers.neural.regression import Balance, Samples
-from hjb_ac.solvers.neural.residuals import Generator, Residuals, stencil_at
+from hjb_ac.solvers.neural.residuals import Generator, Residuals, Stencil, stencil_at
+from hjb_ac.solvers.neural.sizes import block_of
 from hjb_ac.solvers.neural.state import State
-from hjb_ac.solvers.neural.stepping import mean_jacobians, point
+from hjb_ac.solvers.neural.stepping import jacobians_at, mean_jacobians, point
 
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
 STRAY = 5.0  # times the 99th percentile: a larger residual is cut, as its point is one that only long steps reach
 FEW_STATES = 4  # beyond, the balance counts for less: it is one noisy number a point, beside d of the costate
+RIDGES = 7.0, 16.0  # over the span: the rates at which paths part where there is no ridge, and at a sharp one
+FORGETTING = 10.0  # over the span: the rate at which adjoints then forget, as a ridge magnifies their noise
+RIDGE_BALANCE = 0.4  # the least weight of the balance there, as it must stand in for the costates
 NEGLIGIBLE = 1e-3  # of a weight
 
 
@@ -46,8 +50,6 @@ def explore(equation: Equation, state: State, points: int, rng: Rng) -> tuple[Pl
     times = course.grid.even(starts)[1:]
     near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
     plan = course.exploring(equation, starts, n, rng, near)
-    if state.margin:
-        plan = detoured(equation, actor, plan, state.tame, rng, state.margin)
     better = partial(corrected, equation, state) if state.greedy else None
     return plan, walk(equation, actor, plan, state.tame, rng, better)
 
@@ -70,6 +72,14 @@ def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Resid
     return generator(critic, z, paths.a.flatten(0, 1) if state.greedy else None)
 
 
+def ridges(equation: Equation, policy: Policy, z: Tensor, span: float, rng: Rng) -> float:
+    """From 0 to 1, by how fast paths part at the most unstable twentieth of the points z (B, D)."""
+    z = z[rng.integers(len(z), max(64, 2048 // equation.state_dim))]
+    rates = torch.linalg.eigvals(jacobians_at(equation, policy, z)).real.amax(1)
+    rate = float(rates.quantile(0.95)) * span
+    return min(1.0, max(0.0, (rate - RIDGES[0]) / (RIDGES[1] - RIDGES[0])))
+
+
 def _level(equation: Equation, plan: Plan, paths: Walk, rates: Tensor, weight: Tensor) -> Tensor:
     """With no horizon, the error of Q's constant: the mean of the residual `rates` where paths settle, over γ."""
     times = plan.each_time
@@ -82,19 +92,24 @@ def _balance(equation: Equation, state: State, plan: Plan, paths: Walk, found: R
     """Each point stands for the whole span, less where the steps are short and so the points are many."""
     steps = plan.each_time.diff(dim=0)
     steps, z = torch.cat([steps, steps[-1:]]).flatten(), paths.z.flatten(0, 1)
-    stencil = stencil_at(equation, z, paths.a.flatten(0, 1), steps, state.critic.frame.unit, rng)
+    blocks = zip(*(column.split(block_of(equation)) for column in (z, paths.a.flatten(0, 1), steps)), strict=True)
+    parts = [stencil_at(equation, *block, state.critic.frame.unit, rng) for block in blocks]
+    stencil = Stencil(*(torch.cat(column) for column in zip(*parts, strict=True)))
     rate = stencil.rate(in_blocks(partial(state.critic.at, equation), stencil.end), found.value, found.costate)
-    time = min(1.0, FEW_STATES / equation.state_dim) ** 2 * state.course.grid.span
+    weight = max(min(1.0, FEW_STATES / equation.state_dim) ** 2, RIDGE_BALANCE * state.course.ridged)
+    time = weight * state.course.grid.span
     return Balance(stencil, rate - found.error, time * (steps / steps.max()).sqrt())
 
 
 def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0) -> Targets:
     """The critic, moved by this share towards the policy's value and costate."""
     (plan, paths), unit, loud = explore(equation, state, points, rng), state.critic.frame.unit, state.course.loud
-    z, found = paths.z.flatten(0, 1), _residuals(equation, state, paths, rng)
+    z, found, span = paths.z.flatten(0, 1), _residuals(equation, state, paths, rng), state.course.grid.span
     most = STRAY * found.error.abs().nanquantile(0.99) if loud else None
     cut = found if most is None else found._replace(error=found.error.clamp(-most, most))
-    value, costate = corrections(equation, plan, paths, cut, unit, loud)
+    if loud:
+        state.course = replace(state.course, ridged=ridges(equation, state.actor(equation), z, span, rng))
+    value, costate = corrections(equation, plan, paths, cut, unit, loud, FORGETTING * state.course.ridged / span)
     seen, rates = found.costate + costate.flatten(0, 1), cut.error.view_as(value)
     if state.round and not state.greedy:  # the answer follows the critic, so it saves what the actor cannot express
         savings = _savings(equation, state, z, seen)
@@ -113,9 +128,8 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
         found.costate + share * costate.flatten(0, 1),
         weight.flatten(),
     )
-    samples = Samples(
-        z, value, costate, seen, weight, _balance(equation, state, plan, paths, found, rng) if loud else None
-    )
+    balance = _balance(equation, state, plan, paths, found, rng) if loud else None
+    samples = Samples(z, value, costate, seen, weight, balance)
     # A path counts up to the step in which it strays. At the horizon there is nothing to fit.
     sound = pad(paths.whole | plan.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(paths.whole, (0, 0, 0, 1))
     kept = sound.flatten() & (weight > NEGLIGIBLE) & (value + costate.sum(1) + found.error).isfinite()

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import Function
@@ -34,6 +35,12 @@ def _best_form(equation: Equation, critic: NeuralCritic, samples: Samples) -> Ne
     return replace(form, scale=ROOM * size + 1e-300)
 
 
+def _usual_action(equation: Equation, greedy: Greedy | Corrected, a: Tensor) -> Tensor:
+    """(k,): that of the features, unless they have run away and the teacher's actions a (B, k) tell better."""
+    size, plain = a.abs().mean(0), equation.actions.half_width.clamp_max(1)
+    return greedy.search.unit.minimum((10 * size.maximum(plain)).where(size > 1e-6 * plain, torch.inf))
+
+
 def taught(
     equation: Equation,
     teacher: Teacher,
@@ -47,10 +54,11 @@ def taught(
     if (found := explored(equation, teacher, course, tame)) is None:
         return None
     (course, paths), d, k = found, equation.state_dim, equation.actions.dim
+    equation = course.heated(equation)
     frame, z, a = frame_of(equation, course.grid, paths.z), paths.z.flatten(0, 1), paths.a.flatten(0, 1)
     basis, ones, terminal = frame(z)[1], torch.ones_like(z[:, 0]), equation.terminal(z)
     mean = smoothed(basis, a, ones)
-    unit = (a - basis @ mean).std(0) + (LEAST_UNIT if course.loud else 1e-3) * greedy.search.unit
+    unit = (a - basis @ mean).std(0) + (LEAST_UNIT if course.loud else 1e-3) * _usual_action(equation, greedy, a)
     network = new_network(d, frame.waves, sizes.actor_width, 2, k, False, rng)
     actor = NeuralActor(frame, pad(mean[:, None], (0, 0, 0, d)), unit, network)
     network = new_network(d + 1, frame.waves, sizes.width, 3, max(16, 2 * d), True, rng)
