@@ -52,6 +52,7 @@ This page holds our own results. [The paper's tables and figures](paper.md) have
 """,
     ),
 }
+COMPANIONS = {"effort": "convergence"}  # a table that is built with the one named
 
 
 def choose(what: str, only: list[str], part: str | None = None) -> list[Exhibit]:
@@ -60,7 +61,7 @@ def choose(what: str, only: list[str], part: str | None = None) -> list[Exhibit]
     offered = [exhibit for exhibit in offered if part is None or exhibit in PARTS[part]]
     chosen = []
     for wanted in only:
-        names = {wanted, f"table{wanted:0>2}", f"figure{wanted:0>2}"}
+        names = {wanted, f"table{wanted:0>2}", f"figure{wanted:0>2}", COMPANIONS.get(wanted)}
         if not (found := [exhibit for exhibit in offered if exhibit.name in names]):
             raise InputError(
                 f"There is no {wanted!r} among the {what}. Choose from: {', '.join(e.name for e in offered)}."

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 INSTANCE, SEED = 101, 11  # nothing was tuned on either
-LATER = {"bent_d32": 201, "bent_forever": 201}  # their first instance showed a fault, which was then mended
+# For these an earlier instance showed a fault, and the recipe was changed to mend it.
+LATER = {"bent_d32": 201, "bent_forever": 201, "satellite": 401, "bent_d4": 401, "turned_barriers": 401}
 BENT, TURNED = "problem=disguise", "problem=disguise problem.how=turned"
 
 

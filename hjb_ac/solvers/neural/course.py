@@ -17,7 +17,7 @@ RESTARTS = 0.25  # the share of paths that begin again on the way, as users ask 
 RUNNERS = 128  # paths in a race
 LIVES = 20  # with no horizon, a path begins again up to so many times
 HOTTEST = 2.0  # times the true noise, in the first problem that is solved: enough to carry paths over a barrier
-LOUDEST = 2.2  # times that again, for the loudest paths: they keep the far side of a ridge in view
+LOUDEST = 2.2  # times that again, for the loudest paths at a ridge, and else its root: they keep other routes in view
 ROOMY = 10  # in more states, loud paths would lie far from all others, so both are tempered
 TOLERANCE = 0.002  # of the cost: rough time steps cannot tell policies apart by less
 
@@ -70,7 +70,7 @@ class Course:
                 rates = lengths / self.grid.span * LIVES * (1.3 * rng.uniform(n) - 0.3).relu() ** 2
             fresh = rng.uniform(steps, n) < rates
         shaking = self.calm[:, None] * tubes * (2 / self.grid.span) ** 0.5
-        margin = max(self.heat / 2, self.ridged) * self._room
+        margin = self.loud * (1 + self.ridged) / 2 * self._room
         loudness = LOUDEST ** (margin * (2 * rng.uniform(n, 1) - 1).relu()) if margin else 1.0  # half are louder
         return Plan(times, shaken, shaking, fresh, starts[1:], self.jacobians, loudness)
 

@@ -70,7 +70,7 @@ def improve(
             state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
             break
     state.greedy = False
-    if state.course.loud:  # the actor lags behind the critic, most of all at a barrier and in many dimensions
+    if state.course.heat or state.course.ridged:  # the actor would take many rounds to follow the critic over a ridge
         better = partial(corrected, equation, state)
         costs = state.course.costs(equation, state.actor(equation), state.tame, better=better)
         state.greedy = sum(lead(costs, state.costs, tolerance)) > 0

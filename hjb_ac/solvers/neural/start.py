@@ -30,6 +30,7 @@ GUESSES = 4  # for each start of the first search
 ROUTES = 128  # at most, at a time. They are fewer in many dimensions, as each costs the square of those
 TRAVEL, SPREAD = 0.04, 0.25  # the tube is the larger of these shares of the paths' range and of the starts'
 QUIET = 0.3  # noise that moves the states by less than this share of their range leaves the routes' values useful
+STILL_QUIET = 0.6  # the same for the range of the first policy's noisy paths, which is measured more roughly
 EXCESS = 0.1  # of the cost: what exploring may add to it
 LOST = 15.0  # a path whose cost lies so many interquartile ranges above the others has gone wrong
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
@@ -153,16 +154,23 @@ def first_teacher(
             guide = Guide(shooting, routes, tube)
         firsts = guide.routes.x[0]
         own = x if narrow else firsts[torch.arange(PATHS, device=x.device) % len(firsts)]
-        teachers.insert(0, Teacher(guide.policy, guide.value_and_costate if quiet else None, own))
+        teachers.insert(0, Teacher(guide.policy, guide.value_and_costate, own))
     steps = len(grid.even(x)) - 1
-    calm = torch.ones_like(tube) if quiet else (1 - noise / (QUIET * travel)).nan_to_num(1).clamp(0, 1)
-    course = Course(grid, tube, calm.expand(steps, -1), jacobian.expand(steps, -1, -1), not quiet)
+    course = Course(grid, tube, torch.ones_like(tube).expand(steps, -1), jacobian.expand(steps, -1, -1))
     best, starts = teachers[0], teachers[0].starts[: PATHS // 2]
     costs = course.costs(equation, best.policy, tame, starts)
     for teacher in teachers[1:]:
         if (gain := lead(other := course.costs(equation, teacher.policy, tame, starts), costs))[0] > gain[1]:
             best, costs = teacher, other
-    return best, course if quiet else _coarse(equation, best, course, tame), tame
+    if quiet and noise.any():  # without the noise, routes may go much further than the process does
+        paths = walk(equation, best.policy, course.plain(starts), tame, equation.rng(0, "quiet"))
+        travel = robust_spread(paths.z[:, :, -d:].flatten(0, 1))
+        quiet = bool((noise <= STILL_QUIET * travel).all())
+    if quiet:
+        return best, course, tame
+    calm = (1 - noise / (QUIET * travel)).nan_to_num(1).clamp(0, 1).expand(steps, -1)
+    course = _coarse(equation, best, replace(course, calm=calm, loud=True), tame)
+    return best._replace(value_and_costate=None), course, tame
 
 
 def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> Course:
