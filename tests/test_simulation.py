@@ -3,12 +3,13 @@ import math
 import pytest
 import torch
 from helpers import SMALL_PAPER, Brownian, model_of, variant
+from small import Steered
 
 import hjb_ac as hjb
 from hjb_ac.core.equation import equation_of
 from hjb_ac.evaluation.agreement import agreement
 from hjb_ac.evaluation.errors import final_errors
-from hjb_ac.evaluation.simulation import simulate
+from hjb_ac.evaluation.simulation import simulate, visits
 
 
 def exit_time(problem, dt, paths, **options):
@@ -51,6 +52,12 @@ def test_a_wrong_critic_as_control_variate_adds_no_bias():
         for c in (None, problem.exact_value, lambda x: x[:, 0].sin())
     )
     assert good.standard_error < plain.standard_error / 5 and abs(wrong.mean - 0.5) < 4 * wrong.standard_error
+
+
+def test_visited_points_keep_up_with_the_clock_at_a_short_step():
+    equation = equation_of(variant(Steered, sigma=0.0, states=[0.0]), torch.float64)
+    z = visits(equation, lambda z: torch.ones_like(z[:, 1:]), 64, dt=1e-3, steps=100, rng=equation.rng(0, ""))
+    assert z[:, 0].max() > 0.8 and (z[:, 1] - z[:, 0]).abs().max() < 1e-9
 
 
 def test_capped_paths_are_counted():

@@ -20,7 +20,8 @@ from hjb_ac.networks.pair import Critic
 POOL = 6144
 FADED = 1e-4  # the discount factor at which an endless path is left, and paid as a capped one is
 COARSE = 4  # the stretch of the steps that show the bias
-LONGEST_WALK = 500  # steps of a path that only gathers points
+LONGEST_WALK = 500  # steps of a path that only gathers points, if its clock must skip
+WHOLE_WALK = 2000  # up to so many steps it does not, as a path that is on its way somewhere would then fall behind
 BOUNDARY_SHIFT = 0.5826  # −ζ(1/2)/√(2π): the mean overshoot of a Gaussian walk (Gobet and Menozzi)
 
 Stop = Callable[[Tensor, Tensor], Tensor]  # z (B, D) and a (B, k) → whether to stop, (B,)
@@ -225,11 +226,12 @@ def visits(
 ) -> Tensor:
     """At most n points (n, D), even in time over paths from the start law, without the last 5% of a horizon.
 
-    A horizon is always crossed: in more steps if need be, and beyond LONGEST_WALK by a clock that skips ahead.
+    A horizon is always crossed: in more steps if need be, and beyond WHOLE_WALK by a clock that skips ahead.
     """
     paths, skip, adaptive = max(2, n // 8), 0.0, adaptive or bool(equation.stiff)
     if equation.timed and steps * dt < 0.95 * equation.span:
-        steps = max(steps, min(LONGEST_WALK, math.ceil(equation.span / dt)))
+        needed = math.ceil(equation.span / dt)
+        steps = max(steps, needed if needed <= WHOLE_WALK else LONGEST_WALK)
         skip = max(0.0, equation.span / steps - dt)
     z, seen = equation.starts(paths, rng), []
     for _ in range(steps + 64 * bool(equation.stiff)):
