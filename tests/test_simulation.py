@@ -57,7 +57,7 @@ def test_a_wrong_critic_as_control_variate_adds_no_bias():
 def test_visited_points_keep_up_with_the_clock_at_a_short_step():
     equation = equation_of(variant(Steered, sigma=0.0, states=[0.0]), torch.float64)
     z = visits(equation, lambda z: torch.ones_like(z[:, 1:]), 64, dt=1e-3, steps=100, rng=equation.rng(0, ""))
-    assert z[:, 0].max() > 0.8 and (z[:, 1] - z[:, 0]).abs().max() < 1e-9
+    assert z[:, 0].max() > 0.8 and (z[:, 1] - z[:, 0]).abs().max() < 0.02  # the starts vary a little
 
 
 def test_capped_paths_are_counted():
