@@ -93,7 +93,7 @@ def _balance(equation: Equation, state: State, plan: Plan, paths: Walk, found: R
     steps = plan.each_time.diff(dim=0)
     steps, z = torch.cat([steps, steps[-1:]]).flatten(), paths.z.flatten(0, 1)
     blocks = zip(*(column.split(block_of(equation)) for column in (z, paths.a.flatten(0, 1), steps)), strict=True)
-    parts = [stencil_at(equation, *block, state.critic.frame.unit, rng) for block in blocks]
+    parts = [stencil_at(equation, points, a, h, state.critic.frame.unit, rng) for points, a, h in blocks]
     stencil = Stencil(*(torch.cat(column) for column in zip(*parts, strict=True)))
     rate = stencil.rate(in_blocks(partial(state.critic.at, equation), stencil.end), found.value, found.costate)
     weight = max(min(1.0, FEW_STATES / equation.state_dim) ** 2, RIDGE_BALANCE * state.course.ridged)
