@@ -178,8 +178,13 @@ def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function
     assert isinstance(equation, RoamingEquation)
     paths = walk(equation, teacher.policy, course.plain(teacher.starts[:16]), tame, rng := equation.rng(0, "pace"))
     z = paths.z[:-1].flatten(0, 1)[rng.integers(16 * len(course.calm), 64)]
-    pace = max(float(equation.steered_rate(policy, z, rng)) for policy in (teacher.policy, partial(at_rest, equation)))
-    density = min(course.grid.density, max(NOISY_DENSITY, 2 * pace * course.grid.span))
+    steered, free = (
+        course.grid.span * float(equation.steered_rate(policy, z, rng))
+        for policy in (teacher.policy, partial(at_rest, equation))
+    )
+    density = min(course.grid.density, max(NOISY_DENSITY, 2 * steered, 2 * free))
+    if free > course.grid.density:  # louder noise takes paths to where such a drift is stiffer still, and they blow up
+        density = 2 * course.grid.density
     return course.on(replace(course.grid, density=density))
 
 
