@@ -105,7 +105,7 @@ ORDERS = {
 def test_the_error_falls_at_second_order_before_any_extrapolation(name):
     equation = equation_of(ORDERS[name][0](), torch.float64)
     rng, errors = equation.rng(0, "test"), []
-    layout = survey.completed(equation, *survey.located(equation, rng), 1e-6, rng)[0]
+    layout = survey.completed(equation, *survey.located(equation, rng), (1e-6, 1e-6), rng)[0]
     z = layout.points[layout.points[:, 0] < 0.8 * equation.span] if equation.timed else layout.points
     exact = equation.sign * equation.exact("value", z)
     for factor in (1, 3):

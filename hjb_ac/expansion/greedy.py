@@ -22,6 +22,7 @@ CORNERS = 8  # up to this many bounded actions, each bound is tried too
 CG_STEPS, TOLERANCE, REACH = 12, 1e-6, 4.0
 RIM = 1e-7  # an action this near a curved bound, in its own units, lies on it
 POLISH = 3  # the least number of steps after a scan
+TOGETHER = 1 << 14  # numbers: trials at fewer points share one call of the problem, whose time is then Python's own
 
 
 class Hamiltonian(NamedTuple):
@@ -44,8 +45,7 @@ class Hamiltonian(NamedTuple):
     def __call__(self, a: Tensor) -> Tensor:
         equation, arguments = self.equation, self.equation.arguments(self.z)
         drift = equation.problem.drift(*arguments, a)
-        grad = self.grad if self.behind is None else self.grad.where(drift > 0, self.behind)
-        value = (drift * grad).sum(1) + equation.cost(self.z, a)
+        value = self._transport(drift) + equation.cost(self.z, a)
         if self.jumps is not None:
             value = value + self.jumps(self.z, a)
         if self.critic is not None:
@@ -62,6 +62,13 @@ class Hamiltonian(NamedTuple):
         columns = diffusion.columns[:, :, self.steered]
         return value + ((columns @ self.hessian) * columns).sum((1, 2)) / 2
 
+    def _transport(self, drift: Tensor) -> Tensor:
+        """b·∇Q, (B,). A grid's few states are summed as rows, which is several times quicker."""
+        if self.behind is None:
+            return (drift * self.grad).sum(1)
+        ahead = (drift := drift.T.contiguous()).relu()
+        return (ahead * self.grad.T).addcmul(drift - ahead, self.behind.T).sum(0)
+
     def at(self, rows: Tensor) -> "Hamiltonian":
         hessian, behind = (None if part is None else part[rows] for part in (self.hessian, self.behind))
         jumps = self.jumps and self.jumps.at(rows)
@@ -70,6 +77,17 @@ class Hamiltonian(NamedTuple):
     def objective(self, rows: Tensor, a: Tensor) -> Tensor:
         """For a scan."""
         return self.at(rows)(self.equation.admissible(self.z[rows], a))
+
+    def best_of(self, trials: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the `trials` (n, B, k), made admissible, the first with the lowest H at each point; and that H."""
+        n, b, _ = trials.shape
+        actions, values, rows = [], [], torch.arange(b, device=trials.device)
+        for group in trials.split(max(1, TOGETHER // max(1, b * self.width))):
+            each = self if len(group) == 1 else self.at(rows.repeat(len(group)))
+            actions.append(a := self.equation.admissible(each.z, group.flatten(0, 1)))
+            values.append(each(a))
+        lowest, index = torch.cat(values).view(n, b).nan_to_num(torch.inf, torch.inf, -torch.inf).min(0)
+        return torch.cat(actions)[index * b + rows], lowest
 
     @property
     def width(self) -> int:
@@ -179,9 +197,12 @@ class Search:
         """One step, and whether each point may gain from another."""
         equation, z, reach = hamiltonian.equation, hamiltonian.z, self._reach(a)
 
-        def moved(step: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-            step = step / (step.abs() / (REACH * reach[rows])).amax(1, keepdim=True).clamp_min(1)
-            return equation.admissible(z[rows], self.shifted(equation, a[rows], step))
+        def reached(step: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+            step = step / (step.abs() / (REACH * reach[rows])).amax(-1, keepdim=True).clamp_min(1)
+            return self.shifted(equation, a[rows], step)
+
+        def moved(step: Tensor) -> Tensor:
+            return equation.admissible(z, reached(step))
 
         with torch.enable_grad():
             leaf = torch.zeros_like(a).requires_grad_()
@@ -213,28 +234,29 @@ class Search:
         small = (step.abs() / reach).amax(1) < TOLERANCE
         done = small | ((start - lowest - predicted).abs() <= TOLERANCE * predicted + noise)
         doubtful = ~done & ((start - lowest - predicted).abs() > 0.1 * predicted)
-        if unrolled or doubtful.any():
-            trials = [length * step + push for length in LADDER]
-            if equation.constrained:  # a projected Newton step need not descend, but a projected gradient step does
-                downhill = -grad * self.unit**2
-                downhill = downhill * (step / self.unit).norm(dim=1, keepdim=True)
-                downhill = downhill / (grad * self.unit).norm(dim=1, keepdim=True).clamp_min(1e-300)
-                trials += [length * downhill for length in (1.0, 0.1)]
-            if unrolled:
-                for trial in trials:
-                    best, lowest = _better(hamiltonian, moved(trial).where(doubtful[:, None], best), best, lowest)
-            else:
-                rows = doubtful.nonzero()[:, 0]
-                part, found = hamiltonian.at(rows), (best[rows], lowest[rows])
-                for trial in trials:
-                    found = _better(part, moved(trial[rows], rows), *found)
-                best[rows] = found[0]
+        if unrolled:
+            for trial in self._ladder(equation, step, push, grad):
+                best, lowest = _better(hamiltonian, moved(trial).where(doubtful[:, None], best), best, lowest)
+        elif doubtful.any():
+            rows = doubtful.nonzero()[:, 0]
+            trials = self._ladder(equation, step[rows], push[rows], grad[rows])
+            trial, value = hamiltonian.at(rows).best_of(reached(trials, rows))
+            best[rows] = trial.where((value < lowest[rows])[:, None], best[rows])
         moving = ((best - a).abs() / (a.abs() + self.unit)).amax(1) > TOLERANCE
         going = moving & ~(done & (free == 1).all(1) & (True if normal is None else ~normal.any(1)))
         if not self.edges:
             return best, going
         stuck = grad.isnan().any(1)  # as at the tip of √(a·a), which a small move leaves
         return moved(10 * TOLERANCE * reach).where(stuck[:, None], best), going | stuck
+
+    def _ladder(self, equation: Equation, step: Tensor, push: Tensor, grad: Tensor) -> Tensor:
+        """Other steps (n, B, k) to try. A projected Newton step need not descend, but a gradient step does."""
+        trials = [length * step + push for length in LADDER]
+        if equation.constrained:
+            downhill = -grad * self.unit**2 * (step / self.unit).norm(dim=1, keepdim=True)
+            downhill = downhill / (grad * self.unit).norm(dim=1, keepdim=True).clamp_min(1e-300)
+            trials += [downhill, 0.1 * downhill]
+        return torch.stack(trials)
 
     def _rim(self, equation: Equation, a: Tensor, leaf: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
         """Where descent presses on a curved bound η = 0, its unit normal and the λ∇η of the Lagrangian H − λη.

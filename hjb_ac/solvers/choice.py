@@ -16,6 +16,7 @@ from hjb_ac.solvers.plainness import is_plain
 from hjb_ac.solvers.staged import TRIAL, Staged
 
 EXACT = 5e-4  # the relative residual, or else estimated error, with which the features' answer stands
+SHORT = 10.0  # times the residual that descent should reach, at the check's own points
 LOST, HOPELESS = 0.05, 1.0  # estimated errors, of the last grid and of any from the third on: other methods are tried
 REASONS = {
     "asked": "recipe=grid asks for it",
@@ -84,7 +85,8 @@ class GridFirst:
             return True
         if self.staged.step < self.staged.total_steps:
             return iteration.explorer.work > TRIAL and not iteration.progress.error < NEARLY
-        return not (iteration.progress.error < EXACT or self.staged.estimate()[1] < EXACT)
+        solved = iteration.progress.error < EXACT and self.staged.shortfall() < SHORT  # paths may have run away
+        return not (solved or self.staged.estimate()[1] < EXACT)
 
     def extend(self, factor: int) -> None:
         if self._on_grid:

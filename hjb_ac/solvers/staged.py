@@ -96,7 +96,7 @@ class Staged:
             losses = self._round()
         self.step, self.loss_sums = self.step + 1, self.loss_sums + losses
         if self.step == self.first:
-            self.rival = self._shortfall()
+            self.rival = self.shortfall()
             self.total_steps += self.rounds * (self.rival > 1)
 
     def _round(self) -> Tensor:
@@ -113,7 +113,7 @@ class Staged:
         self.critic.expansion, self.actor.greedy = iteration.explorer.critic, iteration.explorer.actor
         done, failed = iteration.progress.done, not iteration.losses.isfinite().all()
         on_trial = share - 1 / self.rounds < PATIENCE <= share
-        hopeless = self.first and not (failed or done) and on_trial and self._shortfall() > HOPELESS * self.rival
+        hopeless = self.first and not (failed or done) and on_trial and self.shortfall() > HOPELESS * self.rival
         if self.first and (failed or hopeless or done and self._was_better(None, None)):
             self.critic.expansion, self.actor.greedy, self.total_steps = None, None, self.step + 1
             return self.descent.losses
@@ -142,7 +142,7 @@ class Staged:
             return False
         self.critic.expansion, self.actor.greedy, self.looked = explorer.critic, explorer.actor, True
         limit = LOST[progress.done] / iteration.settings.effort**3
-        doubtful = progress.error > limit / CLEARLY or self._shortfall() * ENOUGH["residual"] > limit
+        doubtful = progress.error > limit / CLEARLY or self.shortfall() * ENOUGH["residual"] > limit
         return doubtful and not self.estimate()[1] < limit
 
     @torch.no_grad()
@@ -158,7 +158,7 @@ class Staged:
         rivals.append(Teacher(lambda z: greedy.act(equation, critic, z.detach()), None, starts))
         if iteration.progress.error < NEAR or self.looked:
             self.earlier = self.critic.expansion, self.actor.greedy = [explorer.critic, explorer.actor]
-            self.rival = self._shortfall()
+            self.rival = self.shortfall()
         return neural if neural.begin(rivals, greedy, settings.uses("shooting")) else None
 
     @torch.no_grad()
@@ -171,7 +171,7 @@ class Staged:
         gain, doubt = lead(earlier, latest, course.tolerance)
         if abs(gain) > doubt:
             return gain > 0
-        return self.rival < CLEARLY * self._shortfall() and self._was_better(critic, actor)
+        return self.rival < CLEARLY * self.shortfall() and self._was_better(critic, actor)
 
     def _go_back(self, critic: Any, actor: Any) -> None:
         """To the features, which go on if they have budget left."""
@@ -194,7 +194,7 @@ class Staged:
             errors.append(self.estimate())
         return errors[0] < errors[1]
 
-    def _shortfall(self) -> float:
+    def shortfall(self) -> float:
         """How many times the answer misses `ENOUGH`."""
         findings = equation_findings(self.actor, self.critic, self.critic.equation.rng(self.seed, "stages"))[0]
         return max(f.value / ENOUGH[f.name] if math.isfinite(f.value) else math.inf for f in findings)

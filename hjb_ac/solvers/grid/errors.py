@@ -37,8 +37,8 @@ def wanted_densities(
 ) -> list[Array]:
     """For each axis of z, the nodes that each of the table's should give way to, up to a factor.
 
-    An error that is the sum of m·h² over the nodes is least if they are as dense as ∛m. It is taken where the points
-    z (B, D) lie, from the first term that the differences leave out. The drift and the variance are (d, N).
+    The mean square of an error m·h² is least if the nodes are as dense as the fifth root of p·m², for the density p
+    of the points z (B, D). m is from the first term that the differences leave out. Drift and variance are (d, N).
     """
     weights, shape, found = _occupancy(equation, table, z), table.values.shape, []
     for axis, nodes in enumerate(table.nodes):
@@ -48,6 +48,6 @@ def wanted_densities(
         else:
             b, v = (np.moveaxis(part[i].reshape(shape[-len(drift) :]), i, -1) for part in (drift, variance))
             local = np.abs(_derivative(values, nodes, 4)) * h**2 * (v / 2 + np.abs(b) * h + h**2 / duration)
-        mass = np.nan_to_num(local * np.moveaxis(weights, axis, -1), posinf=0).reshape(-1, len(nodes)).sum(0)
-        found.append(np.cbrt(gaussian_filter1d(mass, 1.0, mode="nearest")))
+        mass = np.nan_to_num(local**2 * np.moveaxis(weights, axis, -1), posinf=0).reshape(-1, len(nodes)).sum(0)
+        found.append(gaussian_filter1d(mass, 1.0, mode="nearest") ** (1 / 5))
     return found

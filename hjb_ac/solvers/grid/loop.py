@@ -120,21 +120,21 @@ class GridSolver:
         if self.state is None:
             layout, first = located(equation, equation.rng(self.seed, "grid"))
             self.first, self.latest = first if equation.timed else None, first.table
-            self.state = Refinement(layout, strict=equation.state_dim == 1)
+            self.state = Refinement(layout, strict=equation.state_dim == 1 and not equation.actions.dim)
             return self._answer(first.table)
         state, level = self.state, self.levels
         if level:
             rough = self.latest or self._solve(level - 1, None)
         else:
             first = self.first or solve(equation, state.layout, state.layout.nodes(), self.latest)
-            allowed, self.first = max(self.aim / 3, BLURRED * (not state.strict)), None
+            allowed, self.first = (self.aim / 3, self.aim / 3) if state.strict else (self.aim, BLURRED), None
             state.layout, rough = completed(equation, state.layout, first, allowed, equation.rng(self.seed, "ends"))
         layout, table = state.layout, self._solve(level, rough)
         self.latest = table
-        if level == 2 and not state.strict and layout.truncation > self.aim / 3:
+        if level == 2 and layout.truncation > self.aim / 3:
             again = truncation(equation, layout, table)
             state.layout = replace(layout, truncation=again * min(1.0, again / layout.truncation))
-            if state.layout.truncation > self.aim / 2:
+            if state.layout.truncation > self.aim and not state.strict:
                 self.state = Refinement(replace(layout, cells=survey_cells(equation)), strict=True)
                 return self._answer(table)
         state.values.append(values_at(equation, table, layout.points))
@@ -142,9 +142,8 @@ class GridSolver:
         if level:
             weight = self._weight()
             state.extrapolated[-1] = state.values[-1] + weight * (state.values[-1] - state.values[-2])
-            better = table.values + weight * (
-                table.values - resampled(rough.values, rough.nodes, table.nodes, table.floors)
-            )
+            before = resampled(rough.values, rough.nodes, table.nodes, table.floors, scale=rough.scale)
+            better = table.values + weight * (table.values - before)
             table = table._replace(values=np.where(table.margins > 0, table.values, better))
         return self._answer(table)
 
@@ -162,11 +161,12 @@ class GridSolver:
     def state_dict(self) -> dict[str, Any]:
         table = None if self.equation.timed else self.latest
         latest = table and [torch.tensor(part, device=CPU) for part in (*table.nodes, table.values, table.actions)]
-        return {"state": packed(self.state), "effort": self.effort, "latest": latest}
+        return {"state": packed(self.state), "effort": self.effort, "latest": latest, "scale": table and table.scale}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.state, self.effort = unpacked(saved["state"], CPU), saved["effort"]
         self.first = self.latest = None
         if self.state and saved["latest"]:
             *nodes, values, actions = (part.cpu().numpy() for part in saved["latest"])
-            self.latest = Table(nodes, values, actions, 0 * values, [axis.floor for axis in self.state.layout.axes])
+            floors = [axis.floor for axis in self.state.layout.axes]
+            self.latest = Table(nodes, values, actions, 0 * values, floors, scale=saved.get("scale", 0.0))

@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
 
 from hjb_ac.core.equation import Equation
 from hjb_ac.solvers.grid.jumps import corners
+from hjb_ac.solvers.grid.powers import doubts, spread_spending
 from hjb_ac.solvers.grid.scheme import Scheme
 from hjb_ac.solvers.grid.spline import Floors
 from hjb_ac.solvers.grid.stencil import Stencil
@@ -17,9 +18,14 @@ Array = np.ndarray
 SURPRISE = 0.2  # of a step's change: if the guess was further off, the actions are improved again
 STARTLING = 0.03  # and likewise if any value was off by this share of its distance from the usual ones
 MOST_ITERATIONS, MOST_TRIES, MOST_REPEATS = 60, 15, 5  # of the policy: if monotone, if not, and for accuracy alone
-HOLD = 2  # iterations in a step after which the actions at the ends stand, as the toll there might never settle
-SEARCH = 2  # Newton steps for an action from the last one, and twice as many if that was poor
-MOST_NUMBERS, FEWEST_SLICES = 3 << 20, 24  # of a table: beyond the first, not every time is kept
+HOLD = 2  # iterations in a step after which the filter and the actions at the ends stand, as they might never settle
+SEARCHES = 1, 2, 4  # Newton steps for an action: from the last time's, if that was poor, and from afar
+TRUSTED = 3.0  # the factor by which an iteration may change a power of a state: stale actions can cost without bound
+PATIENT = 30.0  # steps for which a first policy makes wealth last: one that is too quick has an infinite cost
+VAST, LINEAR = 1e4, 3.0  # times the usual value: if any exceeds the first, those above the second are kept as logs
+TRAPEZOID = 2 / 3  # its share in a step: with none a moving front disperses, and with all nothing is damped
+DAMPED = 3  # first steps without it, in which a kink of the payoff is smoothed
+MOST_NUMBERS, FEWEST_SLICES = 6 << 20, 24  # of a table: beyond the first, not every time is kept
 STEADY = (1e-9, 1e-7, 1e-6)  # by the number of states: the change that ends an iteration with no horizon
 LONGEST, PATIENCE = 1e8, 8  # its longest step over its first, and the iterations in which the change must halve
 MOST_ALLOWED = 0.3  # of a slope, for third order there: with more, a ridge of the value draws paths into circles
@@ -33,6 +39,7 @@ class Table(NamedTuple):
     """Over the `nodes` of z: the values, the actions (…, k), and by how much going on costs more than stopping.
 
     The nodes are `factor` times as dense as the coarsest. `unsettled` is the relative error that iterating left.
+    `scale` is that of its `Spline`.
     """
 
     nodes: list[Array]
@@ -42,6 +49,7 @@ class Table(NamedTuple):
     floors: Floors
     factor: float = 1.0
     unsettled: float = 0.0
+    scale: float = 0.0
 
 
 def _payoff(equation: Equation, stencil: Stencil) -> Array:
@@ -102,7 +110,9 @@ def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, 
         margins = stencil.continued(margins[0] * clear, 0, clear)[:, 0] * (scheme.stopped | ~stencil.inside)
     actions = actions.reshape(*shape, scheme.a.shape[1])
     floors = [*[None] * len(times), *stencil.floors]
-    return Table([*times, *stencil.nodes], values.reshape(shape), actions, margins.reshape(shape), floors)
+    usual = max(map(scheme.usual, values.reshape(-1, len(stencil.x))))
+    scale = LINEAR * usual * bool(np.abs(values).max() > VAST * usual)
+    return Table([*times, *stencil.nodes], values.reshape(shape), actions, margins.reshape(shape), floors, scale=scale)
 
 
 def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
@@ -120,18 +130,23 @@ def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: f
 
     Nodes far from the paths count too: an improvement spreads by about a cell each time, and might not arrive.
     """
+    unsettled = 1.0
     for iteration in range(MOST_TRIES if scheme.allowed else MOST_ITERATIONS):
-        actions, changes = scheme.a, _iterate(scheme, guess, 2 * SEARCH if rough or iteration else SEARCH, inertia)
-        if iteration >= HOLD and not rough:
+        actions, steps = scheme.a, SEARCHES[2 if rough else bool(iteration)]
+        changes = _iterate(scheme, guess, steps, inertia, iteration < HOLD)
+        if iteration >= HOLD and not rough or iteration >= PATIENCE and unsettled < STARTLING:
             scheme.a = scheme.a.where(~scheme.outward.any(1, keepdim=True), actions)
         found = scheme.evaluate(guess, changes, anchor, inertia, True)
         if not scheme.equation.actions.dim:
             return found
         if scheme.allowed and scheme.undershoots(found, values, inertia / 2):
             return None
+        if (doubt := doubts(scheme, guess, found, inertia)) is not None and not doubt.max() < STARTLING:
+            guess = found if rough else guess * (found / guess).clip(1 / TRUSTED, TRUSTED)
+            continue
         surprise, change, guess = np.abs(found - guess), np.abs(found - values) + STEADY[0] * np.abs(found), found
         if rough:
-            again = np.mean(surprise / (change + surprise + 1e-300)) > NEAR
+            again = (unsettled := np.mean(surprise / (change + surprise + 1e-300))) > NEAR
         else:
             again = iteration < MOST_REPEATS and scheme.usual(surprise) > SURPRISE * scheme.usual(change)
         relief = scheme.relief(found)
@@ -142,17 +157,23 @@ def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: f
 
 def _monotone_step(scheme: Scheme, values: Array, step: float, rough: bool) -> Array:
     """Implicit Euler with plain upwinding. Policy iteration on that converges from afar."""
-    allowed, scheme.allowed = scheme.allowed, 0.0
-    found, scheme.allowed = _step(scheme, values, values, values, 1 / step, rough), allowed
+    allowed, scheme.allowed, guess = scheme.allowed, 0.0, values
+    if rough and scheme.touchy and not np.ptp(values) and spread_spending(scheme, PATIENT * step):
+        guess = scheme.evaluate(values, scheme.stencil.changes(values), values, 1 / step, True)
+    found, scheme.allowed = _step(scheme, values, guess, values, 1 / step, rough), allowed
     assert found is not None
     return found
 
 
 def march(scheme: Scheme, times: Array) -> Table:
-    """Back from the last of the rising `times`, by the second-order backward formula (BDF2) on uneven steps."""
+    """Back from the last of the rising `times`, by a blend of the backward formula BDF2 and the trapezoid rule.
+
+    Both are of second order on uneven steps. BDF2 serves alone where a ripple would mislead actions or stopping.
+    """
     equation, steps = scheme.equation, np.diff(times)[::-1]
     values = before = _payoff(equation, scheme.stencil)
-    count = min(len(times), max(FEWEST_SLICES, MOST_NUMBERS // len(values)))
+    rate, gentle = 0 * values, not (scheme.steered or scheme.touchy or equation.stops)
+    count = min(len(times), max(FEWEST_SLICES, MOST_NUMBERS // (len(values) + scheme.a.numel())))
     kept, slices = set(np.linspace(0, len(steps), count).round().astype(int)), [_slice(scheme, values)]
     for j, (t, step) in enumerate(zip(times[-2::-1], steps, strict=True)):
         scheme.move_to(float(t))
@@ -160,6 +181,10 @@ def march(scheme: Scheme, times: Array) -> Table:
         inertia, trend = (1 + 2 * ratio) / (1 + ratio) / step, values - before
         trend *= -np.sign(values) * trend < np.abs(values) / 2 + scheme.usual(values)  # a collapse would overshoot
         guess, anchor = values + ratio * trend, values + ratio**2 / (1 + 2 * ratio) * trend
+        if j >= DAMPED and gentle:
+            backward, trapezoid = (1 - TRAPEZOID) * inertia, TRAPEZOID * 2 / step
+            inertia = backward + trapezoid
+            anchor = (backward * anchor + trapezoid * (values + step / 2 * rate)) / inertia
         if not j and equation.actions.dim:
             guess = _monotone_step(scheme, values, step, True)
         if j in (0, 2, len(steps) // 2):
@@ -167,8 +192,8 @@ def march(scheme: Scheme, times: Array) -> Table:
         actions = scheme.a
         if (found := _step(scheme, values, guess, anchor, inertia, False)) is None:
             scheme.a = actions
-            found = _monotone_step(scheme, values, step, False)
-        before, values = values, found
+            found, anchor, inertia = _monotone_step(scheme, values, step, False), values, 1 / step
+        before, values, rate = values, found, inertia * (found - anchor)
         if j + 1 in kept:
             slices.append(_slice(scheme, values))
     slices[0] = (slices[0][0], *slices[1][1:])
@@ -185,7 +210,7 @@ def _relax(scheme: Scheme, values: Array, first: float, inertia: float, steady: 
     for iteration in range(MOST_ITERATIONS):
         if iteration in (1, 6):
             _tune(scheme, values)
-        actions, changes = scheme.a, _iterate(scheme, values, 2 * SEARCH, first, history[-1] > NEAR)
+        actions, changes = scheme.a, _iterate(scheme, values, SEARCHES[2], first, history[-1] > NEAR)
         if len(history) > PATIENCE and history[-1] < STARTLING:  # the toll at the ends might never settle
             scheme.a = scheme.a.where(~scheme.outward.any(1, keepdim=True), actions)
         found = scheme.evaluate(values, changes, values, inertia, False)

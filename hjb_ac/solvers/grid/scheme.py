@@ -30,6 +30,8 @@ CHIEFLY = 0.3  # of the most that an action moves any state, in lengths of the g
 FIRMER = 30  # times at most that the toll is raised in a step
 FASTEST = 1e5  # crossings of the grid in a step: an infinite best action, as in singular control, grows no further
 SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
+APART = 0.2  # of an action: a neighbour's that is nearer lies in the same well
+WIDE = 0.15  # of a state like wealth: in wider cells third order fades, as no cubic follows a steep power
 SETTLED = 1e-7  # of a value: if no node would gain more by stopping or by going on, the region stands
 
 
@@ -54,7 +56,7 @@ class Scheme:
     """Holds the actions `a` (N, k) and where the process has `stopped` (N,), from one step to the next.
 
     `watched` are the indices of nodes that paths visit. `steered` says whether the action changes the noise.
-    The filter takes h to be one over the `cells`.
+    The filter takes h to be one over the `cells`. A scheme is `touchy` if unbounded actions meet a state like wealth.
     """
 
     def __init__(
@@ -71,6 +73,9 @@ class Scheme:
         ends = stencil.exists[: 4 * len(stencil.shape)].reshape(len(stencil.shape), 4, -1)
         self.outward = torch.from_numpy(ends[:, 1].T * 1.0 - ends[:, 0].T)  # (N, d): ±1 at the ends
         self.firm = self._firm_ends()
+        unbounded = equation.actions.dim > 0 and not equation.actions.bounded
+        self.touchy = unbounded and any(floor is not None for floor in stencil.floors)
+        self.gain = np.zeros(len(self.z))  # if so: by how much the last improvement lowered H
         self.tolls = torch.zeros_like(self.gaps)  # beyond the usual ones
         self.covariance = np.zeros((len(stencil.pairs), len(self.z)))
 
@@ -89,6 +94,8 @@ class Scheme:
 
     def move_to(self, t: float) -> None:
         self.z = self.equation.at(t, self.stencil.x)
+        if self.equation.timed:  # a problem reads the states column by column
+            self.z = self.z.T.contiguous().T
         self.a = self.equation.admissible(self.z, self.a)
         self.obstacle = _finite(self.equation.stopping(self.z), np.inf) if self.equation.stops else None
 
@@ -120,7 +127,10 @@ class Scheme:
         beyond = np.roll(bend, -stencil.offsets[first + side])
         agreed = np.minimum(np.abs(bend), np.abs(beyond)) * (bend * beyond > 0) * stencil.gaps[axis][side]
         limit = np.clip(BETWEEN * agreed, limit, SMOOTH * limit)
-        return limit / (np.maximum(limit, np.abs(added)) + 1e-300)
+        share = limit / (np.maximum(limit, np.abs(added)) + 1e-300)
+        if self.touchy and (floor := stencil.floors[axis]) is not None:
+            share *= (2 - stencil.gaps[axis][0] / (stencil.x[:, axis].numpy() - floor) / WIDE).clip(0, 1)
+        return share
 
     def slopes(self, values: Array, changes: Array, refilter: bool = True) -> Array:
         """For a drift ahead and behind, (2, d, N)."""
@@ -140,7 +150,10 @@ class Scheme:
         hessian = np.zeros((len(values), d, d)) if self.steered else None
         for i in range(d):
             missing = ~stencil.exists[4 * i : 4 * i + 2] & self.equation.roams
-            steepness = np.abs(slopes[::-1, i]) + self.usual(slopes[0, i])
+            usual: Array | float = self.usual(slopes[0, i])
+            if self.touchy and (floor := stencil.floors[i]) is not None:  # a power of a state fades far out
+                usual = np.minimum(usual, np.abs(values) / (stencil.x[:, i].numpy() - floor))
+            steepness = np.abs(slopes[::-1, i]) + usual
             toll = missing * ((TOLL if self.firm[i] else 1) * steepness + self.tolls[:, i].numpy())
             slopes[:, i] += toll * [[1], [-1]]
             if hessian is not None:
@@ -167,19 +180,35 @@ class Scheme:
 
     def improve(self, hamiltonian: Hamiltonian, steps: int, inertia: float) -> None:
         """A node may also take a neighbour's action, by which a better well spreads over a ridge."""
-        a, lowest = self.a, hamiltonian(self.a).nan_to_num(torch.inf)
-        for offset in self.stencil.offsets[: 4 * len(self.stencil.shape)].reshape(-1, 4)[:, :2].flat:
-            trial = self.equation.admissible(self.z, self.a.roll(-int(offset), 0))
-            better = (value := hamiltonian(trial)) < lowest
-            a, lowest = trial.where(better[:, None], a), value.where(better, lowest)
+        offsets = self.stencil.offsets[: 4 * len(self.stencil.shape)].reshape(-1, 4)[:, :2].flat
+        a, trials = self.a.clone(), torch.stack([self.a.roll(-int(offset), 0) for offset in (0, *offsets)])
+        apart = (trials[1:] - a).abs().amax(0) > APART * a.abs().clamp_min(self.search.unit)
+        if len(rows := apart.any(1).nonzero()[:, 0]):
+            a[rows] = hamiltonian.at(rows).best_of(trials[:, rows])[0]
         a = self.search.improve(hamiltonian, a, steps)
         if not self.equation.actions.bounded:
-            drift, diffusion = self.equation.dynamics(self.z, a)
-            gaps, d = self.gaps * self.cells, self.gaps.shape[1]
-            pace = (drift[:, -d:].abs() + diffusion.variance[:, -d:] / gaps) / gaps
-            sane = (pace.amax(1) < FASTEST * inertia) | (a.abs() <= self.a.abs()).all(1)
-            a = self._held_in(hamiltonian, a.where(sane[:, None], self.a))
+            a = self._held_in(hamiltonian, self._capped(hamiltonian, a, FASTEST * inertia))
+        if self.touchy:
+            self.gain = _finite((hamiltonian(self.a) - hamiltonian(a)) * ~self.outward.any(1))
         self.a = a
+
+    def _too_fast(self, a: Tensor, rows: Tensor | slice, most: float) -> Tensor:
+        """Whether the actions a would cross the grid at more than that rate from these nodes, and have grown."""
+        (drift, diffusion), gaps = self.equation.dynamics(self.z[rows], a), self.gaps[rows] * self.cells
+        d = gaps.shape[1]
+        pace = torch.maximum(drift[:, -d:].abs(), diffusion.variance[:, -d:] / gaps) / gaps
+        return ~(pace < most).all(1) & ~(a.abs() <= self.a[rows].abs()).all(1)
+
+    def _capped(self, hamiltonian: Hamiltonian, a: Tensor, most: float) -> Tensor:
+        """Where the new actions a are too fast the old ones stay, but for those coordinates that can improve alone."""
+        rows = self._too_fast(a, slice(None), most).nonzero()[:, 0]
+        if not len(rows):
+            return a
+        kept, part = self.a[rows], hamiltonian.at(rows)
+        for own in torch.eye(a.shape[1], dtype=torch.bool, device=CPU)[: a.shape[1] * (a.shape[1] > 1)]:
+            trial = self.equation.admissible(part.z, a[rows].where(own, kept))
+            kept = trial.where(((part(trial) < part(kept)) & ~self._too_fast(trial, rows, most))[:, None], kept)
+        return a.index_put((rows,), kept)
 
     def _held_in(self, hamiltonian: Hamiltonian, a: Tensor) -> Tensor:
         """At the grid's ends, where the values are flat, the toll follows the cost for as long as that slows a path."""

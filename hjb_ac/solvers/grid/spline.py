@@ -12,14 +12,19 @@ from hjb_ac.expansion.storage import stored
 
 Array = np.ndarray
 Floors = Sequence[float | None]  # for each axis: the spline is one in log(x − floor), or with None in x
+LARGEST = 300.0  # of an exponent: its square stays finite
 
 
 def _transformed(nodes: list[Array], floors: Floors) -> list[Array]:
     return [x if floor is None else np.log(x - floor) for x, floor in zip(nodes, floors, strict=True)]
 
 
-def resampled(table: Array, nodes: list[Array], others: list[Array], floors: Floors, degree: int = 3) -> Array:
+def resampled(
+    table: Array, nodes: list[Array], others: list[Array], floors: Floors, degree: int = 3, scale: float = 0.0
+) -> Array:
     """The table over the `nodes` of its first axes, at `others`. It is constant beyond its ends."""
+    if scale:
+        return scale * np.sinh(resampled(np.arcsinh(table / scale), nodes, others, floors, degree))
     for axis, (old, new) in enumerate(zip(_transformed(nodes, floors), _transformed(others, floors), strict=True)):
         table = make_interp_spline(old, table, degree, axis=axis, check_finite=False)(new.clip(old[0], old[-1]))
     return table
@@ -37,24 +42,26 @@ def _pieces(knots: Array, degree: int) -> tuple[Array, Array]:
 class Spline:
     """f(z) = Σ coefficients[i, j, …]·Bᵢ(z₀)·Bⱼ(z₁)…, with a last axis for the n outputs.
 
-    Beyond its ends a cubic goes on along its tangent, and a linear one is constant.
+    Beyond its ends a cubic goes on along its tangent, and a linear one is constant. With a `scale`, the sum is
+    asinh(f/scale): a spline through values that span many decades would ring.
     """
 
     breaks: list[Tensor]
     pieces: list[Tensor]
     coefficients: Tensor
     floors: list[float | None]
+    scale: float = 0.0
 
     @classmethod
-    def through(cls, nodes: list[Array], table: Array, floors: Floors, degree: int) -> "Spline":
+    def through(cls, nodes: list[Array], table: Array, floors: Floors, degree: int, scale: float = 0.0) -> "Spline":
         """That takes the values `table` (…, n) at the `nodes` of each axis."""
-        parts, dtype = [], table.dtype
+        parts, dtype, table = [], table.dtype, np.arcsinh(table / scale) if scale else table
         for axis, own in enumerate(_transformed(nodes, floors)):
             fitted = make_interp_spline(own, table, degree, axis=axis, check_finite=False)
             table = np.moveaxis(fitted.c, 0, axis)
             parts.append([torch.from_numpy(part.copy()) for part in _pieces(fitted.t, degree)])
         breaks, pieces = zip(*parts, strict=True)
-        return cls([*breaks], [*pieces], torch.from_numpy(np.ascontiguousarray(table, dtype)), [*floors])
+        return cls([*breaks], [*pieces], torch.from_numpy(np.ascontiguousarray(table, dtype)), [*floors], scale)
 
     def _basis(self, axis: int, x: Tensor, order: int) -> tuple[Tensor, Tensor]:
         """The cell (B,), and its B-splines with their derivatives to the `order` 0 or 2: (B, order + 1, degree + 1)."""
@@ -95,10 +102,15 @@ class Spline:
 
     def __call__(self, z: Tensor) -> Tensor:
         """(B, n)."""
-        return self.derivatives(z, 0).flatten(1)
+        found = self.derivatives(z, 0).flatten(1)
+        return self.scale * found.clamp(-LARGEST, LARGEST).sinh() if self.scale else found
 
     def with_hessian(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first output of a cubic (B,), its gradient (B, D) and its Hessian (B, D, D)."""
         found = self.derivatives(z, 2)[:, 0].flatten(1)
         strides = 3 ** torch.arange(z.shape[1] - 1, -1, -1, device=z.device)
-        return found[:, 0], found[:, strides], found[:, strides[:, None] + strides]
+        value, grad, hessian = found[:, 0], found[:, strides], found[:, strides[:, None] + strides]
+        if not self.scale:
+            return value, grad, hessian
+        value, slope = (self.scale * f(value.clamp(-LARGEST, LARGEST))[:, None] for f in (torch.sinh, torch.cosh))
+        return value[:, 0], slope * grad, slope[:, None] * hessian + (value * grad)[:, None] * grad[:, :, None]

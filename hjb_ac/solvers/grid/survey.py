@@ -25,6 +25,7 @@ from hjb_ac.solvers.grid.stencil import Stencil
 
 Array = np.ndarray
 POINTS, SPARSER = 4096, 6  # of paths, where errors are measured; drawn from so many times more, to take in rare paths
+LATE = 256  # paths that begin at any time and go on to the horizon, for which the ends must leave room too
 CELLS, STEPS = (160, 32, 16), (20, 20, 14)  # of a survey, by the number of states: along a state, and in time
 FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
@@ -36,8 +37,8 @@ ABSURD = 30.0  # times the value that one point in twenty exceeds
 MOST_MOVES, MOST_WIDENINGS = 4, 6
 CHEAP = 2.0  # times the nodes in one state, where a step's time is mostly Python's own
 UNRESOLVED = 0.05  # with such an error from the time steps, a moving ridge hides that from the states' cells
-FEWEST = 0.65  # of a survey's cells along an axis, in the coarsest grid
-COARSER, MOST_SKEW = 1.5, 2.5  # an axis is coarsened by the first to see its error, and its cells change by the second
+FEWEST = 13, (104, 10, 10)  # cells of the coarsest grid: in time, and along a state by the number of states
+COARSER, MOST_SKEW = 1.5, 3.5  # an axis is coarsened by the first to see its error, and its cells change by the second
 
 
 @stored
@@ -85,7 +86,7 @@ def solve(
 
 
 def spline_of(equation: Equation, table: Table) -> Spline:
-    return Spline.through(table.nodes, (table.values + table.margins)[..., None], table.floors, 3)
+    return Spline.through(table.nodes, (table.values + table.margins)[..., None], table.floors, 3, table.scale)
 
 
 def values_at(equation: Equation, table: Table, z: Tensor) -> Tensor:
@@ -120,6 +121,19 @@ def _points(equation: Equation, table: Table, rng: Rng) -> Tensor:
     sizes = values_at(equation, table, z := z[z.isfinite().all(1)]).abs()
     z = z[~(sizes > ABSURD * sizes.quantile(0.95))] if equation.actions.dim else z
     return z[rng.uniform(len(z)).argsort()]
+
+
+def _dependence(equation: Equation, table: Table, rng: Rng) -> Tensor:
+    """Points (B, D) that the values of the start law at later times depend on."""
+    policy, z = _steered(equation, table), equation.sample(LATE, rng)
+    if not equation.timed or equation.stiff:
+        return z[:0]
+    dt = max(equation.rough_step(policy, rng, 4), equation.span / 200)
+    paths = sample_paths(equation, policy, z, dt=dt, max_steps=201, rng=rng)
+    z = torch.cat([paths.times[:, :, None], paths.states], 2)
+    z = z[1:][paths.times.diff(dim=0) > 0]
+    z = z[rng.integers(len(z), POINTS // 4)]
+    return z[z.isfinite().all(1)]
 
 
 def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None) -> Axis:
@@ -184,7 +198,10 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
 def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Array | None], rng: Rng) -> Layout:
     """Around the paths of the solution's policy, and at least as far as the `ends`."""
     (table, scheme), z, axes = solved, _points(equation, solved.table, rng), []
-    densities = wanted_densities(equation, table, z, scheme.latest.drift, scheme.latest.variance, layout.duration)
+    points, z = z, torch.cat([z, _dependence(equation, table, rng)])
+    densities = wanted_densities(
+        equation, table, z[~equation.nearly_over(z)], scheme.latest.drift, scheme.latest.variance, layout.duration
+    )
     for i, (axis, nodes, density) in enumerate(zip(layout.axes, table.nodes, densities, strict=True)):
         wanted = axis.y(nodes), density / np.gradient(axis.y(nodes))
         if equation.timed and not i:
@@ -194,7 +211,7 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
             axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted))
         else:
             axes.append(axis.spanning(axis.ends, axis.ends.mean(), 1e3 * np.ptp(axis.ends), wanted, FOLLOWING))
-    return replace(layout, axes=axes, points=z, search=scheme.search)
+    return replace(layout, axes=axes, points=points, search=scheme.search)
 
 
 def truncation(equation: Equation, layout: Layout, table: Table, moving: Array | None = None) -> float:
@@ -213,10 +230,13 @@ def truncation(equation: Equation, layout: Layout, table: Table, moving: Array |
     return relative(after - before, after)
 
 
-def _wider_ends(equation: Equation, layout: Layout, table: Table, change: float) -> list[Array | None]:
-    """With those moved that make a fair part of the `change` by all."""
+def _culprits(equation: Equation, layout: Layout, table: Table) -> Array:
+    """The ends (D, 2) that make a fair part of the change by all."""
     each = np.eye(2 * equation.dim).reshape(-1, equation.dim, 2)
-    moving = each[[not truncation(equation, layout, table, one) < change / len(each) for one in each]].sum(0)
+    return each[[not truncation(equation, layout, table, one) < layout.truncation / len(each) for one in each]].sum(0)
+
+
+def _wider_ends(layout: Layout, moving: Array) -> list[Array | None]:
     return [
         axis.y(axis.wider(round(n), FURTHER * own)[0][[0, -1]])
         for axis, n, own in zip(layout.axes, layout.cells, moving, strict=True)
@@ -236,9 +256,8 @@ def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
     if equation.timed and equation.actions.dim and errors[0] > UNRESOLVED:
         logs[1:] = -np.inf
     logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW))
-    return replace(
-        layout, cells=(layout.cells * np.exp(logs - logs.mean())).clip(FEWEST * np.array(layout.cells)).tolist()
-    )
+    fewest = [FEWEST[0]] * equation.timed + [FEWEST[1][equation.state_dim - 1]] * equation.state_dim
+    return replace(layout, cells=(layout.cells * np.exp(logs - logs.mean())).clip(fewest).tolist())
 
 
 def _settled(before: Layout, after: Layout) -> bool:
@@ -261,17 +280,20 @@ def located(equation: Equation, rng: Rng) -> tuple[Layout, Solved]:
     return layout, solved
 
 
-def completed(equation: Equation, layout: Layout, solved: Solved, tolerance: float, rng: Rng) -> tuple[Layout, Table]:
-    """With ends that change the values by less than the `tolerance`, and the cells that each axis needs."""
+def completed(
+    equation: Equation, layout: Layout, solved: Solved, allowed: tuple[float, float], rng: Rng
+) -> tuple[Layout, Table]:
+    """With the cells that each axis needs, and ends whose effect is `allowed`: at once, or after they were moved."""
     tried = []
     for left in reversed(range(MOST_WIDENINGS * equation.roams)):
         layout = replace(layout, truncation=truncation(equation, layout, solved.table))
         tried.append((layout, solved))
         stuck = len(tried) > 2 and not layout.truncation < tried[-3][0].truncation / 2
-        if layout.truncation < tolerance or not left or stuck:
+        if layout.truncation < max(allowed[: len(tried)]) or not left or stuck:
             layout, solved = min(tried, key=lambda each: np.nan_to_num(each[0].truncation, nan=np.inf))
             break
-        ends = _wider_ends(equation, layout, solved.table, layout.truncation)
-        layout = _regraded(equation, layout, solved, ends, rng)
+        dear = equation.actions.dim and equation.state_dim > 1 and len(tried) == 1  # to tell the ends apart
+        moving = np.ones((equation.dim, 2)) if dear else _culprits(equation, layout, solved.table)
+        layout = _regraded(equation, layout, solved, _wider_ends(layout, moving), rng)
         solved = solve(equation, layout, layout.nodes(), solved.table)
     return _balanced(equation, layout, solved.table) if equation.dim > 1 else layout, solved.table
