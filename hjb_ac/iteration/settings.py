@@ -69,7 +69,7 @@ def applies(config: dict[str, Any], equation: Equation) -> bool:
 def suits_networks(equation: Equation, settings: Settings) -> bool:
     """Whether the neural actor-critic can take over from the features."""
     small = equation.actions.dim > 0 and equation.state_dim <= MOST_STATES
-    return small and equation.roams and equation.smooth and settings.uses("networks")
+    return small and equation.roams and not equation.stops and settings.uses("networks")
 
 
 def settings_of(config: dict[str, Any]) -> Settings:

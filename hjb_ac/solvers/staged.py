@@ -30,7 +30,7 @@ TRIAL = 4.0  # units of work after which features that are still far off give wa
 # On a noisy problem, the networks take over from an estimated error above the first after the share MIDWAY of the usual
 # budget, or above the second at its end. Both fall steeply with the effort, as the features gain little from that.
 MIDWAY, LOST = 0.4, (0.04, 0.01)
-FEW_STATES = 3  # up to here the features' own hidden layers beat the networks under loud noise, as on the mountain car
+FEW_STATES = 3  # up to here, and with kinks, the features' own hidden layers beat the networks under loud noise
 CLEARLY = 5.0  # an answer whose residual is so many times the other's needs no check to lose
 NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
 
@@ -134,7 +134,8 @@ class Staged:
             return False
         stalled = not progress.error < NEARLY and (explorer.work > TRIAL or progress.done)
         layered = explorer.critic.hidden is not None
-        if (stalled or layered) and explorer.quiet(QUIET) or layered and iteration.equation.state_dim > FEW_STATES:
+        outdone = layered and iteration.equation.state_dim > FEW_STATES and not iteration.equation.kinked
+        if (stalled or layered) and explorer.quiet(QUIET) or outdone:
             return True
         # With no horizon, paths that run away can make any residual look small.
         midway = not self.looked and explorer.work > MIDWAY * iteration.budget / iteration.settings.effort

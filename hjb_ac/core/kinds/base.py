@@ -209,6 +209,12 @@ class Equation(ABC):
         equation.loudness = loudness
         return equation
 
+    def paying(self, payoff: Callable[[Tensor], Tensor]) -> "Equation":
+        """The same equation with another ḡ."""
+        equation = copy.copy(self)
+        pin(equation, "payoff", payoff)
+        return equation
+
     def dynamics(self, z: Tensor, a: Tensor) -> tuple[Tensor, Diffusion]:
         diffusion = self.diffusion(z, a)
         return self.problem.drift(*self.arguments(z), a), diffusion

@@ -15,11 +15,13 @@ from hjb_ac.core.equation import Equation
 from hjb_ac.core.jet import Jet
 from hjb_ac.core.tensors import Rng, matmul
 from hjb_ac.expansion.greedy import Hamiltonian, Search, hamiltonian_of
+from hjb_ac.expansion.rounding import Rounding
 from hjb_ac.expansion.storage import stored
 from hjb_ac.iteration.measure import ridge
 from hjb_ac.solvers.neural.stepping import GRADING
 
 CORE = 0.5  # of the critic's reach: beyond, it has seen too few points for its gradient to be followed
+SHARP = 0.01  # of the horizon: with less time left a kink narrows in proportion, as a root would defeat the time steps
 WAVES = 8  # functions of time that a network sees, at most
 
 
@@ -179,7 +181,7 @@ class NeuralCritic:
     """Q = (1 − m)^fade·ḡ + m·(quadratic(y, s) + scale·N(y, ḡ, s)), with m = τ/(τ + layer), or 1 with no horizon.
 
     The quadratic has the splines `level` (K,) for its constant, and `slopes` (K, 1 + d, d) for its gradient.
-    The network sees ḡ less `terminal[0]`, over `terminal[1]`.
+    The network sees ḡ less `terminal[0]`, over `terminal[1]`. Before the horizon, ḡ has the `rounding` of its kinks.
     """
 
     frame: Frame
@@ -190,6 +192,14 @@ class NeuralCritic:
     scale: float
     network: Network
     reach: Tensor | None = None  # (n,): the size of y that training has met, in even cells of the clock
+    rounding: Rounding | None = None
+
+    def ending(self, equation: Equation, z: Tensor) -> Tensor:
+        """ḡ, with its kinks mollified by more the more time is left: (B,)."""
+        if self.rounding is None:
+            return equation.terminal(z)
+        left = (1 - z[:, 0] / self.frame.horizon).clamp_min(0)
+        return self.rounding.lift(equation, z[:, 1:], left / (left + SHARP).sqrt())[0]
 
     def covers(self, z: Tensor, share: float = 1.0) -> Tensor:
         if self.reach is None:
@@ -203,7 +213,7 @@ class NeuralCritic:
         return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()))
 
     def parts(self, equation: Equation, z: Tensor) -> Parts:
-        (y, basis, waves), terminal, frame = self.frame(z), equation.terminal(z), self.frame
+        (y, basis, waves), terminal, frame = self.frame(z), self.ending(equation, z), self.frame
         left = frame.horizon - z[:, 0]
         share = left / (left + frame.layer) if frame.horizon else torch.ones_like(left)
         lines = share[:, None] * basis

@@ -13,12 +13,15 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import derivative, jacobian
 from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.kinks import Rounder
 from hjb_ac.core.tensors import Rng
+from hjb_ac.expansion.rounding import Rounding
 from hjb_ac.solvers.neural.stepping import advanced, at_rest, drift_of, point, resolvents, stiff_part
 
 LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, all tried at once
 TRACKING = 300.0  # to stray by a whole way from a direct guess costs so many times what the way gains
 SPLIT, DOUBTFUL = 3, 0.25  # a route is doubted if so many times as many steps add this share to its cost
+BLUNT = 0.003  # of its distance from the starts, over which a kink is rounded: a route misses it by about as much
 DONORS = 5  # routes whose feedback each start tries in place of its own
 ROUND, SETTLED = 6, 0.01  # the search ends if so many iterations gain less than this share at every start
 
@@ -57,6 +60,16 @@ class Sweep(NamedTuple):
     costates: Tensor
     hessians: Tensor
     penalty: Tensor
+
+
+def mollified(equation: Equation, x: Tensor) -> Equation:
+    """Newton's steps would stop at a kink of ḡ. So each is rounded, over a little of its distance from x (B, d)."""
+    if not equation.kinked:
+        return equation
+    (seen := Rounder())(equation.payoff, x)
+    squares = (y.var(-1, keepdim=True, correction=0) if peak else y.square() for y, peak in seen.kinks)
+    rounding = Rounding([(BLUNT * square.mean(0).sqrt()).clamp_min(1e-100) for square in squares], -1)
+    return equation.paying(lambda x: rounding.lift(equation, x, torch.ones_like(x[:, 0]))[0])
 
 
 def cheapest_states(equation: Equation, x: Tensor, span: Tensor) -> Tensor:

@@ -21,9 +21,9 @@ from hjb_ac.iteration.work import noise_entries
 from hjb_ac.solvers.neural.course import Course, lead
 from hjb_ac.solvers.neural.evaluation import Walk, cost_of, walk
 from hjb_ac.solvers.neural.guide import Guide
-from hjb_ac.solvers.neural.networks import Frame, smoothed, splines
+from hjb_ac.solvers.neural.networks import SHARP, Frame, smoothed, splines
 from hjb_ac.solvers.neural.residuals import Generator
-from hjb_ac.solvers.neural.shooting import Routes, Shooting
+from hjb_ac.solvers.neural.shooting import Routes, Shooting, mollified
 from hjb_ac.solvers.neural.stepping import GRADING, Grid, at_rest, mean_jacobians
 
 GUESSES = 4  # for each start of the first search
@@ -113,6 +113,7 @@ def first_teacher(
 ) -> tuple[Teacher, Course, Function]:
     """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame."""
     z = equation.starts(PATHS, rng)
+    equation = mollified(equation, z[:, -equation.state_dim :])
     shooting, x = _shooting(equation, *_first_grid(equation, z)), z[:, -equation.state_dim :]
     routes = _search(shooting, x, [rival.policy for rival in rivals][:2], rng) if shoots else None
     d = equation.state_dim
@@ -132,6 +133,8 @@ def first_teacher(
         grid = replace(
             grid, last=_terminal_layer(equation, greedy, equation.confine(equation.at(grid.span, ends)), tube)
         )
+    if equation.kinked:
+        grid = replace(grid, last=min(grid.last, grid.span * SHARP))
     teachers, grid = [*rivals, Teacher(partial(at_rest, equation), None, x)], replace(grid, density=DENSITIES[1])
     if routes is not None and found:
         # If all routes run side by side, one serves every start, and has no seams where the nearest changes.

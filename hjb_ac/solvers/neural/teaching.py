@@ -10,6 +10,7 @@ from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng, typical
 from hjb_ac.expansion.actor import Greedy
+from hjb_ac.iteration.measure import rounding_of
 from hjb_ac.iteration.points import robust_spread
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.improvement import ACTOR_RATE
@@ -64,6 +65,7 @@ def taught(
     network = new_network(d + 1, frame.waves, sizes.width, 3, max(16, 2 * d), True, rng)
     units, knots = [float(terminal.median()), float(robust_spread(terminal)) or 1.0], len(frame.center)
     critic = NeuralCritic(frame, 0, units, z.new_zeros(knots), z.new_zeros(knots, d + 1, d), 1.0, network)
+    critic = replace(critic, rounding=rounding_of(equation, z, a, rng))
     descents = Descent(critic.network), Descent(actor.network)
 
     actor = fit_actor(equation, actor, descents[1], z, a, falling(2 * ACTOR_RATE, 4 * sizes.actor_steps), rng)
