@@ -12,6 +12,7 @@ from small import Option, Steered, Walk, around
 import hjb_ac as hjb
 from hjb_ac.core.equation import equation_of
 from hjb_ac.evaluation.errors import visited_points
+from hjb_ac.problems.field.investment import Consumption
 from hjb_ac.runs.build import widened
 from hjb_ac.solvers.grid import survey
 from hjb_ac.solvers.grid.spline import Spline
@@ -108,22 +109,28 @@ def test_the_error_falls_at_second_order_before_any_extrapolation(name):
     layout = survey.completed(equation, *survey.located(equation, rng), (1e-6, 1e-6), rng)[0]
     z = layout.points[layout.points[:, 0] < 0.8 * equation.span] if equation.timed else layout.points
     exact = equation.sign * equation.exact("value", z)
-    for factor in (1, 3):
+    for factor in (3, 9) if equation.state_dim == 1 else (1, 3):  # on the coarsest, errors of both signs may cancel
         table = survey.solve(equation, layout, layout.nodes(factor), factor=factor).table
         errors.append(survey.relative(survey.values_at(equation, table, z) - exact, exact))
     assert math.log(errors[0] / errors[1], 3) > ORDERS[name][1] and errors[1] < 1e-3
 
 
-@pytest.mark.parametrize("floors", [[None, None], [None, -1.0]])
-def test_a_spline_goes_through_its_nodes_and_has_torchs_derivatives(floors):
+@pytest.mark.parametrize("floors, scale", [([None, None], 0.0), ([None, -1.0], 0.0), ([None, -1.0], 2.0)])
+def test_a_spline_goes_through_its_nodes_and_has_torchs_derivatives(floors, scale):
     rng = np.random.default_rng(0)
     nodes, table = [np.cumsum(0.1 + rng.random(n)) for n in (7, 9)], rng.normal(size=(7, 9, 1))
-    spline, grid = Spline.through(nodes, table, floors, 3), torch.cartesian_prod(*map(torch.from_numpy, nodes))
+    spline, grid = Spline.through(nodes, table, floors, 3, scale), torch.cartesian_prod(*map(torch.from_numpy, nodes))
     assert spline(grid).numpy() == pytest.approx(table.reshape(-1, 1), abs=1e-10)
     z = torch.from_numpy(rng.uniform(-0.5, 7, (20, 2)))  # some lie beyond the ends
     _, grad, hessian = spline.with_hessian(z)
     for found, derivative in ((grad, torch.autograd.functional.jacobian), (hessian, torch.autograd.functional.hessian)):
         torch.testing.assert_close(found, torch.stack([derivative(lambda p: spline(p[None])[0, 0], p) for p in z]))
+
+
+def test_a_spline_through_a_steep_power_does_not_ring():
+    nodes, x = np.geomspace(1e-8, 1e2, 47), torch.linspace(0.5, 2, 20, dtype=torch.float64)[:, None]
+    plain, scaled = (Spline.through([nodes], nodes[:, None] ** -4, [0.0], 3, scale)(x) * x**4 for scale in (0.0, 0.01))
+    assert (scaled - 1).abs().max() < 0.02 < 1 < (plain - 1).abs().max()
 
 
 @torch.no_grad()
@@ -149,6 +156,56 @@ def test_the_default_meets_its_target_in_one_state_and_knows_its_error(name):
     verdict, error = solution.check(), true_error(solution)
     assert solution.summary["method"]["name"] == "grid" and verdict.ok
     assert error < 1e-4 and error / 5 < verdict.value_error < 2e-4
+
+
+class Returning(Walk):
+    """dX = 4(1 − 2t)dt + dW/10. Paths from the start go up and come back, and those that begin at t = ½ go down."""
+
+    states = around(0.0, spread=0.05)
+
+    def drift(self, t, x, a):
+        return 4 * (1 - 2 * t[:, None])
+
+    def diffusion(self, t, x, a):
+        return hjb.Diagonal(0.1)
+
+    def terminal_cost(self, x):
+        return x[:, 0].exp()
+
+
+@torch.no_grad()
+@np.errstate(all="ignore")
+def test_the_grid_leaves_room_for_paths_that_begin_later():
+    equation = equation_of(Returning(), torch.float64)
+    layout, solved = survey.located(equation, equation.rng(0, "test"))
+    value = survey.values_at(equation, solved.table, torch.tensor([[0.5, 0.0]]).double())
+    assert layout.axes[1].ends[0] < -1.2 and equation.sign * float(value) == pytest.approx(math.exp(-1), rel=0.05)
+
+
+def test_consumption_with_no_bequest_is_solved():
+    solution = hjb.solve("consumption", "problem.bequest=false", *GRID, "max_steps=5")
+    assert true_error(solution) < 3e-3
+
+
+class Logarithmic(Consumption):
+    """With f = (1 − e^(−γτ))/γ, it is best to consume x/f, and log(X/f) then grows at a steady rate."""
+
+    def running_cost(self, t, x, a):
+        return a[:, 0].log()
+
+    def exact_value(self, t, x):
+        left, rate = self.horizon - t, self.discount
+        years, growth = -(-rate * left).expm1() / rate, self.rate + (self.premium / self.sigma) ** 2 / 2 - rate
+        return years * (x[:, 0] / years).log() + growth * (years - left * (-rate * left).exp()) / rate
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family, aversion", [(Consumption, 0.5), (Logarithmic, 1.0), (Consumption, 4.0)])
+def test_the_default_solves_it_whatever_the_utility(family, aversion):
+    problem = family(bequest=False, instance=7)
+    problem.aversion = aversion
+    solution = hjb.solve(problem, *ANSWER_ONLY)
+    assert true_error(solution) < 3e-3 and solution.check().ok
 
 
 def test_a_millionth_is_met_on_request():

@@ -14,6 +14,7 @@ import hjb_ac as hjb
 from hjb_ac.core.autodiff import value_and_gradient
 from hjb_ac.core.equation import equation_of
 from hjb_ac.core.tensors import Rng
+from hjb_ac.problems.systems.disguise import DisguisedHorizon
 from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.runs.build import build_learner
 from hjb_ac.solvers.neural.course import Course, lead
@@ -202,6 +203,37 @@ def test_its_solution_is_stored_and_exported_and_warns_far_from_the_paths(car, t
         car.value(t + 3, x)
 
 
+class Homing(Steered):
+    """With no noise, at the cost ‖a‖² and then 4‖x‖₁. Each coordinate reaches 0, or else moves at the speed 2."""
+
+    sigma, states, actions = 0.0, around(1.0, -1.0, 0.5, 3.0, spread=0.1), hjb.Reals(4)
+
+    def running_cost(self, t, x, a):
+        return a.square().sum(1)
+
+    def terminal_cost(self, x):
+        return 4 * x.abs().sum(1)
+
+    def exact_policy(self, t, x):
+        return (-x / (1 - t[:, None])).clamp(-2, 2)
+
+    def exact_value(self, t, x):
+        a = self.exact_policy(t, x)
+        return (1 - t) * self.running_cost(t, x, a) + self.terminal_cost(x + (1 - t[:, None]) * a)
+
+
+def test_paths_are_steered_into_a_kink_of_the_terminal_cost(tmp_path):
+    solution = hjb.solve(problem := DisguisedHorizon(Homing(), "bent", 7), *BRIEF)
+    assert solution.summary["method"]["name"] == "networks" and solution.summary["critic_rms_visited"] < 1e-2
+    t, x = torch.zeros(3), problem.states.sample([3]).float()
+    ends = problem.warp.inverse(torch.tensor([[0.0, 0.01, -0.01, 1.0]]).double())
+    torch.testing.assert_close(solution.value(1.0, ends).double(), problem.terminal_cost(ends))
+    solution.save(tmp_path)
+    solution.export(tmp_path / "policy.pt2")
+    assert hjb.load(tmp_path, problem=problem).value(t, x).equal(solution.value(t, x))
+    torch.testing.assert_close(torch.export.load(tmp_path / "policy.pt2").module()(t, x), solution.policy(t, x))
+
+
 @pytest.mark.parametrize("problem", ["van_der_pol", "disguise"])
 def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(problem, cli, demanding):
     settings = [f"problem={problem}", "effort=0.05", "iteration.without=sweep", *LIGHT]
@@ -268,6 +300,12 @@ def test_an_initial_policy_that_cannot_be_used_is_refused(problem, policy, messa
 def test_a_noisy_regulator_in_bent_coordinates_is_handed_to_the_networks():
     solution = hjb.solve("disguise", "dim=10", "problem.instance=7", *ANSWER_ONLY, seed=7)
     assert solution.summary["critic_rms_visited"] < 1e-2
+
+
+@pytest.mark.slow
+def test_features_that_are_doing_well_are_not_interrupted():
+    summary = hjb.solve("wells", "dim=20", "problem.instance=7", *ANSWER_ONLY, seed=7).summary
+    assert summary["method"]["name"] == "features" and summary["critic_rms_visited"] < 2e-3
 
 
 @pytest.mark.slow

@@ -240,11 +240,11 @@ def _find_lasting_kink(equation: Equation) -> Tensor | None:
         return find_kink(equation)
 
 
-def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, jumps: bool = False) -> None:
+def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, steps: bool = False) -> None:
     """Raise InputError for a problem that would fail, or train to a wrong answer in silence.
 
-    `smooth` says that the critic is built on ḡ, and `rounds` that it can round kinks and can stop. `jumps` says that
-    ḡ may have those, or any kink, as on a grid.
+    `smooth` says that the critic is built on ḡ, and `rounds` that it can round kinks and can stop. `steps` says that
+    ḡ may jump, or have any kink, as on a grid.
     """
     if equation.stops and not rounds:
         raise InputError(f"{type(equation.problem).__name__}.stopping_cost needs {ITERATION}.")
@@ -263,7 +263,7 @@ def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, j
         _drop_dearer_ending(equation)
     if not smooth or not equation.endings or (kink := _in_double(equation, find_kink)) is None:
         return
-    lasting = None if jumps else _in_double(equation, _find_lasting_kink)
+    lasting = None if steps else _in_double(equation, _find_lasting_kink)
     if lasting is None and rounds:
         equation.kinked = True
         return

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from hjb_ac.reports.exhibit import Exhibit, fast_runs, figure_of
-from hjb_ac.reports.field_cases import ABLATIONS, EFFORT_FAMILIES, EFFORTS, FAMILIES, GRIDDED, SEEDS, unseen_runs
+from hjb_ac.reports.field_cases import EFFORT_FAMILIES, EFFORTS, FAMILIES, SEEDS, unseen_runs
 from hjb_ac.reports.formats import Cell, Number, Table, worst
 from hjb_ac.reports.records import Results
 
@@ -66,28 +66,8 @@ def effort(results: Results, title: str) -> Table:
     return Table(title, header, rows, [note])
 
 
-PAIRS = [
-    (label, key, [f"field_{key}.neural" if key in GRIDDED else unseen_runs(key)[0], f"field_{key}.no_{name}"])
-    for name, (label, _, keys) in ABLATIONS.items()
-    for key in keys
-]
-
-
-def ablation(results: Results, title: str) -> Table:
-    columns = {"Value error": (VALUE, ".1e"), "Policy error": (POLICY, ".1e"), "Seconds": ("train_seconds", ".0f")}
-    rows: list[list[Cell]] = [
-        [label, FAMILIES[key].label, *(figure_of(results, run, *how) for how in columns.values() for run in pair)]
-        for label, key, pair in PAIRS
-    ]
-    header = ["Ingredient", "Family", *(f"{name} {state}" for name in columns for state in ("with", "without"))]
-    return Table(
-        title, header, rows, [f"The first of the three instances, with the other settings unchanged. {ERRORS}"]
-    )
-
-
 ALL_UNSEEN = [name for key in FAMILIES for name in unseen_runs(key)]
 TABLES = [
     Exhibit("field", "The textbook families against their targets", [*YARDSTICKS, *ALL_UNSEEN], field),
     Exhibit("effort", "Error against effort", [run for key in EFFORT_FAMILIES for run in _effort_runs(key)], effort),
-    Exhibit("ablation", "The fast recipe without each ingredient", [r for *_, pair in PAIRS for r in pair], ablation),
 ]

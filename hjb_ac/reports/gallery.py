@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hjb_ac.core.errors import InputError
 from hjb_ac.reports import (
+    ablation,
     bench_tables,
     estimates,
     field_tables,
@@ -25,7 +26,7 @@ from hjb_ac.reports.records import Results
 from hjb_ac.storage.folder import write_atomically, write_figure
 
 TABLES = paper_tables.TABLES + overview.TABLES + grid_tables.TABLES + system_tables.TABLES
-TABLES += field_tables.TABLES + option_tables.TABLES + estimates.TABLES
+TABLES += field_tables.TABLES + ablation.TABLES + option_tables.TABLES + estimates.TABLES
 TABLES += jump_tables.TABLES + relative_tables.TABLES + recipe_tables.TABLES + limit_tables.TABLES + bench_tables.TABLES
 FIGURES = plots.FIGURES + estimates.FIGURES + relative_tables.FIGURES + bench_tables.FIGURES + problem_gallery.FIGURES
 PARTS = {"paper": paper_tables.TABLES + plots.OF_THE_PAPER}

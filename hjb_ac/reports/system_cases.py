@@ -37,6 +37,11 @@ CASES = {
 
 
 EFFORTS, CONVERGING = (1, 4), ("bent_d4", "satellite", "turned_wells")
+# Each ingredient, the setting that leaves it out, and the systems on which that is tried
+ABLATIONS = {
+    "networks": ("the neural actor-critic", "iteration.without=networks", ("car", "bent_d8")),
+    "shooting": ("routes for the first policy", "iteration.without=shooting", ("car", "cart_pole")),
+}
 
 
 def system_run(key: str, effort: int = 1) -> str:
@@ -50,4 +55,6 @@ def system_runs() -> dict[str, str]:
         system_run(key): f"{case.overrides} problem.instance={LATER.get(key, INSTANCE)} {shared}"
         for key, case in CASES.items()
     }
+    for name, (_, how, keys) in ABLATIONS.items():
+        runs |= {f"system_{key}.no_{name}": f"{runs[system_run(key)]} {how}" for key in keys}
     return runs | {system_run(k, e): f"{runs[system_run(k)]} effort={e}" for k in CONVERGING for e in EFFORTS[1:]}

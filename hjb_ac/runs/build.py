@@ -137,7 +137,7 @@ def build_model(
         raise InputError("method=vr_lstd is for diffusions: with jumps use gpi_pinn1, gpi_pinn2, jia_zhou or paper.")
     require_memory(config, max(equation.dim, equation.actions.dim), device)
     grid = not methods.why_no_grid(config, equation)
-    validate(equation, smooth=method.boundary == "hard", rounds=iteration.applies(config, equation), jumps=grid)
+    validate(equation, smooth=method.boundary == "hard", rounds=iteration.applies(config, equation), steps=grid)
     scales = scales or estimate_scales(equation, method, equation.rng(config["seed"], "scales"))
     actor, critic = (_network(config, r, equation, scales, (networks or {}).get(r)) for r in ("actor", "critic"))
     if device != CPU and (misplaced := sorted({*equation.to(device).misplaced} - {*equation.misplaced})):
@@ -232,8 +232,8 @@ def build_learner(model: Model, initial_policy: Policy | None = None, stored: di
     config, seed = model.config, model.config["seed"]
     if not isinstance(model.critic, IteratedCritic):
         return build_trainer(model)
-    if config["iteration"]["without"] == "drifts":
-        warnings.warn("iteration.without=drifts has no effect: the drift is never an input.", stacklevel=2)
+    if (without := config["iteration"]["without"]) in iteration.UNUSED:
+        warnings.warn(f"iteration.without={without} has no effect: {iteration.UNUSED[without]}.", stacklevel=2)
     staged = Staged(build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy)
     staged.reason = methods.why_no_grid(config, model.equation) or methods.why_not_best(config, model.equation)
     if stored:

@@ -51,6 +51,7 @@ class Staged:
         self.reason = ""  # why no grid is used
         self.earlier: list[Any] | None = None  # the features' critic and actor, if they were not lost
         self.tried = self.looked = False  # whether the networks have had their turn, and the features their look
+        self.error = math.inf  # the features' estimated error at their last look
         equation = self.critic.equation
         self.first = descent.total_steps if equation.smooth and not equation.roams and not equation.wide else 0
         self.step, self.total_steps, self.seconds = 0, self.first or self.rounds, 0.0
@@ -134,7 +135,8 @@ class Staged:
             return False
         stalled = not progress.error < NEARLY and (explorer.work > TRIAL or progress.done)
         layered = explorer.critic.hidden is not None
-        outdone = layered and iteration.equation.state_dim > FEW_STATES and not iteration.equation.kinked
+        many = iteration.equation.state_dim > FEW_STATES and not iteration.equation.kinked
+        outdone = layered and many and not progress.error < NEAR / iteration.settings.effort
         if (stalled or layered) and explorer.quiet(QUIET) or outdone:
             return True
         # With no horizon, paths that run away can make any residual look small.
@@ -144,7 +146,9 @@ class Staged:
         self.critic.expansion, self.actor.greedy, self.looked = explorer.critic, explorer.actor, True
         limit = LOST[progress.done] / iteration.settings.effort**3
         doubtful = progress.error > limit / CLEARLY or self.shortfall() * ENOUGH["residual"] > limit
-        return doubtful and not self.estimate()[1] < limit
+        if doubtful and not self.error < limit:
+            self.error = self.estimate()[1]
+        return doubtful and not self.error < limit
 
     @torch.no_grad()
     def handed_over(self) -> ActorCritic | None:
@@ -229,6 +233,7 @@ class Staged:
         own |= {
             "tried": self.tried,
             "looked": self.looked,
+            "error": self.error,
             "earlier": packed(self.earlier),
             "neural": self.neural and self.neural.state_dict(),
         }
@@ -248,7 +253,10 @@ class Staged:
         self.loss_sums = self.descent.loss_sums
         self.iteration.load_state_dict(state["iteration"])
         self.tried, self.looked, self.neural = state.get("tried", False), state.get("looked", False), None
-        self.earlier = unpacked(state.get("earlier"), self.critic.equation.device)
+        self.earlier, self.error = (
+            unpacked(state.get("earlier"), self.critic.equation.device),
+            state.get("error", math.inf),
+        )
         if state.get("neural"):
             precise = self.critic.precise
             self.neural = ActorCritic(precise, self.iteration.settings.effort, precise.rng(self.seed, "neural"))

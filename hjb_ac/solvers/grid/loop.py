@@ -35,6 +35,7 @@ MOST_NODES = (1 << 16, 1 << 18, 1 << 20)  # which keeps the memory below 2 GB
 OVERHEAD, SWEEPS = 2000, 30  # a step costs as much as so many nodes, and a problem with no horizon as so many steps
 UNSTEERED = 0.4  # the share of that work which is left if there is no action to search for
 BLURRED = 5e-3  # a coarse grid in several states spreads the effect of its ends: up to this they are tested again later
+REACHABLE = 0.01  # of the second grid's error: to begin again for ends that matter less would not pay
 FASTEST, SLOWEST = (0.2, 1 / 3, 1 / 3), 0.75  # the shares to which an error may be taken to fall with each grid
 
 
@@ -134,7 +135,8 @@ class GridSolver:
         if level == 2 and layout.truncation > self.aim / 3:
             again = truncation(equation, layout, table)
             state.layout = replace(layout, truncation=again * min(1.0, again / layout.truncation))
-            if state.layout.truncation > self.aim and not state.strict:
+            bearable = self.tolerance or max(self.aim, REACHABLE * self._refinement_error)
+            if state.layout.truncation > bearable and not state.strict:
                 self.state = Refinement(replace(layout, cells=survey_cells(equation)), strict=True)
                 return self._answer(table)
         state.values.append(values_at(equation, table, layout.points))

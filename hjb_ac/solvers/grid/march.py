@@ -192,7 +192,8 @@ def march(scheme: Scheme, times: Array) -> Table:
         actions = scheme.a
         if (found := _step(scheme, values, guess, anchor, inertia, False)) is None:
             scheme.a = actions
-            found, anchor, inertia = _monotone_step(scheme, values, step, False), values, 1 / step
+            found = _monotone_step(scheme, values, step, False) if j else guess
+            anchor, inertia = values, 1 / step
         before, values, rate = values, found, inertia * (found - anchor)
         if j + 1 in kept:
             slices.append(_slice(scheme, values))

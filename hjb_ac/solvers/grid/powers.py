@@ -11,7 +11,7 @@ from hjb_ac.expansion.greedy import Hamiltonian
 from hjb_ac.solvers.grid.scheme import Scheme
 
 Array = np.ndarray
-DECADES, HALVINGS, STEPS = 60.0, 20, 40  # on either side of 1 in which a price is sought; and Newton's steps for each
+DECADES, HALVINGS, STEPS = 120.0, 20, 40  # on either side of 1 in which a price is sought; and Newton's steps for each
 
 
 def doubts(scheme: Scheme, guess: Array, found: Array, inertia: float) -> Array | None:
@@ -40,6 +40,6 @@ def spread_spending(scheme: Scheme, time: float) -> bool:
         a = scheme.search.descend(Hamiltonian(equation, scheme.z, -slope, bends, steered), a, STEPS)
         rate = -(equation.problem.drift(*equation.arguments(scheme.z), a) * inverse).amin(1, keepdim=True)
         decade = decade + DECADES * 0.5**halving * (2 * (rate * time > 1) - 1)
-    if needed := bool((decade.abs() < 0.99 * DECADES).all()):
+    if needed := bool(decade.abs().median() < 0.99 * DECADES):
         scheme.a = a
     return needed

@@ -30,7 +30,8 @@ CELLS, STEPS = (160, 32, 16), (20, 20, 14)  # of a survey, by the number of stat
 FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
 FURTHER = 0.5  # times its length: how far each end is moved to see whether it matters
-FOLLOWING = 0.75  # the share of the nodes that go where the error is made
+FOLLOWING = 0.75, 0.2  # the share of the nodes that go where the error is made; a power of a state errs alike all over
+LAST = 5e-4  # of the horizon: the time in which steps towards a singular end shrink as squares
 RUNAWAY = 100.0  # times as far as three in four go: such a path under a random action is left out
 OUTGROWN = 10.0  # times its length: a grid follows paths no further in one move
 ABSURD = 30.0  # times the value that one point in twenty exceeds
@@ -136,18 +137,24 @@ def _dependence(equation: Equation, table: Table, rng: Rng) -> Tensor:
     return z[z.isfinite().all(1)]
 
 
-def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None) -> Axis:
-    """Short steps near the horizon, and wherever a coefficient bends in time."""
+def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None, singular: bool = False) -> Axis:
+    """Short steps near the horizon, and wherever a coefficient bends in time.
+
+    If the value may be `singular` there, the last step falls as the square of the others, or the order would be 1.
+    """
     span, even = equation.span, np.linspace(0, 1, len(paces := seasons.paces(equation)))
     shares = np.unique(np.concatenate([even, 1 - LEVELS[:32] ** 2]))
     t = span * shares
     density = normalised(t, 1 + 0.5 / np.sqrt(1 - shares + 1e-6)) + 0.3 * np.interp(shares, even, paces)
     if wanted is not None:
         density = density + normalised(t, np.interp(t, *wanted))
-    return Axis(graded(t, density), None, [0.0, span])
+    left = 1 - (places := graded(t, density)) / span
+    return Axis(span * (1 - left**2 * (1 + LAST) / (left + LAST)) if singular else places, None, [0.0, span])
 
 
-def _around(axis: Axis, x: Array, reach: float, ends: Array | None, wanted: tuple[Array, Array] | None) -> Axis:
+def _around(
+    axis: Axis, x: Array, reach: float, ends: Array | None, wanted: tuple[Array, Array] | None, share: float = 0.0
+) -> Axis:
     """For the states x (B,), and `reach` times their range beyond; or out to the `ends` in y, if those are further."""
     y = axis.y(x)
     low, middle, high = np.quantile(y, [0.0005, 0.5, 0.9995])
@@ -155,7 +162,7 @@ def _around(axis: Axis, x: Array, reach: float, ends: Array | None, wanted: tupl
     length = length if length > 1e-6 * abs(middle) else abs(middle) / 10 or 1.0
     own = np.array([low - reach * length, high + reach * length])
     ends = own if ends is None else np.array([min(own[0], ends[0]), max(own[1], ends[1])])
-    return axis.spanning(ends, middle, length / 4 if axis.floor is None else LOGS, wanted, FOLLOWING)
+    return axis.spanning(ends, middle, length / 4 if axis.floor is None else LOGS, wanted, share)
 
 
 def survey_cells(equation: Equation) -> list[float]:
@@ -205,12 +212,13 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
     for i, (axis, nodes, density) in enumerate(zip(layout.axes, table.nodes, densities, strict=True)):
         wanted = axis.y(nodes), density / np.gradient(axis.y(nodes))
         if equation.timed and not i:
-            axes.append(_time_axis(equation, wanted))
+            axes.append(_time_axis(equation, wanted, scheme.touchy))
         elif equation.roams:
             far = axis.x(axis.ends + np.ptp(axis.ends) * np.array([-OUTGROWN, OUTGROWN]))
-            axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted))
+            share = FOLLOWING[scheme.touchy and axis.floor is not None]
+            axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted, share))
         else:
-            axes.append(axis.spanning(axis.ends, axis.ends.mean(), 1e3 * np.ptp(axis.ends), wanted, FOLLOWING))
+            axes.append(axis.spanning(axis.ends, axis.ends.mean(), 1e3 * np.ptp(axis.ends), wanted, FOLLOWING[0]))
     return replace(layout, axes=axes, points=points, search=scheme.search)
 
 

@@ -1,0 +1,37 @@
+"""The default recipe with and without each of its ingredients."""
+
+from hjb_ac.reports import field_cases, system_cases
+from hjb_ac.reports.exhibit import Exhibit, figure_of
+from hjb_ac.reports.field_tables import ERRORS, POLICY
+from hjb_ac.reports.formats import Cell, Number, Table
+from hjb_ac.reports.records import Results
+from hjb_ac.reports.system_tables import value_error
+
+# The ingredient, the problem, and the runs with and without it
+PAIRS = [
+    (label, field_cases.FAMILIES[key].label, [field_cases.unseen_runs(key)[0], f"field_{key}.no_{name}"])
+    for name, (label, _, keys) in field_cases.ABLATIONS.items()
+    for key in keys
+] + [
+    (label, system_cases.CASES[key].label, [system_cases.system_run(key), f"system_{key}.no_{name}"])
+    for name, (label, _, keys) in system_cases.ABLATIONS.items()
+    for key in keys
+]
+
+
+def ablation(results: Results, title: str) -> Table:
+    rows: list[list[Cell]] = []
+    for ingredient, problem, pair in PAIRS:
+        rows.append([ingredient, problem, *(Number(value_error(results, run), ".1e") for run in pair)])
+        rows[-1] += [
+            figure_of(results, run, *how) for how in ((POLICY, ".1e"), ("train_seconds", ".0f")) for run in pair
+        ]
+    columns = (
+        f"{name} {state}" for name in ("Value error", "Policy error", "Seconds") for state in ("with", "without")
+    )
+    note = f"One instance of each, with the other settings unchanged. {ERRORS}"
+    return Table(title, ["Ingredient", "Problem", *columns], rows, [note])
+
+
+RUNS = [run for *_, pair in PAIRS for run in pair]
+TABLES = [Exhibit("ablation", "The fast recipe without each ingredient", RUNS, ablation)]
