@@ -300,8 +300,10 @@ def completed(
         if layout.truncation < max(allowed[: len(tried)]) or not left or stuck:
             layout, solved = min(tried, key=lambda each: np.nan_to_num(each[0].truncation, nan=np.inf))
             break
-        dear = equation.actions.dim and equation.state_dim > 1 and len(tried) == 1  # to tell the ends apart
-        moving = np.ones((equation.dim, 2)) if dear else _culprits(equation, layout, solved.table)
+        # To tell the ends apart is dear. Moving all costs few cells, but for the even ones of a logarithm.
+        dear = equation.actions.dim and equation.state_dim > 1 and len(tried) == 1
+        blindly = dear and all(axis.floor is None for axis in layout.axes)
+        moving = np.ones((equation.dim, 2)) if blindly else _culprits(equation, layout, solved.table)
         layout = _regraded(equation, layout, solved, _wider_ends(layout, moving), rng)
         solved = solve(equation, layout, layout.nodes(), solved.table)
     return _balanced(equation, layout, solved.table) if equation.dim > 1 else layout, solved.table
