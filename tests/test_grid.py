@@ -11,6 +11,7 @@ from small import Option, Steered, Walk, around
 
 import hjb_ac as hjb
 from hjb_ac.core.equation import equation_of
+from hjb_ac.core.validate import validate
 from hjb_ac.evaluation.errors import visited_points
 from hjb_ac.problems.field.investment import Consumption
 from hjb_ac.runs.build import widened
@@ -105,6 +106,7 @@ ORDERS = {
 @np.errstate(all="ignore")
 def test_the_error_falls_at_second_order_before_any_extrapolation(name):
     equation = equation_of(ORDERS[name][0](), torch.float64)
+    validate(equation, rounds=True, steps=True)
     rng, errors = equation.rng(0, "test"), []
     layout = survey.completed(equation, *survey.located(equation, rng), (1e-6, 1e-6), rng)[0]
     z = layout.points[layout.points[:, 0] < 0.8 * equation.span] if equation.timed else layout.points

@@ -89,7 +89,7 @@ def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, r
         best, slope, lowest = trial.where(better, best), trial_slope.where(better, slope), torch.fmin(value, lowest)
         close = lowest.where((best - origin).norm(dim=1) <= 1.01 * radius, close)
         if not explore:
-            most = length * torch.where(better, 8.0, 0.4)
+            most = (8 * length).where(better, 0.4 * length)
             length = torch.minimum(secant * slope.norm(dim=1, keepdim=True), most).where(secant > 0, most / 2)
     others = (center, best.lerp(center, NUDGE), best.lerp(origin, 0.5))
     central, nudged, halfway = (function(equation.admissible(z, a)) for a in others)

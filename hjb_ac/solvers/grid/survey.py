@@ -39,7 +39,8 @@ MOST_MOVES, MOST_WIDENINGS = 4, 6
 CHEAP = 2.0  # times the nodes in one state, where a step's time is mostly Python's own
 UNRESOLVED = 0.05  # with such an error from the time steps, a moving ridge hides that from the states' cells
 FEWEST = 13, (104, 10, 10)  # cells of the coarsest grid: in time, and along a state by the number of states
-COARSER, MOST_SKEW = 1.5, 3.5  # an axis is coarsened by the first to see its error, and its cells change by the second
+COARSER = 1.5  # an axis is coarsened by this to see its error
+MOST_SKEW = 2.5, 3.5, 2.5  # by the number of states: the factor by which its cells may then change
 
 
 @stored
@@ -263,7 +264,7 @@ def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
     logs[-1] += math.log(CHEAP) * (equation.state_dim == 1)
     if equation.timed and equation.actions.dim and errors[0] > UNRESOLVED:
         logs[1:] = -np.inf
-    logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW))
+    logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW[equation.state_dim - 1]))
     fewest = [FEWEST[0]] * equation.timed + [FEWEST[1][equation.state_dim - 1]] * equation.state_dim
     return replace(layout, cells=(layout.cells * np.exp(logs - logs.mean())).clip(fewest).tolist())
 
