@@ -23,7 +23,7 @@ from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import new_network, splines, widened
 from hjb_ac.solvers.neural.residuals import Generator, stencil_at
 from hjb_ac.solvers.neural.shooting import Shooting
-from hjb_ac.solvers.neural.stepping import Grid, advanced, at_rest, resolvents, stiff_part
+from hjb_ac.solvers.neural.stepping import Grid, advanced, resolvents, stiff_part
 from hjb_ac.solvers.neural.targets import ridges
 
 BRIEF = ["effort=0.1", *ANSWER_ONLY]
@@ -143,12 +143,12 @@ def test_a_ridge_is_told_by_how_fast_paths_part(problem, expected):
     rng = equation.rng(0, "")
     z = equation.sample(1024, rng)
     z[:256, 1:] = 0
-    assert ridges(equation, partial(at_rest, equation), z, equation.span, rng) == expected
+    assert ridges(equation, equation.at_rest, z, equation.span, rng) == expected
 
 
 def test_the_residual_of_a_constant_terminal_cost_is_the_running_cost():
     equation = equation_of(hjb.builtin("fishery"), torch.float64)
-    z, policy = equation.sample(5, rng := equation.rng(0, "")), partial(at_rest, equation)
+    z, policy = equation.sample(5, rng := equation.rng(0, "")), equation.at_rest
     found = Generator(equation, policy, z.new_ones(4), rng)(equation.terminal, z)
     torch.testing.assert_close(found.error, equation.cost(z, policy(z)))
 

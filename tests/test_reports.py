@@ -132,3 +132,7 @@ def test_text_stays_text_in_every_format():
     assert r"a\|b" in table.markdown() and "-1.50e-3 ± 2e-4" in table.markdown()
     assert r"50\% \& more" in table.latex() and r"=cmd\_1 \textbackslash{}input\{x\}" in table.latex()
     assert list(csv.reader(io.StringIO(table.csv())))[1] == ["'=cmd_1 \\input{x}", "-0.0015", "0.0002"]
+
+
+def test_the_table_of_effort_brings_that_of_the_nonlinear_systems():
+    assert {exhibit.name for exhibit in gallery.choose("tables", ["effort"])} == {"effort", "convergence"}

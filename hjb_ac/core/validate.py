@@ -163,7 +163,7 @@ def _check_jumps(equation: Equation, jumps: Jumps, z: Tensor, a: Tensor, other: 
     jumps.depends = Dependence(*(moved(*pair) for pair in causes))
     z, a = z[: 4 * jumps.block], a[: 4 * jumps.block]
     jumps.require_sound(z, a, jumps.rates(z, a, jumps.rule), None)
-    a = equation.admissible(z, equation.actions.center.expand_as(a))
+    a = equation.at_rest(z)
     landings = jumps.landings(z, a, jumps.rule)
     jumps.require_sound(z, a, jumps.rates(z, a, jumps.rule), landings)
     if not equation.roams:

@@ -172,7 +172,7 @@ class Search:
         if not a.shape[1]:
             return a
         if hamiltonian.jumps is not None and hamiltonian.jumps.known is None:  # a guess may jump out of the state space
-            center = equation.admissible(hamiltonian.z, equation.actions.center.expand_as(a))
+            center = equation.at_rest(hamiltonian.z)
             a = _better(hamiltonian, center, a, hamiltonian(a).nan_to_num(torch.inf))[0]
         if self.corners and steps:
             lowest = hamiltonian(a)

@@ -102,7 +102,7 @@ class Explorer:
         """Whether a coefficient is NaN, even at rest, at points of the paths that have not run away."""
         equation = self.equation
         z = self.rows(1024, 64, equation.rng(0, "undefined")).flatten(0, 1)
-        a = equation.admissible(z, equation.actions.center.expand(len(z), -1))
+        a = equation.at_rest(z)
         drift, diffusion = equation.dynamics(z, a)
         undefined = ((drift + diffusion.variance).sum(1) + equation.cost(z, a)).isnan()
         starts = equation.starts(256, equation.rng(0, "undefined"))

@@ -34,7 +34,7 @@ def _summaries(explorer: Explorer, chart: Chart, z: Tensor) -> Tensor | None:
     equation = explorer.equation
     if not equation.wide:
         return None
-    return summaries_of(equation, chart, z, equation.admissible(z, equation.actions.center.expand(len(z), -1)))
+    return summaries_of(equation, chart, z, equation.at_rest(z))
 
 
 def _from_the_end(explorer: Explorer, chart: Chart, z: Tensor) -> None:

@@ -247,6 +247,10 @@ class Equation(ABC):
     def admissible(self, z: Tensor, a: Tensor) -> Tensor:
         return self.problem.constrain(*self.arguments(z), self.actions.project(a))
 
+    def at_rest(self, z: Tensor) -> Tensor:
+        """The admissible action nearest to the centre of the set, (B, k)."""
+        return self.admissible(z, self.actions.center.expand(len(z), -1))
+
     @property
     def constrained(self) -> bool:
         own = type(self.problem).constrain not in (Problem.constrain, HorizonProblem.constrain)

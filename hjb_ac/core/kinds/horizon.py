@@ -72,7 +72,7 @@ class HorizonEquation(RoamingEquation):
         if self.wide or self.jumps or self.device.type == "meta":
             return None
         z = self.starts(16, self.rng(0, "stiff"))
-        a = self.admissible(z, self.actions.center.expand(len(z), -1))
+        a = self.at_rest(z)
         if self.diffusion(z, a).variance.any():
             return None
         with torch.enable_grad():

@@ -57,18 +57,28 @@ class Warp(torch.nn.Module):
             x = u @ turn.T
         return x
 
-    def pulled_back(self, x: Tensor, drift: Tensor, columns: Tensor, noise: bool) -> Tensor:
-        """The drift (B, d) of X, or for its `noise` Φᵀ (B, m, d), from those of φ(X), by Itô's formula."""
+    def _backwards(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each layer's rotation and angles, from the last."""
+        return [*zip(self.turns, self._angles(x)[1], strict=True)][::-1]
+
+    def noise(self, x: Tensor, columns: Tensor) -> Tensor:
+        """Φᵀ (B, m, d) of X, from that of φ(X)."""
+        columns = columns / self.unit
+        for turn, angle in self._backwards(x):
+            columns = (columns / (1 + self.bend * angle.cos())[:, None] if self.bend else columns) @ turn.T
+        return columns
+
+    def drift(self, x: Tensor, drift: Tensor, columns: Tensor) -> Tensor:
+        """That of X (B, d), from the drift and Φᵀ (B, m, d) of φ(X), by Itô's formula."""
         drift, columns = drift / self.unit, columns / self.unit
-        for left, (turn, angle) in reversed([*enumerate(zip(self.turns, self._angles(x)[1], strict=True))]):
-            wanted = noise or left
+        for layer, (turn, angle) in enumerate(self._backwards(x), 1):
             if self.bend:
                 slope = 1 + self.bend * angle.cos()
                 variance = torch.linalg.vecdot(columns, columns, dim=1) / slope.square()
                 drift = (drift + self.bend * angle.sin() * variance / 2) / slope
-                columns = columns / slope[:, None] if wanted else columns
-            drift, columns = drift @ turn.T, columns @ turn.T if wanted else columns
-        return columns if noise else drift
+                columns = (columns / slope[:, None]) @ turn.T if layer < len(self.turns) else columns
+            drift = drift @ turn.T
+        return drift
 
 
 class _Starts(Distribution):
@@ -115,15 +125,14 @@ class _Disguised:
             self._copies[key] = moved(self.base, *key)
         return getattr(self._copies[key], name)(*arguments[:place], self.warp(x), *arguments[place + 1 :])
 
-    def _motion(self, *arguments: Tensor, noise: bool) -> Tensor:
-        columns = as_diffusion(self._call("diffusion", *arguments), x := arguments[self.first]).columns
-        return self.warp.pulled_back(x, self._call("drift", *arguments), columns, noise)
+    def _columns(self, *arguments: Tensor) -> Tensor:
+        return as_diffusion(self._call("diffusion", *arguments), arguments[self.first]).columns
 
     def drift(self, *arguments: Tensor) -> Tensor:
-        return self._motion(*arguments, noise=False)
+        return self.warp.drift(arguments[self.first], self._call("drift", *arguments), self._columns(*arguments))
 
     def diffusion(self, *arguments: Tensor) -> Tensor:
-        columns = self._motion(*arguments, noise=True)
+        columns = self.warp.noise(arguments[self.first], self._columns(*arguments))
         return columns[0].T if not self.warp.bend and len(columns) == 1 else columns.mT
 
     def running_cost(self, *arguments: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hjb_ac.solvers.neural.shooting import Routes, Shooting
-from hjb_ac.solvers.neural.stepping import at_rest, point
+from hjb_ac.solvers.neural.stepping import point
 
 
 class Guide:
@@ -19,7 +19,7 @@ class Guide:
         self.routes = replace(routes, gains=gains)
         growth = 1 / shooting.discounts[:, None]
         z = point(self.equation, self.times.repeat_interleave(len(routes.cost)), routes.x.flatten(0, 1))
-        resting = self.equation.cost(z, at_rest(self.equation, z))
+        resting = self.equation.cost(z, self.equation.at_rest(z))
         before = pad(shooting.steps, (1, 0))[:, None] / 2 * resting.view(len(growth), -1)
         self.values = growth * shooting.costs(routes.x, routes.a).flip(0).cumsum(0).flip(0) - before
         self.costates, self.hessians = growth[..., None] * costates, growth[..., None, None] * hessians

@@ -19,7 +19,7 @@ KNEE = 3.5  # times the usual error: beyond it, an error counts by its size and 
 SLOPES = 8.0  # the weight of the costates against the values. They carry more, and they decide the policy
 ON_RIDGES = 0.005  # the share of that weight which is left where paths part, as their adjoints are then mostly noise
 AVERAGED = 0.4  # the last share of a fit's steps: the mean of their weights has little of their noise
-RIDGE = 1e-4  # in the frame's units: the least spread along which a quadratic is fitted is its root
+TIKHONOV = 1e-4  # in the frame's units: the least spread along which a quadratic is fitted is its root
 CG_STEPS = 30
 ACTOR_BATCH = 256
 
@@ -153,7 +153,7 @@ def _normal_equations(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor)
     design = ((root * basis[::stride])[:, :, None] * pad(y[::stride], (1, 0), value=1.0)[:, None]).flatten(1)
     gram = design.T @ design
     return gram + (
-        RIDGE * gram.diagonal()[:: y.shape[1] + 1].repeat_interleave(y.shape[1] + 1) + 1e-9 * gram.diagonal().mean()
+        TIKHONOV * gram.diagonal()[:: y.shape[1] + 1].repeat_interleave(y.shape[1] + 1) + 1e-9 * gram.diagonal().mean()
     ).diag(), design.T @ (root * targets[::stride])
 
 

@@ -16,7 +16,7 @@ from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.kinks import Rounder
 from hjb_ac.core.tensors import Rng
 from hjb_ac.expansion.rounding import Rounding
-from hjb_ac.solvers.neural.stepping import advanced, at_rest, drift_of, point, resolvents, stiff_part
+from hjb_ac.solvers.neural.stepping import advanced, drift_of, point, resolvents, stiff_part
 
 LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, all tried at once
 TRACKING = 300.0  # to stray by a whole way from a direct guess costs so many times what the way gains
@@ -77,7 +77,7 @@ def cheapest_states(equation: Equation, x: Tensor, span: Tensor) -> Tensor:
 
     def price(x: Tensor) -> Tensor:
         z = point(equation, span.expand(len(x)), x)
-        return span * equation.cost(z, at_rest(equation, z)) + equation.terminal(z)
+        return span * equation.cost(z, equation.at_rest(z)) + equation.terminal(z)
 
     for _ in range(ROUND):
         with torch.enable_grad():
@@ -130,7 +130,7 @@ class Shooting:
         z = point(equation, self.times.repeat_interleave(b), x.flatten(0, 1))
         weights = self.discounts * (pad(self.steps, (0, 1)) + pad(self.steps, (1, 0))) / 2
         own = equation.cost(z[:-b], a.flatten(0, 1)).view(n, b)
-        resting = equation.cost(z, at_rest(equation, z)).view(n + 1, b)
+        resting = equation.cost(z, equation.at_rest(z)).view(n + 1, b)
         last = self.discounts[-1] * equation.terminal(z[-b:])
         acting = (self.discounts[:-1] * self.steps)[:, None] * (own - resting[:-1])
         return weights[:, None] * resting + torch.cat([acting, last[None]])

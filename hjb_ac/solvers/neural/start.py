@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -24,7 +23,7 @@ from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import SHARP, Frame, smoothed, splines
 from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.shooting import Routes, Shooting, mollified
-from hjb_ac.solvers.neural.stepping import GRADING, Grid, at_rest, mean_jacobians
+from hjb_ac.solvers.neural.stepping import GRADING, Grid, mean_jacobians
 
 GUESSES = 4  # for each start of the first search
 ROUTES = 128  # at most, at a time. They are fewer in many dimensions, as each costs the square of those
@@ -49,7 +48,7 @@ class Teacher(NamedTuple):
 
 def _first_grid(equation: Equation, z: Tensor) -> tuple[Grid, Tensor]:
     """That of the search, and the Jacobian (1, d, d) of the drift at the starts z."""
-    jacobian = mean_jacobians(equation, partial(at_rest, equation), z[None, :32])
+    jacobian = mean_jacobians(equation, equation.at_rest, z[None, :32])
     spectrum = torch.linalg.eigvals(jacobian)
     span = equation.span
     if not equation.timed:  # the paths end once the discount, or the slower of the dynamics, have had their time
@@ -81,7 +80,7 @@ def _search(shooting: Shooting, x: Tensor, rivals: list[Policy], rng: Rng) -> Ro
 def _terminal_layer(equation: Equation, greedy: Greedy, z: Tensor, tube: Tensor) -> float:
     """The time in which the gradient of Q = ḡ changes by its own size, at the points z of the horizon."""
     hamiltonian = hamiltonian_of(equation, lambda t, x: equation.payoff(x), z, greedy.steered)
-    a = greedy.search.descend(hamiltonian, at_rest(equation, z), 10)
+    a = greedy.search.descend(hamiltonian, equation.at_rest(z), 10)
     found = Generator(equation, lambda points: a[: len(points)], tube, equation.rng(0, ""))(equation.terminal, z)
     layer = float(((found.costate * tube).norm(dim=1) / (found.slope * tube).norm(dim=1)).nanmedian())
     return min(equation.span / 4, max(layer, equation.span / 1e4)) if layer > 0 else equation.span / 8
@@ -101,11 +100,12 @@ def _suited(grid: Grid, guide: Guide, tube: Tensor, narrow: bool) -> Grid:
 
 def _noise(equation: Equation, z: Tensor, span: float) -> Tensor:
     """How far it alone would move each state, (d,)."""
-    return (equation.diffusion(z, at_rest(equation, z)).variance.median(0).values * span).sqrt()
+    return (equation.diffusion(z, equation.at_rest(z)).variance.median(0).values * span).sqrt()
 
 
-def _quiet(equation: Equation, z: Tensor, states: Tensor, span: float) -> bool:
-    return bool((_noise(equation, z, span) <= QUIET * robust_spread(states.flatten(0, 1))).all())
+def _quiet(noise: Tensor, states: Tensor, share: float) -> bool:
+    """Whether the `noise` (d,) is within that share of the range of the `states` (N, B, d)."""
+    return bool((noise <= share * robust_spread(states.flatten(0, 1))).all())
 
 
 def first_teacher(
@@ -120,7 +120,7 @@ def first_teacher(
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
     found = routes is not None and len(routes.cost) > 0
     states = routes.x if routes is not None and found else x[None]
-    noise, quiet = _noise(equation, z, grid.span), _quiet(equation, z, states, grid.span)
+    quiet = _quiet(noise := _noise(equation, z, grid.span), states, QUIET)
     spread, travel = robust_spread(x) + 1e-9 * x.abs().mean(0), robust_spread(states.flatten(0, 1))
     tube = torch.maximum(TRAVEL * travel, SPREAD * torch.hypot(spread, noise / 2))
     middle, reach = states.mean((0, 1)), 20 * (travel + spread + noise)
@@ -135,7 +135,7 @@ def first_teacher(
         )
     if equation.kinked:
         grid = replace(grid, last=min(grid.last, grid.span * SHARP))
-    teachers, grid = [*rivals, Teacher(partial(at_rest, equation), None, x)], replace(grid, density=DENSITIES[1])
+    teachers, grid = [*rivals, Teacher(equation.at_rest, None, x)], replace(grid, density=DENSITIES[1])
     if routes is not None and found:
         # If all routes run side by side, one serves every start, and has no seams where the nearest changes.
         across = robust_spread(states.transpose(0, 1)).mean(0)
@@ -168,7 +168,7 @@ def first_teacher(
     if quiet and noise.any():  # without the noise, routes may go much further than the process does
         paths = walk(equation, best.policy, course.plain(starts), tame, equation.rng(0, "quiet"))
         travel = robust_spread(paths.z[:, :, -d:].flatten(0, 1))
-        quiet = bool((noise <= STILL_QUIET * travel).all())
+        quiet = _quiet(noise, paths.z[:, :, -d:], STILL_QUIET)
     if quiet:
         return best, course, tame
     calm = (1 - noise / (QUIET * travel)).nan_to_num(1).clamp(0, 1).expand(steps, -1)
@@ -182,8 +182,7 @@ def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function
     paths = walk(equation, teacher.policy, course.plain(teacher.starts[:16]), tame, rng := equation.rng(0, "pace"))
     z = paths.z[:-1].flatten(0, 1)[rng.integers(16 * len(course.calm), 64)]
     steered, free = (
-        course.grid.span * float(equation.steered_rate(policy, z, rng))
-        for policy in (teacher.policy, partial(at_rest, equation))
+        course.grid.span * float(equation.steered_rate(policy, z, rng)) for policy in (teacher.policy, equation.at_rest)
     )
     density = min(course.grid.density, max(NOISY_DENSITY, 2 * steered, 2 * free))
     if free > course.grid.density:  # louder noise takes paths to where such a drift is stiffer still, and they blow up

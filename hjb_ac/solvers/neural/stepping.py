@@ -63,11 +63,6 @@ def drift_of(equation: Equation, z: Tensor, a: Tensor) -> Tensor:
     return equation.problem.drift(*equation.arguments(z), a)
 
 
-def at_rest(equation: Equation, z: Tensor) -> Tensor:
-    """The admissible action nearest to the centre of the set, (B, k)."""
-    return equation.admissible(z, equation.actions.center.expand(len(z), -1))
-
-
 def jacobians_at(equation: Equation, policy: Policy, z: Tensor) -> Tensor:
     """Those of the steered drift at the points z (B, D): (B, d, d)."""
     with torch.enable_grad():
