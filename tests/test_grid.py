@@ -184,6 +184,27 @@ def test_the_grid_leaves_room_for_paths_that_begin_later():
     assert layout.axes[1].ends[0] < -1.2 and equation.sign * float(value) == pytest.approx(math.exp(-1), rel=0.05)
 
 
+class Settling(Steered):
+    """With no noise, at the cost x² + a² for ten years: V = x²·tanh τ, whose minimum is 0."""
+
+    horizon, sigma, states = 10.0, 0.0, around(1.0)
+
+    def running_cost(self, t, x, a):
+        return (x * x + a * a)[:, 0]
+
+    def terminal_cost(self, x):
+        return 0 * x[:, 0]
+
+
+@torch.no_grad()
+@np.errstate(all="ignore")
+def test_nothing_is_paid_for_resting_beside_a_node():
+    equation = equation_of(Settling(), torch.float64)
+    layout = survey.located(equation, equation.rng(0, "test"))[0]
+    table = survey.solve(equation, layout, [layout.nodes(4)[0], np.linspace(-2, 2, 41) + 0.04], factor=100).table
+    assert abs(float(survey.values_at(equation, table, torch.zeros(1, 2).double()))) < 1e-4
+
+
 def test_consumption_with_no_bequest_is_solved():
     solution = hjb.solve("consumption", "problem.bequest=false", *GRID, "max_steps=5")
     assert true_error(solution) < 3e-3

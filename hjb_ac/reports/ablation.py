@@ -9,7 +9,7 @@ from hjb_ac.reports.system_tables import value_error
 
 # The ingredient, the problem, and the runs with and without it
 PAIRS = [
-    (label, field_cases.FAMILIES[key].label, [field_cases.unseen_runs(key)[0], f"field_{key}.no_{name}"])
+    (label, field_cases.FAMILIES[key].label, [field_cases.whole_run(key), f"field_{key}.no_{name}"])
     for name, (label, _, keys) in field_cases.ABLATIONS.items()
     for key in keys
 ] + [

@@ -52,6 +52,7 @@ EFFORT_FAMILIES = (
     *("dense_d30", "oscillators", "execution", "consumption", "predictable", "wells_d5", "barriers", "log_cost50"),
     *("volatility", "layer", "car", "gamma1"),
 )
+GRIDDED = ("car",)  # where the default uses a grid, an ablation is set against recipe=neural
 # Each ingredient, the setting that leaves it out, and the families on which that is tried
 ABLATIONS = {
     "iteration": ("policy iteration (descent alone)", "iteration.enabled=false", ("dense_d10", "barriers", "layer")),
@@ -63,7 +64,7 @@ ABLATIONS = {
     "bumps": ("bumps in each state", "iteration.without=bumps", ("barriers",)),
     "products": ("products of states", "iteration.without=products", ("predictable_n5",)),
     "hidden": ("hidden layers", "iteration.without=hidden", ("wells_d5",)),
-    "inertia": ("inertia", "iteration.without=inertia", ("wells_d5", "wells_d20")),
+    "inertia": ("inertia", "iteration.without=inertia", ("wells_d5", "wells_d20", "car")),
     "memory": ("curvature from earlier batches", "iteration.without=memory", ("wells_d5", "wells_d20")),
     "margin": ("the margin around the paths", "iteration.without=margin", ("barriers", "wells_d5")),
 }
@@ -71,6 +72,11 @@ ABLATIONS = {
 
 def unseen_runs(family: str) -> list[str]:
     return [f"field_{family}.unseen{i}" for i in range(len(SEEDS))]
+
+
+def whole_run(family: str) -> str:
+    """The run that an ablation is set against."""
+    return f"field_{family}.neural" if family in GRIDDED else unseen_runs(family)[0]
 
 
 def field_runs() -> dict[str, str]:
@@ -88,6 +94,8 @@ def field_runs() -> dict[str, str]:
                 f"tolerance{tolerance:.0e}": f"tolerance={tolerance} max_seconds={MOST_SECONDS} {UNTESTED}"
                 for tolerance in TOLERANCES
             }
+        if key in GRIDDED:
+            variants["neural"] = f"recipe=neural {UNTESTED}"
         variants |= {f"no_{name}": f"{how} {UNTESTED}" for name, (_, how, keys) in ABLATIONS.items() if key in keys}
         runs |= {f"field_{key}.{name}": f"{members[0]} {settings}" for name, settings in variants.items()}
     return runs

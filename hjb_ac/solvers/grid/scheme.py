@@ -121,12 +121,12 @@ class Scheme:
         """The share (N,) of what third order has `added` to the `plain` slope that is let through."""
         stencil, first = self.stencil, 4 * axis
         share = np.minimum(1, np.abs(values) / (self.usual(values) + 1e-300))  # a power of a state fades far out
-        limit = self.allowed * (np.abs(plain) + share * self.usual(plain))
+        limit, unfaded = (self.allowed * (np.abs(plain) + part * self.usual(plain)) for part in (share, 1))
         # What the curvatures on both sides of the cell agree on is smooth, as at a minimum.
         bend = np.einsum("kn,kn->n", stencil.bends[axis], changes[first : first + 2])
         beyond = np.roll(bend, -stencil.offsets[first + side])
         agreed = np.minimum(np.abs(bend), np.abs(beyond)) * (bend * beyond > 0) * stencil.gaps[axis][side]
-        limit = np.clip(BETWEEN * agreed, limit, SMOOTH * limit)
+        limit = np.clip(BETWEEN * agreed, limit, SMOOTH * unfaded)
         share = limit / (np.maximum(limit, np.abs(added)) + 1e-300)
         if self.touchy and (floor := stencil.floors[axis]) is not None:
             share *= (2 - stencil.gaps[axis][0] / (stencil.x[:, axis].numpy() - floor) / WIDE).clip(0, 1)
