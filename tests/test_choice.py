@@ -82,10 +82,9 @@ def test_a_finished_run_goes_on_to_a_tolerance(cli):
     assert summary("run")["goal"]["met"] and summary("run")["method"]["nodes"] > before
 
 
-@pytest.mark.parametrize("ingredient", ["drifts", "replay"])
-def test_a_setting_that_has_lost_its_use_is_accepted_with_a_note(ingredient):
-    with pytest.warns(UserWarning, match=f"{ingredient} has no effect"):
-        hjb.solve("mountain_car", f"iteration.without={ingredient}", "max_steps=0", *LIGHT)
+def test_a_setting_that_has_lost_its_use_is_accepted_with_a_note():
+    with pytest.warns(UserWarning, match="drifts has no effect"):
+        hjb.solve("mountain_car", "iteration.without=drifts", "max_steps=0", *LIGHT)
 
 
 def few_states(name):

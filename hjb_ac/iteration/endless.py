@@ -28,7 +28,7 @@ def first_guess(explorer: Explorer, chart: Chart, z: Tensor) -> None:
     chart = measure.centered(chart, z)
     explorer.actor = measure.first_actor(equation, chart, z, explorer.rng)
     explorer.critic = _guess(explorer, chart, z)
-    explorer.explore(z[::2])
+    explorer.explore(z[::2], replay=False)
 
 
 def _guess(explorer: Explorer, chart: Chart, z: Tensor) -> Expansion:

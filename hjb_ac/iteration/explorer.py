@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from hjb_ac.core.equation import Equation
@@ -75,8 +76,11 @@ class Explorer:
         self.work += work.scanning(equation, search.scan, len(z) * (1 + needed))
         return needed
 
-    def explore(self, z: Tensor | None = None, *, reach: float = 1.0) -> None:
-        """Refit the actor at z, and follow it. `reach` is the share of the usual margin to keep around its paths."""
+    def explore(self, z: Tensor | None = None, *, replay: bool = True, reach: float = 1.0) -> None:
+        """Refit the actor at z, and follow it. A quarter of the new pool are older paths, in case it has got worse.
+
+        `reach` is the share of the usual margin to keep around them.
+        """
         rough, equation = min(3, self.refit(self.draw(1024) if z is None else z)), self.equation
         if not equation.roams:
             return
@@ -85,8 +89,11 @@ class Explorer:
         pool = points.simulate_pool(
             equation, self.critic.chart, lambda z: self.policy(z, rough), paths, spread, self.rng, self.pace
         )
-        self.pool = pool.float().clamp(-1e30, 1e30) if equation.wide else pool  # it is most of a checkpoint
+        pool = pool.float().clamp(-1e30, 1e30) if equation.wide else pool  # it is most of a checkpoint
         self.work += 6e-9 * pool[:, :, 0].numel() * self.entries
+        if self.pool is not None and replay and self.settings.uses("replay"):
+            pool = torch.cat([pool, self.pool[:, self.rng.integers(self.pool.shape[1], paths // 3)]], 1)
+        self.pool = pool
 
     def quiet(self, share: float) -> bool:
         """Whether noise moves no state by more than this share of its range over the pool."""

@@ -22,8 +22,6 @@ Ingredient = Literal[
     "networks",
     "shooting",
 ]
-# Ingredients that are gone. Their names were released, and so are still accepted.
-UNUSED = {"drifts": "the drift is never an input", "replay": "older paths are never kept"}
 OWN_PARTS = {"actor": "polynomial", "critic": "auto", "optimizer": "soap", "schedule": "warm_decay", "sampler": "mixed"}
 USUAL_ROUNDS = 2000
 MOST_STATES = 48  # for the neural stage, whose cost a point grows with the square of their number

@@ -66,7 +66,7 @@ def _from_the_end(explorer: Explorer, chart: Chart, z: Tensor) -> None:
         layer = measure.terminal_layer(chart.horizon, value - value.nanmedian(), error - error.nanmedian())
     layer = layer if layer * explorer.pace <= SETTLED else 1 / explorer.pace
     explorer.critic = growth.smallest(equation, replace(chart, layer=layer), z, multiplicative, **known)
-    explorer.explore(z[::2])
+    explorer.explore(z[::2], replay=False)
     if may_sweep and not multiplicative:
         _try_sweep(explorer)
 
@@ -97,7 +97,7 @@ def _try_sweep(explorer: Explorer) -> None:
     explorer.critic = growth.smallest(equation, plain.chart, z, False, **known)
     explorer.refit(z[::2])
     if loss() < before / 2:
-        explorer.explore()
+        explorer.explore(replay=False)
         explorer.critic = growth.smallest(equation, plain.chart, explorer.draw(2048), False, **known)
     else:
         explorer.critic, explorer.actor = plain, actor

@@ -64,9 +64,10 @@ ABLATIONS = {
     "bumps": ("bumps in each state", "iteration.without=bumps", ("barriers",)),
     "products": ("products of states", "iteration.without=products", ("predictable_n5",)),
     "hidden": ("hidden layers", "iteration.without=hidden", ("wells_d5",)),
-    "inertia": ("inertia", "iteration.without=inertia", ("wells_d5", "wells_d20", "car")),
-    "memory": ("curvature from earlier batches", "iteration.without=memory", ("wells_d5", "wells_d20")),
-    "margin": ("the margin around the paths", "iteration.without=margin", ("barriers", "wells_d5")),
+    "inertia": ("inertia", "iteration.without=inertia", ("car",)),
+    "memory": ("curvature from earlier batches", "iteration.without=memory", ("car", "wells_d20")),
+    "margin": ("the margin around the paths", "iteration.without=margin", ("barriers", "car")),
+    "replay": ("older paths", "iteration.without=replay", ("car",)),
 }
 
 

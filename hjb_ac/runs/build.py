@@ -232,8 +232,8 @@ def build_learner(model: Model, initial_policy: Policy | None = None, stored: di
     config, seed = model.config, model.config["seed"]
     if not isinstance(model.critic, IteratedCritic):
         return build_trainer(model)
-    if (without := config["iteration"]["without"]) in iteration.UNUSED:
-        warnings.warn(f"iteration.without={without} has no effect: {iteration.UNUSED[without]}.", stacklevel=2)
+    if config["iteration"]["without"] == "drifts":
+        warnings.warn("iteration.without=drifts has no effect: the drift is never an input.", stacklevel=2)
     staged = Staged(build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy)
     staged.reason = methods.why_no_grid(config, model.equation) or methods.why_not_best(config, model.equation)
     if stored:
