@@ -23,9 +23,9 @@ def ablation(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
     for ingredient, problem, pair in PAIRS:
         rows.append([ingredient, problem, *(Number(value_error(results, run), ".1e") for run in pair)])
-        rows[-1] += [
-            figure_of(results, run, *how) for how in ((POLICY, ".1e"), ("train_seconds", ".0f")) for run in pair
-        ]
+        known = POLICY in results[pair[0]]["summary"]  # collocation gives no policy
+        rows[-1] += [figure_of(results, run, POLICY, ".1e") if known else None for run in pair]
+        rows[-1] += [figure_of(results, run, "train_seconds", ".0f") for run in pair]
     columns = (
         f"{name} {state}" for name in ("Value error", "Policy error", "Seconds") for state in ("with", "without")
     )

@@ -85,7 +85,8 @@ def systems(results: Results, title: str) -> Table:
         rows.append([*row, Number(case.time * UNIT, ".0f"), "yes" if summary.get("check", {}).get("ok") else "no"])
     header = ["System", "Value error", "value target", "Excess cost", "excess target", "Estimated error", "Seconds"]
     note = (
-        f"Default settings, one instance and seed of each, on one CPU thread. The recipe was tuned on other instances. "
+        f"Default settings, one instance and seed of each, on one CPU thread. The recipe was tuned on other instances, "
+        "but for Van der Pol. "
         f"{ERRORS} The excess is the policy's cost over the optimum, less 1. Without noise the optimum is that of "
         "collocation by CasADi, from several guesses; the others have exact answers. † marks a missed target."
     )
