@@ -31,6 +31,9 @@ def is_plain(equation: Equation) -> bool:
     axes = first_layout(equation, rng).axes[-equation.state_dim :]
     x = np.stack([axis.nodes(POINTS)[rng.uniform(POINTS).argsort()] for axis in axes], 1)
     y = np.stack([axis.y(own) for axis, own in zip(axes, x.T, strict=True)], 1)
+    wealth = actions.dim and not actions.bounded and any(axis.floor is not None for axis in axes)
+    if wealth and equation.timed and not np.ptp(equation.payoff(torch.from_numpy(x)).numpy()):
+        return False  # with no bequest, the features would settle on Q = ḡ and spend everything at once
     for t in rng.uniform(DRAWS).tolist():
         z = equation.at(t * equation.span, torch.from_numpy(x))
         a = (actions.center + actions.half_width.clamp_max(1) * rng.uniform(actions.dim) / 2).expand(POINTS, -1)
