@@ -17,10 +17,10 @@ DECADES, HALVINGS, STEPS = 120.0, 20, 40  # on either side of 1 in which a price
 def doubts(scheme: Scheme, guess: Array, found: Array, inertia: float) -> Array | None:
     """The relative error (N,) of the `guess` at each node, however small its value; None if it is no such power.
 
-    The actions may yet gain much where the values hardly move, and that bounds the error too.
+    The actions may yet gain much where the values hardly move, and that bounds the error too. A reward is left
+    out, as its smallest values never settle.
     """
-    signs = np.sign(scheme.latest.cost)
-    if not scheme.touchy or abs(signs.mean()) < 1 or not (guess * signs > 0).all():
+    if not scheme.touchy or not ((scheme.latest.cost > 0) & (guess > 0)).all():
         return None
     return np.fmax(np.abs(found - guess), scheme.gain / inertia) / np.abs(guess)
 
