@@ -6,16 +6,20 @@ import numpy as np
 import pytest
 import torch
 from helpers import ANSWER_ONLY, Brownian, variant
+from scipy.optimize import brentq
 from scipy.stats import norm
 from small import Option, Steered, Walk, around
 
 import hjb_ac as hjb
+from hjb_ac.core.autodiff import autodiff_jet
 from hjb_ac.core.equation import equation_of
 from hjb_ac.core.validate import validate
 from hjb_ac.evaluation.errors import visited_points
 from hjb_ac.problems.field.investment import Consumption
 from hjb_ac.runs.build import widened
 from hjb_ac.solvers.grid import survey
+from hjb_ac.solvers.grid.answer import GridCritic
+from hjb_ac.solvers.grid.powers import Power, unfenced
 from hjb_ac.solvers.grid.spline import Spline
 
 GRID = ["recipe=grid", *ANSWER_ONLY]
@@ -117,11 +121,14 @@ def test_the_error_falls_at_second_order_before_any_extrapolation(name):
     assert math.log(errors[0] / errors[1], 3) > ORDERS[name][1] and errors[1] < 1e-3
 
 
-@pytest.mark.parametrize("floors, scale", [([None, None], 0.0), ([None, -1.0], 0.0), ([None, -1.0], 2.0)])
-def test_a_spline_goes_through_its_nodes_and_has_torchs_derivatives(floors, scale):
+@pytest.mark.parametrize("floors, straight", [([None, None], False), ([None, -1.0], False), ([8.0, -1.0], True)])
+def test_a_spline_goes_through_its_nodes_and_has_torchs_derivatives(floors, straight):
     rng = np.random.default_rng(0)
     nodes, table = [np.cumsum(0.1 + rng.random(n)) for n in (7, 9)], rng.normal(size=(7, 9, 1))
-    spline, grid = Spline.through(nodes, table, floors, 3, scale), torch.cartesian_prod(*map(torch.from_numpy, nodes))
+    spline, grid = (
+        Spline.through(nodes, table, floors, 3, straight),
+        torch.cartesian_prod(*map(torch.from_numpy, nodes)),
+    )
     assert spline(grid).numpy() == pytest.approx(table.reshape(-1, 1), abs=1e-10)
     z = torch.from_numpy(rng.uniform(-0.5, 7, (20, 2)))  # some lie beyond the ends
     _, grad, hessian = spline.with_hessian(z)
@@ -129,10 +136,22 @@ def test_a_spline_goes_through_its_nodes_and_has_torchs_derivatives(floors, scal
         torch.testing.assert_close(found, torch.stack([derivative(lambda p: spline(p[None])[0, 0], p) for p in z]))
 
 
-def test_a_spline_through_a_steep_power_does_not_ring():
-    nodes, x = np.geomspace(1e-8, 1e2, 47), torch.linspace(0.5, 2, 20, dtype=torch.float64)[:, None]
-    plain, scaled = (Spline.through([nodes], nodes[:, None] ** -4, [0.0], 3, scale)(x) * x**4 for scale in (0.0, 0.01))
-    assert (scaled - 1).abs().max() < 0.02 < 1 < (plain - 1).abs().max()
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_power_of_wealth_and_time_is_followed_beyond_the_grid_with_its_derivatives(sign):
+    equation = equation_of(Consumption(), torch.float64)
+    t, x, end, rate = np.linspace(0, 20, 6), np.geomspace(1, 10, 6), equation.span, equation.discount
+    logs = sign * (3 * np.log(end - t)[:, None] - 2 * np.log(x))[..., None]
+    spline, power = Spline.through([t, x], logs, [end, 0.0], 3, True), Power(sign, 0.5, 2.0, True, torch.zeros(1, 2))
+
+    def exact(z):
+        kept = (-rate * (end - z[:, 0])).exp()
+        return 0.5 * (1 - kept) / rate + 2 * kept + sign * (end - z[:, 0]) ** 3 / z[:, 1] ** 2
+
+    z = torch.tensor([[3.0, 2.0], [end - 1e-3, 1e-4], [1.0, 1e3]], dtype=torch.float64)
+    diffusion = equation.dynamics(z, torch.ones_like(z))[1]
+    found = GridCritic(spline, z[:2, 1:], 0.0, power).jet(equation, z, diffusion)
+    for name in ("value", "grad", "curvature"):
+        torch.testing.assert_close(getattr(found, name), getattr(autodiff_jet(exact, z, diffusion), name))
 
 
 @torch.no_grad()
@@ -206,8 +225,74 @@ def test_nothing_is_paid_for_resting_beside_a_node():
 
 
 def test_consumption_with_no_bequest_is_solved():
-    solution = hjb.solve("consumption", "problem.bequest=false", *GRID, "max_steps=5")
-    assert true_error(solution) < 3e-3
+    solution = hjb.solve("consumption", "problem.bequest=false", "problem.instance=7", *GRID, "max_steps=3")
+    assert true_error(solution) < 1e-3
+    t, x = torch.tensor([0.0, 10.0]), torch.tensor([[1e4], [1e6]])
+    torch.testing.assert_close(solution.policy(t, x), solution.problem.exact_policy(t, x), rtol=1e-2, atol=0)
+
+
+def test_the_ends_do_not_disturb_a_power():
+    assert true_error(hjb.solve("perpetual_consumption", *GRID)) < 1e-6
+
+
+class Shifted(Consumption):
+    """The utility is (c^(1−γ) − 1)/(1 − γ)."""
+
+    def __init__(self, **settings):
+        super().__init__(**settings)
+        self.states = around(7.0, spread=0.5)
+
+    def running_cost(self, t, x, a):
+        return super().running_cost(t, x, a) - 1 / (1 - self.aversion)
+
+    def exact_value(self, t, x):
+        years = -(-self.discount * (self.horizon - t)).expm1() / self.discount
+        return super().exact_value(t, x) - years / (1 - self.aversion)
+
+
+@pytest.mark.parametrize(
+    "members, form",
+    [
+        ({}, (1.0, -0.5, True)),
+        ({"running_cost": lambda self, t, x, a: 3 + a[:, 0].sqrt()}, (-1.0, -3.0, True)),
+        ({"terminal_cost": lambda self, x: -1 / x[:, 0]}, (1.0, -0.5, False)),
+        ({"running_cost": lambda self, t, x, a: a[:, 0].log()}, None),
+        ({"terminal_cost": lambda self, x: -((x[:, 0] - 7) ** 2)}, None),
+    ],
+)
+@torch.no_grad()
+@np.errstate(all="ignore")
+def test_only_a_value_that_keeps_clear_of_a_level_is_taken_for_a_power(members, form):
+    validate(equation := equation_of(type("Own", (Shifted,), members)(bequest=False), torch.float64))
+    power = survey.first_layout(unfenced(equation), equation.rng(0, "test")).power
+    assert (power and (power.sign, round(power.running, 6), power.singular)) == form
+
+
+class Saver(hjb.HorizonProblem):
+    """With an income of 1, no interest and no bequest. The impatient spend c·e^(−γt/2) until their wealth is gone."""
+
+    horizon, maximize, discount = 30.0, True, 0.1
+    actions, state_space, states = hjb.Orthant(1), hjb.Orthant(1), around(3.0, spread=0.2)
+
+    def drift(self, t, x, a):
+        return 1 - a
+
+    def diffusion(self, t, x, a):
+        return hjb.Diagonal(0.0)
+
+    def running_cost(self, t, x, a):
+        return -1 / a[:, 0]
+
+    def terminal_cost(self, x):
+        return 0 * x[:, 0]
+
+
+@pytest.mark.slow
+def test_wealth_with_an_income_runs_out_and_stays_at_its_floor():
+    years = brentq(lambda s: 20 * math.expm1(s / 20) - s - 3, 0, 30)
+    first = math.exp(years / 20)
+    exact = -20 * (1 - 1 / first) / first - 10 * (first**-2 - math.exp(-3))
+    assert float(hjb.solve(Saver(), *GRID).value(0.0, [3.0])) == pytest.approx(exact, rel=1e-4)
 
 
 class Logarithmic(Consumption):
@@ -223,12 +308,14 @@ class Logarithmic(Consumption):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family, aversion", [(Consumption, 0.5), (Logarithmic, 1.0), (Consumption, 4.0)])
+@pytest.mark.parametrize(
+    "family, aversion", [(Consumption, 0.5), (Logarithmic, 1.0), (Consumption, 4.0), (Shifted, 3.0)]
+)
 def test_the_default_solves_it_whatever_the_utility(family, aversion):
     problem = family(bequest=False, instance=7)
     problem.aversion = aversion
     solution = hjb.solve(problem, *ANSWER_ONLY)
-    assert true_error(solution) < 3e-3 and solution.check().ok
+    assert true_error(solution) < 3e-4 and solution.check().ok
 
 
 def test_a_millionth_is_met_on_request():

@@ -242,7 +242,8 @@ class Search:
             trials = self._ladder(equation, step[rows], push[rows], grad[rows])
             trial, value = hamiltonian.at(rows).best_of(reached(trials, rows))
             best[rows] = trial.where((value < lowest[rows])[:, None], best[rows])
-        moving = ((best - a).abs() / (a.abs() + self.unit)).amax(1) > TOLERANCE
+        sizes = a.abs() + (self.unit * ~self.logged if self.edges and self.any_logged else self.unit)
+        moving = ((best - a).abs() / sizes).amax(1) > TOLERANCE
         going = moving & ~(done & (free == 1).all(1) & (True if normal is None else ~normal.any(1)))
         if not self.edges:
             return best, going

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from hjb_ac.core.equation import Equation
+from hjb_ac.solvers.grid.powers import has_wealth, is_flat
 from hjb_ac.solvers.grid.survey import first_layout
 
 Array = np.ndarray
@@ -31,8 +32,8 @@ def is_plain(equation: Equation) -> bool:
     axes = first_layout(equation, rng).axes[-equation.state_dim :]
     x = np.stack([axis.nodes(POINTS)[rng.uniform(POINTS).argsort()] for axis in axes], 1)
     y = np.stack([axis.y(own) for axis, own in zip(axes, x.T, strict=True)], 1)
-    wealth = actions.dim and not actions.bounded and any(axis.floor is not None for axis in axes)
-    if wealth and equation.timed and not np.ptp(equation.payoff(torch.from_numpy(x)).numpy()):
+    wealth = has_wealth(equation, [axis.floor for axis in axes])
+    if wealth and equation.timed and is_flat(equation, equation.at(0.0, torch.from_numpy(x))):
         return False  # with no bequest, the features would settle on Q = ḡ and spend everything at once
     for t in rng.uniform(DRAWS).tolist():
         z = equation.at(t * equation.span, torch.from_numpy(x))

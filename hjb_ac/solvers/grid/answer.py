@@ -10,6 +10,7 @@ from hjb_ac.core.equation import Equation
 from hjb_ac.core.jet import Jet
 from hjb_ac.expansion.greedy import Search
 from hjb_ac.expansion.storage import stored
+from hjb_ac.solvers.grid.powers import Power
 from hjb_ac.solvers.grid.spline import Spline
 
 RIM = 1e-9  # of a domain's size: so near its boundary, a point lies on it
@@ -21,16 +22,19 @@ class GridCritic:
     """A cubic spline in z. Where the process stops, it lies a little above ψ.
 
     `error` is its estimated relative error, and `core` (2, d) the box of states that the grid's ends hardly affect.
+    With a `power`, the spline is of its logarithm.
     """
 
     spline: Spline
     core: Tensor
     error: float
+    power: Power | None = None
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). Where the process has ended it is ḡ, whose kinks a spline would blur."""
         z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
         value = self.spline(z)[:, 0]
+        value = value if self.power is None else self.power.value(equation, z, value)
         if equation.endless:
             return value
         size = equation.span if equation.timed else equation.eta(self.core.mean(0, keepdim=True)).abs()
@@ -38,7 +42,8 @@ class GridCritic:
 
     def jet(self, equation: Equation, z: Tensor, diffusion: Diffusion) -> Jet:
         """Q, ∇Q and tr(ΦΦᵀ∇²Q)."""
-        (value, grad, hessian), columns = self.spline.with_hessian(z), diffusion.columns
+        found, columns = self.spline.with_hessian(z), diffusion.columns
+        value, grad, hessian = found if self.power is None else self.power.derivatives(equation, z, *found)
         return Jet(value, grad, ((columns @ hessian) * columns).sum((1, 2)), diffusion)
 
     def delays(self, equation: Equation, z: Tensor) -> Tensor:
@@ -53,10 +58,20 @@ class GridCritic:
 @stored
 @dataclass(frozen=True)
 class GridPolicy:
-    """The best actions at the nodes, interpolated linearly; `spline` is None if there is nothing to steer."""
+    """The best actions at the nodes, interpolated linearly; `spline` is None if there is nothing to steer.
+
+    Beside a value that is a power, the search's logged actions are powers too. The spline is then of the logarithm of
+    their distance from the `floor` (k,).
+    """
 
     spline: Spline | None
     search: Search
+    floor: Tensor | None = None
 
-    def act(self, equation: Equation, critic: GridCritic, z: Tensor, *, unrolled: bool = False) -> Tensor:
-        return z[:, :0] if self.spline is None else equation.admissible(z, self.spline(z))
+    def act(self, equation: Equation, critic: GridCritic | None, z: Tensor, *, unrolled: bool = False) -> Tensor:
+        if self.spline is None:
+            return z[:, :0]
+        a = self.spline(z)
+        if self.floor is not None:
+            a = (self.floor + a.exp()).where(self.search.logged, a)
+        return equation.admissible(z, a)

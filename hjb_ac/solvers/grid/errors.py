@@ -1,6 +1,7 @@
 """Where a grid's error is made, which says where the next one needs its nodes."""
 
 import numpy as np
+import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
@@ -41,8 +42,9 @@ def wanted_densities(
     of the points z (B, D). m is from the first term that the differences leave out. Drift and variance are (d, N).
     """
     weights, shape, found = _occupancy(equation, table, z), table.values.shape, []
+    plain = table.values if table.power is None else table.power.size(torch.from_numpy(table.values)).numpy()
     for axis, nodes in enumerate(table.nodes):
-        values, h = np.moveaxis(table.values, axis, -1), np.gradient(nodes)
+        values, h = np.moveaxis(plain, axis, -1), np.gradient(nodes)
         if (i := axis - equation.timed) < 0:
             local = np.abs(_derivative(values, nodes, 3)) * h**2
         else:

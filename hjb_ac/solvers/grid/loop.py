@@ -13,13 +13,14 @@ from hjb_ac.core.tensors import CPU
 from hjb_ac.expansion.storage import packed, stored, unpacked
 from hjb_ac.solvers.grid.answer import GridCritic, GridPolicy
 from hjb_ac.solvers.grid.march import Table
+from hjb_ac.solvers.grid.powers import unfenced
 from hjb_ac.solvers.grid.spline import resampled
 from hjb_ac.solvers.grid.survey import (
     Layout,
     Solved,
-    actions_of,
     completed,
     located,
+    policy_of,
     relative,
     solve,
     spline_of,
@@ -58,6 +59,7 @@ class GridSolver:
 
     def __init__(self, equation: Equation, effort: float, tolerance: float | None, seed: int):
         self.device, self.equation = equation.device, equation if equation.device == CPU else equation.to(CPU)
+        self.equation = unfenced(self.equation)
         self.effort, self.tolerance, self.seed, self.which = effort, tolerance, seed, equation.state_dim - 1
         self.state: Refinement | None = None
         self.first: Solved | None = None  # with a horizon these two can be computed again, and so are not stored
@@ -144,7 +146,7 @@ class GridSolver:
         if level:
             weight = self._weight()
             state.extrapolated[-1] = state.values[-1] + weight * (state.values[-1] - state.values[-2])
-            before = resampled(rough.values, rough.nodes, table.nodes, table.floors, scale=rough.scale)
+            before = resampled(rough.values, rough.nodes, table.nodes, table.floors)
             better = table.values + weight * (table.values - before)
             table = table._replace(values=np.where(table.margins > 0, table.values, better))
         return self._answer(table)
@@ -157,13 +159,13 @@ class GridSolver:
             ends = np.where(axis.ends == axis.limits, axis.ends, (axis.ends + reached.clip(*axis.ends)) / 2)
             core.append(axis.x(ends))
         error = self._refinement_error + layout.truncation + table.unsettled
-        critic = GridCritic(spline_of(self.equation, table), torch.from_numpy(np.stack(core, 1)), error)
-        return unpacked(packed([critic, GridPolicy(actions_of(table), layout.search)]), self.device)
+        critic = GridCritic(spline_of(table), torch.from_numpy(np.stack(core, 1)), error, table.power)
+        return unpacked(packed([critic, policy_of(self.equation, table, layout.search)]), self.device)
 
     def state_dict(self) -> dict[str, Any]:
         table = None if self.equation.timed else self.latest
         latest = table and [torch.tensor(part, device=CPU) for part in (*table.nodes, table.values, table.actions)]
-        return {"state": packed(self.state), "effort": self.effort, "latest": latest, "scale": table and table.scale}
+        return {"state": packed(self.state), "effort": self.effort, "latest": latest}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.state, self.effort = unpacked(saved["state"], CPU), saved["effort"]
@@ -171,4 +173,4 @@ class GridSolver:
         if self.state and saved["latest"]:
             *nodes, values, actions = (part.cpu().numpy() for part in saved["latest"])
             floors = [axis.floor for axis in self.state.layout.axes]
-            self.latest = Table(nodes, values, actions, 0 * values, floors, scale=saved.get("scale", 0.0))
+            self.latest = Table(nodes, values, actions, 0 * values, floors, self.state.layout.power)

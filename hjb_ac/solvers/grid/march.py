@@ -5,14 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
+from scipy.ndimage import gaussian_filter
 
-from hjb_ac.core.equation import Equation
-from hjb_ac.solvers.grid.jumps import corners
-from hjb_ac.solvers.grid.powers import doubts, spread_spending
+from hjb_ac.solvers.grid.powers import Power, has_wealth, is_flat, spread_spending
 from hjb_ac.solvers.grid.scheme import Scheme
-from hjb_ac.solvers.grid.spline import Floors
-from hjb_ac.solvers.grid.stencil import Stencil
+from hjb_ac.solvers.grid.spline import Floors, transformed
 
 Array = np.ndarray
 SURPRISE = 0.2  # of a step's change: if the guess was further off, the actions are improved again
@@ -20,9 +17,7 @@ STARTLING = 0.03  # and likewise if any value was off by this share of its dista
 MOST_ITERATIONS, MOST_TRIES, MOST_REPEATS = 60, 15, 5  # of the policy: if monotone, if not, and for accuracy alone
 HOLD = 2  # iterations in a step after which the filter and the actions at the ends stand, as they might never settle
 SEARCHES = 1, 2, 4  # Newton steps for an action: from the last time's, if that was poor, and from afar
-TRUSTED = 3.0  # the factor by which an iteration may change a power of a state: stale actions can cost without bound
 PATIENT = 30.0  # steps for which a first policy makes wealth last: one that is too quick has an infinite cost
-VAST, LINEAR = 1e4, 3.0  # times the usual value: if any exceeds the first, those above the second are kept as logs
 TRAPEZOID = 2 / 3  # its share in a step: with none a moving front disperses, and with all nothing is damped
 DAMPED = 3  # first steps without it, in which a kink of the payoff is smoothed
 MOST_NUMBERS, FEWEST_SLICES = 6 << 20, 24  # of a table: beyond the first, not every time is kept
@@ -31,15 +26,13 @@ LONGEST, PATIENCE = 1e8, 8  # its longest step over its first, and the iteration
 MOST_ALLOWED = 0.3  # of a slope, for third order there: with more, a ridge of the value draws paths into circles
 NEAR = 1e-4  # from this change on, the filter stands still, or the iteration might cycle
 EVENED = 3.0  # cells over which the margin of stopping is averaged, if there are actions
-SAMPLES = (509, 89, 21)  # of a payoff in each cell, by the number of states
-LATTICES = ((1,), (1, 55), (1, 8, 13))  # which they lie on
 
 
 class Table(NamedTuple):
     """Over the `nodes` of z: the values, the actions (…, k), and by how much going on costs more than stopping.
 
     The nodes are `factor` times as dense as the coarsest. `unsettled` is the relative error that iterating left.
-    `scale` is that of its `Spline`.
+    With a `power`, the values are its logarithms U.
     """
 
     nodes: list[Array]
@@ -47,44 +40,9 @@ class Table(NamedTuple):
     actions: Array
     margins: Array
     floors: Floors
+    power: Power | None
     factor: float = 1.0
     unsettled: float = 0.0
-    scale: float = 0.0
-
-
-def _payoff(equation: Equation, stencil: Stencil) -> Array:
-    """ḡ at the nodes, (N,). Near a kink or a jump it is moved so that sums over the nodes are right integrals.
-
-    Then the error does not depend on where in its cell the kink lies. A smooth ḡ moves by the fourth power of a cell.
-    """
-    values, d = equation.payoff(stencil.x).nan_to_num(0, 0, 0).numpy().copy(), len(stencil.shape)
-    if not equation.kinked:
-        return values
-    table, count = values.reshape(stencil.shape), SAMPLES[d - 1]
-    moves = np.zeros(stencil.shape)
-    for axis, own in enumerate(stencil.nodes):
-        line, h = np.moveaxis(table, axis, -1), np.diff(own)
-        bend = np.diff(np.diff(line) / h) * 2 / (h[1:] + h[:-1])
-        np.moveaxis(moves, axis, -1)[..., 1:-1] += bend * (h[1:] ** 3 + h[:-1] ** 3) / (h[1:] + h[:-1]) / 12
-    lows, widths = (
-        np.stack(np.meshgrid(*parts, indexing="ij"), -1).reshape(-1, 1, d)
-        for parts in ([own[:-1] for own in stencil.nodes], [np.diff(own) for own in stencil.nodes])
-    )
-    lattice, sums = (np.arange(count)[:, None] * LATTICES[d - 1] % count + 0.5) / count, np.zeros((2, len(values)))
-    shares = corners([np.arange(2.0)] * d, lattice)[1]
-    near = corners(stencil.nodes, (lows + widths / 2)[:, 0])[0]
-    for cells in np.array_split(np.arange(len(lows)), 1 + len(lows) * count // (1 << 17)):
-        paid = equation.payoff(torch.from_numpy((lows[cells] + widths[cells] * lattice).reshape(-1, d)))
-        excess = np.nan_to_num(paid.numpy().reshape(len(cells), -1) - values[near[cells]] @ shares.T, False, 0, 0, 0)
-        for row, part in zip(sums, (excess @ shares, shares.sum(0)), strict=True):
-            np.add.at(row, near[cells], part * widths[cells].prod(2))
-    inner = np.pad(np.ones([n - 2 for n in stencil.shape], bool), 1).ravel()
-    moved = values + inner * (moves.ravel() + sums[0] / sums[1])
-    if not equation.actions.dim:
-        return moved
-    # Beside a jump that overshoots by a share of the jump, however fine the grid, and a policy could wait there.
-    low, high, lowest, highest = (f(table, size).ravel() for size in (5, 17) for f in (minimum_filter, maximum_filter))
-    return np.where(high - low > (highest - lowest) / 2, moved.clip(low, high), moved)
 
 
 def _tune(scheme: Scheme, values: Array) -> None:
@@ -101,6 +59,11 @@ def _iterate(scheme: Scheme, values: Array, steps: int, inertia: float, refilter
     return changes
 
 
+def _singular_time(scheme: Scheme) -> float | None:
+    """The horizon, if the steps and the splines are in the logarithm of the time left."""
+    return scheme.equation.span if scheme.power and scheme.power.singular else None
+
+
 def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, Array]]) -> Table:
     stencil, shape = scheme.stencil, (*map(len, times), *scheme.stencil.shape)
     values, actions, margins = (np.stack(column[::-1]) for column in zip(*slices, strict=True))
@@ -109,10 +72,8 @@ def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, 
         clear = stencil.inside & (stencil.linked == stencil.exists).all(0)  # beside the boundary, a margin holds ḡ − ψ
         margins = stencil.continued(margins[0] * clear, 0, clear)[:, 0] * (scheme.stopped | ~stencil.inside)
     actions = actions.reshape(*shape, scheme.a.shape[1])
-    floors = [*[None] * len(times), *stencil.floors]
-    usual = max(map(scheme.usual, values.reshape(-1, len(stencil.x))))
-    scale = LINEAR * usual * bool(np.abs(values).max() > VAST * usual)
-    return Table([*times, *stencil.nodes], values.reshape(shape), actions, margins.reshape(shape), floors, scale=scale)
+    floors = [*[_singular_time(scheme)] * len(times), *stencil.floors]
+    return Table([*times, *stencil.nodes], values.reshape(shape), actions, margins.reshape(shape), floors, scheme.power)
 
 
 def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
@@ -132,7 +93,7 @@ def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: f
     """
     unsettled = 1.0
     for iteration in range(MOST_TRIES if scheme.allowed else MOST_ITERATIONS):
-        actions, steps = scheme.a, SEARCHES[2 if rough else bool(iteration)]
+        actions, steps = scheme.a, SEARCHES[2 if rough or scheme.power else bool(iteration)]
         changes = _iterate(scheme, guess, steps, inertia, iteration < HOLD)
         if iteration >= HOLD and not rough or iteration >= PATIENCE and unsettled < STARTLING:
             scheme.a = scheme.a.where(~scheme.outward.any(1, keepdim=True), actions)
@@ -141,9 +102,6 @@ def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: f
             return found
         if scheme.allowed and scheme.undershoots(found, values, inertia / 2):
             return None
-        if (doubt := doubts(scheme, guess, found, inertia)) is not None and not doubt.max() < STARTLING:
-            guess = found if rough else guess * (found / guess).clip(1 / TRUSTED, TRUSTED)
-            continue
         surprise, change, guess = np.abs(found - guess), np.abs(found - values) + STEADY[0] * np.abs(found), found
         if rough:
             again = (unsettled := np.mean(surprise / (change + surprise + 1e-300))) > NEAR
@@ -158,7 +116,9 @@ def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: f
 def _monotone_step(scheme: Scheme, values: Array, step: float, rough: bool) -> Array:
     """Implicit Euler with plain upwinding. Policy iteration on that converges from afar."""
     allowed, scheme.allowed, guess = scheme.allowed, 0.0, values
-    if rough and scheme.touchy and not np.ptp(values) and spread_spending(scheme, PATIENT * step):
+    if rough and scheme.touchy and is_flat(equation := scheme.equation, scheme.z):
+        floors = scheme.stencil.floors
+        scheme.a = spread_spending(equation, scheme.search, scheme.steered, scheme.z, floors, PATIENT * step)
         guess = scheme.evaluate(values, scheme.stencil.changes(values), values, 1 / step, True)
     found, scheme.allowed = _step(scheme, values, guess, values, 1 / step, rough), allowed
     assert found is not None
@@ -170,16 +130,15 @@ def march(scheme: Scheme, times: Array) -> Table:
 
     Both are of second order on uneven steps. BDF2 serves alone where a ripple would mislead actions or stopping.
     """
-    equation, steps = scheme.equation, np.diff(times)[::-1]
-    values = before = _payoff(equation, scheme.stencil)
-    rate, gentle = 0 * values, not (scheme.steered or scheme.touchy or equation.stops)
+    equation, (times, values), end = scheme.equation, scheme.opening(times), _singular_time(scheme)
+    steps, before = np.diff(transformed(times, end))[::-1], values
+    rate, gentle = 0 * values, not (scheme.steered or has_wealth(equation, scheme.stencil.floors) or equation.stops)
     count = min(len(times), max(FEWEST_SLICES, MOST_NUMBERS // (len(values) + scheme.a.numel())))
     kept, slices = set(np.linspace(0, len(steps), count).round().astype(int)), [_slice(scheme, values)]
     for j, (t, step) in enumerate(zip(times[-2::-1], steps, strict=True)):
         scheme.move_to(float(t))
-        ratio = step / steps[j - 1] if j else 0.0
-        inertia, trend = (1 + 2 * ratio) / (1 + ratio) / step, values - before
-        trend *= -np.sign(values) * trend < np.abs(values) / 2 + scheme.usual(values)  # a collapse would overshoot
+        ratio, step = step / steps[j - 1] if j else 0.0, step * (1 if end is None else end - t)
+        inertia, trend = (1 + 2 * ratio) / (1 + ratio) / step, scheme.trend(values, before)
         guess, anchor = values + ratio * trend, values + ratio**2 / (1 + 2 * ratio) * trend
         if j >= DAMPED and gentle:
             backward, trapezoid = (1 - TRAPEZOID) * inertia, TRAPEZOID * 2 / step
@@ -197,7 +156,8 @@ def march(scheme: Scheme, times: Array) -> Table:
         before, values, rate = values, found, inertia * (found - anchor)
         if j + 1 in kept:
             slices.append(_slice(scheme, values))
-    slices[0] = (slices[0][0], *slices[1][1:])
+    if end is None:  # no action is taken at the horizon
+        slices[0] = (slices[0][0], *slices[1][1:])
     return _table(scheme, [times[::-1][sorted(kept)][::-1]], slices)
 
 
@@ -236,7 +196,7 @@ def settle(scheme: Scheme, duration: float, guess: Table | None) -> Table:
     allowed = min(scheme.allowed, MOST_ALLOWED)
     scheme.move_to(0.0)
     if guess is None:  # from afar, only the monotone scheme converges
-        scheme.allowed, ending = 0.0, equation.terminal(scheme.z).nan_to_num(0, 0, 0).numpy()
+        scheme.allowed, ending = 0.0, scheme.opening(np.array([duration]))[1]
         start = _relax(scheme, ending, first, first, NEAR)[0]
     else:
         start = guess.values.ravel()

@@ -17,6 +17,8 @@ from hjb_ac.expansion.greedy import Hamiltonian, Search
 from hjb_ac.iteration import measure
 from hjb_ac.solvers.grid.jumps import jump_rates
 from hjb_ac.solvers.grid.linear import System, solved
+from hjb_ac.solvers.grid.payoff import paid_at
+from hjb_ac.solvers.grid.powers import Power, has_wealth
 from hjb_ac.solvers.grid.spline import Spline
 from hjb_ac.solvers.grid.stencil import Stencil
 
@@ -31,21 +33,18 @@ FIRMER = 30  # times at most that the toll is raised in a step
 FASTEST = 1e5  # crossings of the grid in a step: an infinite best action, as in singular control, grows no further
 SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
 APART = 0.2  # of an action: a neighbour's that is nearer lies in the same well
-WIDE = 0.15  # of a state like wealth: in wider cells third order fades, as no cubic follows a steep power
+BROAD = 0.15  # of a state like wealth: in wider cells third order fades, as no cubic follows a steep power
 SETTLED = 1e-7  # of a value: if no node would gain more by stopping or by going on, the region stands
 
 
-class Rates(NamedTuple):
-    """𝓛V = Σ weights·changes + cost − γV, with weights (K, N). The drift and the variance are (d, N).
+class Coefficients(NamedTuple):
+    """Of 𝓛V = b·∇V + ½tr(ΦΦᵀ∇²V) + cost − decay·V: a row (N,) for each state, or each of the stencil's pairs."""
 
-    `nearest` (d, 2, N) are the weights of the monotone scheme along each axis.
-    """
-
-    weights: Array
-    cost: Array
-    nearest: Array
     drift: Array
     variance: Array
+    covariance: Array
+    cost: Array
+    decay: Array | float
 
 
 def _finite(values: Tensor, fill: float = 0.0) -> Array:
@@ -60,9 +59,17 @@ class Scheme:
     """
 
     def __init__(
-        self, equation: Equation, stencil: Stencil, search: Search, steered: bool, watched: Array, cells: float
+        self,
+        equation: Equation,
+        stencil: Stencil,
+        search: Search,
+        steered: bool,
+        watched: Array,
+        cells: float,
+        power: Power | None = None,
     ):
         self.equation, self.stencil, self.search, self.steered = equation, stencil, search, steered
+        self.power = power
         self.watched, self.z = watched, equation.at(0.0, stencil.x)
         self.cells, self.allowed = cells, FILTER / cells**0.5
         self.a = equation.actions.center.expand(len(self.z), -1)
@@ -73,10 +80,9 @@ class Scheme:
         ends = stencil.exists[: 4 * len(stencil.shape)].reshape(len(stencil.shape), 4, -1)
         self.outward = torch.from_numpy(ends[:, 1].T * 1.0 - ends[:, 0].T)  # (N, d): ±1 at the ends
         self.firm = self._firm_ends()
-        unbounded = equation.actions.dim > 0 and not equation.actions.bounded
-        self.touchy = unbounded and any(floor is not None for floor in stencil.floors)
-        self.gain = np.zeros(len(self.z))  # if so: by how much the last improvement lowered H
+        self.touchy = has_wealth(equation, stencil.floors) and power is None
         self.tolls = torch.zeros_like(self.gaps)  # beyond the usual ones
+        self.drift = np.zeros(self.noisy.shape)  # under the last actions
         self.covariance = np.zeros((len(stencil.pairs), len(self.z)))
 
     def _firm_ends(self) -> Tensor:
@@ -98,6 +104,15 @@ class Scheme:
             self.z = self.z.T.contiguous().T
         self.a = self.equation.admissible(self.z, self.a)
         self.obstacle = _finite(self.equation.stopping(self.z), np.inf) if self.equation.stops else None
+
+    def opening(self, times: Array) -> tuple[Array, Array]:
+        """The rising times to march over, and the values (N,) at the last."""
+        return times, paid_at(self.equation, self.stencil)
+
+    def trend(self, values: Array, before: Array) -> Array:
+        """The change (N,) to extrapolate from. That of a collapse would overshoot."""
+        trend = values - before
+        return trend * (-np.sign(values) * trend < np.abs(values) / 2 + self.usual(values))
 
     def usual(self, values: Array) -> float:
         """The size of the values (N,) where paths go."""
@@ -128,9 +143,7 @@ class Scheme:
         agreed = np.minimum(np.abs(bend), np.abs(beyond)) * (bend * beyond > 0) * stencil.gaps[axis][side]
         limit = np.clip(BETWEEN * agreed, limit, SMOOTH * unfaded)
         share = limit / (np.maximum(limit, np.abs(added)) + 1e-300)
-        if self.touchy and (floor := stencil.floors[axis]) is not None:
-            share *= (2 - stencil.gaps[axis][0] / (stencil.x[:, axis].numpy() - floor) / WIDE).clip(0, 1)
-        return share
+        return share * (2 - stencil.gaps[axis][0] * stencil.turns[axis] / BROAD).clip(0, 1) if self.touchy else share
 
     def slopes(self, values: Array, changes: Array, refilter: bool = True) -> Array:
         """For a drift ahead and behind, (2, d, N)."""
@@ -145,16 +158,20 @@ class Scheme:
                 found[side, i] = plain + self.trust[i, side] * added
         return found
 
+    def toll(self, axis: int, slopes: Array, values: Array) -> Array:
+        """The outward slope (2, N) that the search sees at the upper and the lower end of an axis."""
+        stencil = self.stencil
+        usual: Array | float = self.usual(slopes[0])
+        if self.touchy and stencil.floors[axis] is not None:  # a power of a state fades far out
+            usual = np.minimum(usual, np.abs(values) * stencil.turns[axis])
+        toll = (TOLL if self.firm[axis] else 1) * (np.abs(slopes[::-1]) + usual) + self.tolls[:, axis].numpy()
+        return toll * (~stencil.exists[4 * axis : 4 * axis + 2] & self.equation.roams)
+
     def hamiltonian(self, values: Array, changes: Array, slopes: Array) -> Hamiltonian:
         stencil, d = self.stencil, len(self.stencil.shape)
         hessian = np.zeros((len(values), d, d)) if self.steered else None
         for i in range(d):
-            missing = ~stencil.exists[4 * i : 4 * i + 2] & self.equation.roams
-            usual: Array | float = self.usual(slopes[0, i])
-            if self.touchy and (floor := stencil.floors[i]) is not None:  # a power of a state fades far out
-                usual = np.minimum(usual, np.abs(values) / (stencil.x[:, i].numpy() - floor))
-            steepness = np.abs(slopes[::-1, i]) + usual
-            toll = missing * ((TOLL if self.firm[i] else 1) * steepness + self.tolls[:, i].numpy())
+            toll = self.toll(i, slopes[:, i], values)
             slopes[:, i] += toll * [[1], [-1]]
             if hessian is not None:
                 hessian[:, i, i] = (stencil.bends[i] * changes[4 * i : 4 * i + 2] + 2 * toll / stencil.gaps[i]).sum(0)
@@ -178,18 +195,25 @@ class Scheme:
         search = measure.scanning(self.search, part, a, 1 << 16, self.equation.rng(0, "wells"))
         self.search = measure.tuned(search, part, a)
 
+    def _parting(self) -> Tensor:
+        """The nodes (N,) whose last drift led away from a neighbour's. Upwinding has a well on each side there."""
+        found = np.zeros(len(self.z), bool)
+        for drift, offset in zip(self.drift, self.stencil.offsets[::4], strict=False):
+            between = (drift[:-offset] < 0) & (drift[offset:] > 0)
+            found[:-offset] |= between
+            found[offset:] |= between
+        return torch.from_numpy(found)
+
     def improve(self, hamiltonian: Hamiltonian, steps: int, inertia: float) -> None:
         """A node may also take a neighbour's action, by which a better well spreads over a ridge."""
         offsets = self.stencil.offsets[: 4 * len(self.stencil.shape)].reshape(-1, 4)[:, :2].flat
         a, trials = self.a.clone(), torch.stack([self.a.roll(-int(offset), 0) for offset in (0, *offsets)])
         apart = (trials[1:] - a).abs().amax(0) > APART * a.abs().clamp_min(self.search.unit)
-        if len(rows := apart.any(1).nonzero()[:, 0]):
+        if len(rows := (apart.any(1) | self._parting()).nonzero()[:, 0]):
             a[rows] = hamiltonian.at(rows).best_of(trials[:, rows])[0]
         a = self.search.improve(hamiltonian, a, steps)
         if not self.equation.actions.bounded:
             a = self._held_in(hamiltonian, self._capped(hamiltonian, a, FASTEST * inertia))
-        if self.touchy:
-            self.gain = _finite((hamiltonian(self.a) - hamiltonian(a)) * ~self.outward.any(1))
         self.a = a
 
     def _too_fast(self, a: Tensor, rows: Tensor | slice, most: float) -> Tensor:
@@ -210,11 +234,15 @@ class Scheme:
             kept = trial.where(((part(trial) < part(kept)) & ~self._too_fast(trial, rows, most))[:, None], kept)
         return a.index_put((rows,), kept)
 
+    def walls(self) -> Tensor:
+        """(N, d): ±1 at the ends that no path should cross."""
+        return self.outward * self.firm
+
     def _held_in(self, hamiltonian: Hamiltonian, a: Tensor) -> Tensor:
         """At the grid's ends, where the values are flat, the toll follows the cost for as long as that slows a path."""
         equation, rows, last = self.equation, self.outward.any(1).nonzero()[:, 0], torch.inf
         for _ in range(FIRMER if equation.roams else 0):
-            z, outward = self.z[rows], self.outward[rows] * self.firm
+            z, outward = self.z[rows], self.walls()[rows]
             speeds = (equation.problem.drift(*equation.arguments(z), a[rows]) * outward).relu()
             cells = (speeds / self.gaps[rows]).sum(1) * equation.span
             if not (fast := (cells > 1) & (cells < 0.7 * last)).any():
@@ -228,13 +256,22 @@ class Scheme:
             a[rows] = self.search.descend(part, a[rows], 3)
         return a
 
-    def rates(self) -> Rates:
+    def coefficients(self, values: Array, changes: Array) -> Coefficients:
         """Under the present actions. Where a coefficient is undefined, nothing moves, at the highest cost."""
-        equation, stencil, n = self.equation, self.stencil, len(self.z)
-        drift = _finite(equation.problem.drift(*equation.arguments(self.z), self.a)).T
+        equation = self.equation
+        self.drift = drift = _finite(equation.problem.drift(*equation.arguments(self.z), self.a)).T
         diffusion, cost = equation.diffusion(self.z, self.a), equation.cost(self.z, self.a)
-        variance, weights = _finite(diffusion.variance.expand(n, -1)).T, np.zeros(stencil.exists.shape)
-        nearest, self.noisy = np.empty((len(drift), 2, n)), variance > np.abs(drift) * self.gaps.numpy().T
+        variance = _finite(diffusion.variance.expand(len(self.z), -1)).T
+        for pair, (i, j) in enumerate(self.stencil.pairs):
+            self.covariance[pair] = _finite((diffusion.columns[:, :, i] * diffusion.columns[:, :, j]).sum(1))
+        worst = 0.0 if (defined := cost.isfinite()).all() else float(cost.where(defined, 0).abs().max())
+        return Coefficients(drift, variance, self.covariance, _finite(cost, worst), equation.discount)
+
+    def _weights(self, own: Coefficients) -> tuple[Array, Array]:
+        """Of the changes (K, N) in 𝓛V; and those of the monotone scheme along each axis, (d, 2, N)."""
+        stencil, (drift, variance, covariances, *_) = self.stencil, own
+        weights, nearest = np.zeros(stencil.exists.shape), np.empty((len(drift), 2, len(self.z)))
+        self.noisy = variance > np.abs(drift) * self.gaps.numpy().T
         for i, sides in enumerate(stencil.slopes):
             speeds = np.maximum(drift[i], 0), np.minimum(drift[i], 0)
             for side, ((plain, added, rows), trust, speed) in enumerate(zip(sides, self.trust[i], speeds, strict=True)):
@@ -242,18 +279,17 @@ class Scheme:
                 weights[rows[0]] += nearest[i, side]
                 for row, weight in zip(rows, added * (speed * trust), strict=True):
                     weights[row] += weight
-        for pair, (i, j) in enumerate(stencil.pairs):
-            self.covariance[pair] = _finite((diffusion.columns[:, :, i] * diffusion.columns[:, :, j]).sum(1))
-            for row, weight in stencil.mixed(pair, self.covariance[pair] >= 0):
-                weights[row] += self.covariance[pair] * weight
-        worst = 0.0 if (defined := cost.isfinite()).all() else float(cost.where(defined, 0).abs().max())
-        return Rates(weights, _finite(cost, worst), nearest, drift, variance)
+        for pair, covariance in enumerate(covariances):
+            for row, weight in stencil.mixed(pair, covariance >= 0):
+                weights[row] += covariance * weight
+        return weights, nearest
 
     def evaluate(self, values: Array, changes: Array, anchor: Array, inertia: float, short: bool) -> Array:
         """V with inertia·(V − anchor) = 𝓛V under the present actions, or V = ψ where that is less. From `values`."""
         equation, stencil, obstacle = self.equation, self.stencil, self.obstacle
-        self.latest = weights, cost, nearest, *_ = self.rates()
-        jumps, decay, source = None, inertia + equation.discount, cost + inertia * anchor
+        self.latest = own = self.coefficients(values, changes)
+        (weights, nearest), jumps = self._weights(own), None
+        decay, source = inertia + own.decay, own.cost + inertia * anchor
         if equation.jumps:
             jumps, total, paid = jump_rates(equation, stencil, self.z, self.a)
             decay, source = decay + total, source + paid

@@ -11,22 +11,23 @@ from torch import Tensor
 from hjb_ac.expansion.storage import stored
 
 Array = np.ndarray
-Floors = Sequence[float | None]  # for each axis: the spline is one in log(x − floor), or with None in x
-LARGEST = 300.0  # of an exponent: its square stays finite
+Floors = Sequence[float | None]  # for each axis: the spline is one in ±log|x − floor|, or with None in x
+TINY = 1e-18  # a distance from a floor that stands for none: float32 holds its square
 
 
-def _transformed(nodes: list[Array], floors: Floors) -> list[Array]:
-    return [x if floor is None else np.log(x - floor) for x, floor in zip(nodes, floors, strict=True)]
+def transformed(x: Array, floor: float | None) -> Array:
+    """Rising, also if the `floor` lies above."""
+    return x if floor is None else np.sign(x - floor) * np.log(np.abs(x - floor))
 
 
-def resampled(
-    table: Array, nodes: list[Array], others: list[Array], floors: Floors, degree: int = 3, scale: float = 0.0
-) -> Array:
-    """The table over the `nodes` of its first axes, at `others`. It is constant beyond its ends."""
-    if scale:
-        return scale * np.sinh(resampled(np.arcsinh(table / scale), nodes, others, floors, degree))
-    for axis, (old, new) in enumerate(zip(_transformed(nodes, floors), _transformed(others, floors), strict=True)):
-        table = make_interp_spline(old, table, degree, axis=axis, check_finite=False)(new.clip(old[0], old[-1]))
+def resampled(table: Array, nodes: list[Array], others: list[Array], floors: Floors, degree: int = 3) -> Array:
+    """The table over the `nodes` of its first axes, at `others`. It is constant beyond its ends, but for a
+    floor that lies above them, which finer grids come nearer to.
+    """
+    for axis, (old, new, floor) in enumerate(zip(nodes, others, floors, strict=True)):
+        new = new if floor is not None and floor > old[-1] else new.clip(old[0], old[-1])
+        spline = make_interp_spline(transformed(old, floor), table, degree, axis=axis, check_finite=False)
+        table = spline(transformed(new, floor))
     return table
 
 
@@ -42,31 +43,37 @@ def _pieces(knots: Array, degree: int) -> tuple[Array, Array]:
 class Spline:
     """f(z) = Σ coefficients[i, j, …]·Bᵢ(z₀)·Bⱼ(z₁)…, with a last axis for the n outputs.
 
-    Beyond its ends a cubic goes on along its tangent, and a linear one is constant. With a `scale`, the sum is
-    asinh(f/scale): a spline through values that span many decades would ring.
+    Beyond its ends a cubic goes on along its tangent, and a linear one is constant. If it is `straight`, both go on
+    along their tangents in the logarithm. The `sides` are 1 for a floor below the nodes, and −1 for one above.
     """
 
     breaks: list[Tensor]
     pieces: list[Tensor]
     coefficients: Tensor
     floors: list[float | None]
-    scale: float = 0.0
+    sides: list[float]
+    straight: bool
 
     @classmethod
-    def through(cls, nodes: list[Array], table: Array, floors: Floors, degree: int, scale: float = 0.0) -> "Spline":
+    def through(cls, nodes: list[Array], table: Array, floors: Floors, degree: int, straight: bool = False) -> "Spline":
         """That takes the values `table` (…, n) at the `nodes` of each axis."""
-        parts, dtype, table = [], table.dtype, np.arcsinh(table / scale) if scale else table
-        for axis, own in enumerate(_transformed(nodes, floors)):
-            fitted = make_interp_spline(own, table, degree, axis=axis, check_finite=False)
+        parts, sides, dtype = [], [], table.dtype
+        for axis, (own, floor) in enumerate(zip(nodes, floors, strict=True)):
+            sides.append(-1.0 if floor is not None and floor > own[-1] else 1.0)
+            fitted = make_interp_spline(transformed(own, floor), table, degree, axis=axis, check_finite=False)
             table = np.moveaxis(fitted.c, 0, axis)
             parts.append([torch.from_numpy(part.copy()) for part in _pieces(fitted.t, degree)])
         breaks, pieces = zip(*parts, strict=True)
-        return cls([*breaks], [*pieces], torch.from_numpy(np.ascontiguousarray(table, dtype)), [*floors], scale)
+        return cls(
+            [*breaks], [*pieces], torch.from_numpy(np.ascontiguousarray(table, dtype)), [*floors], sides, straight
+        )
 
     def _basis(self, axis: int, x: Tensor, order: int) -> tuple[Tensor, Tensor]:
         """The cell (B,), and its B-splines with their derivatives to the `order` 0 or 2: (B, order + 1, degree + 1)."""
-        breaks, floor = self.breaks[axis], self.floors[axis]
-        if floor is not None:
+        breaks, floor, side = self.breaks[axis], self.floors[axis], self.sides[axis]
+        if straight := self.straight and floor is not None:
+            x = side * (distance := (side * (x - floor)).clamp_min(TINY)).log()
+        elif floor is not None:
             distance = (x - floor).clamp(breaks[0].exp(), breaks[-1].exp())
             x = distance.log() + (x - floor - distance) / distance
         cell = torch.bucketize(x.detach().contiguous(), breaks[1:-1])
@@ -74,7 +81,7 @@ class Spline:
         u = (inside := (x - left) / width).clamp(0, 1)
         one, beyond = torch.ones_like(u), inside - u
         if self.pieces[axis].shape[1] == 2:
-            return cell, torch.stack([1 - u, u], 1)[:, None]
+            return cell, torch.stack([1 - inside, inside] if straight else [1 - u, u], 1)[:, None]
         rows = [one, inside, u * (u + 2 * beyond), u * u * (u + 3 * beyond)]
         if order:
             slope, bend = 1 / width, (beyond == 0) * 2 / width**2
@@ -82,7 +89,7 @@ class Spline:
         powers = torch.stack(rows, 1).unflatten(1, (-1, 4))
         if order and floor is not None:
             value, first, second = powers.unbind(1)
-            second = (second - first) * (beyond == 0)[:, None]
+            second = second - side * first if straight else (second - first) * (beyond == 0)[:, None]
             powers = torch.stack([value, first / distance[:, None], second / distance[:, None] ** 2], 1)
         return cell, powers @ self.pieces[axis][cell]
 
@@ -102,15 +109,10 @@ class Spline:
 
     def __call__(self, z: Tensor) -> Tensor:
         """(B, n)."""
-        found = self.derivatives(z, 0).flatten(1)
-        return self.scale * found.clamp(-LARGEST, LARGEST).sinh() if self.scale else found
+        return self.derivatives(z, 0).flatten(1)
 
     def with_hessian(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first output of a cubic (B,), its gradient (B, D) and its Hessian (B, D, D)."""
         found = self.derivatives(z, 2)[:, 0].flatten(1)
         strides = 3 ** torch.arange(z.shape[1] - 1, -1, -1, device=z.device)
-        value, grad, hessian = found[:, 0], found[:, strides], found[:, strides[:, None] + strides]
-        if not self.scale:
-            return value, grad, hessian
-        value, slope = (self.scale * f(value.clamp(-LARGEST, LARGEST))[:, None] for f in (torch.sinh, torch.cosh))
-        return value[:, 0], slope * grad, slope[:, None] * hessian + (value * grad)[:, None] * grad[:, :, None]
+        return found[:, 0], found[:, strides], found[:, strides[:, None] + strides]

@@ -42,9 +42,11 @@ class Stencil:
     """`x` (N, d) are the nodes, and `inside` (N,) those at which the process goes on. `pairs` of states share noise.
 
     A path that would leave a grid with no boundary is reflected: the change to a missing neighbour is 0.
+    With `logs`, a logged state's differences are those in its logarithm, over its distance from the floor. The
+    `bends` then exceed the second derivative by `turns` (d, N) times the first.
     """
 
-    def __init__(self, equation: Equation, nodes: list[Array], floors: Floors, correlated: bool):
+    def __init__(self, equation: Equation, nodes: list[Array], floors: Floors, correlated: bool, logs: bool = False):
         self.floors = floors
         self.nodes, self.shape, d = nodes, tuple(map(len, nodes)), len(nodes)
         self.pairs, axes = [*combinations(range(d), 2)] * correlated, np.eye(d, dtype=int)
@@ -65,8 +67,11 @@ class Stencil:
         self.slopes: list[tuple[Slope, Slope]] = []  # for each axis: ahead and behind
         self.bends: list[Array] = []  # (2, N), on the two nearest
         self.gaps: list[Array] = []  # (2, N), to those two
-        for i, own in enumerate(nodes):
-            self._add_axis(4 * i, np.pad(own, 2, "reflect", reflect_type="odd"), index[i] + 2)
+        self.turns = 1 / (self.x.numpy() - [-np.inf if floor is None else floor for floor in floors]).T
+        for i, (own, floor) in enumerate(zip(nodes, floors, strict=True)):
+            own, unit = (np.log(own - floor), 1 / self.turns[i]) if logs and floor is not None else (own, 1.0)
+            padded, rank = np.pad(own, 2, "reflect", reflect_type="odd"), index[i] + 2
+            self._add_axis(4 * i, unit * np.stack([padded[rank + step] - padded[rank] for step in STEPS]))
 
     def _find_boundary(self, equation: Equation) -> None:
         far = [k for k in range(4 * len(self.nodes)) if abs(STEPS[k % 4]) > 1]
@@ -83,9 +88,8 @@ class Stencil:
         self.shares[rows, cut] = share[:, 0].clamp_min(NEAREST).numpy()
         self.paid[rows, cut] = equation.terminal(torch.lerp(here, there, share)).numpy()
 
-    def _add_axis(self, first: int, padded: Array, rank: Array) -> None:
+    def _add_axis(self, first: int, spans: Array) -> None:
         rows = slice(first, first + 4)
-        spans = np.stack([padded[rank + step] - padded[rank] for step in STEPS])
         distances, exists = spans * self.shares[rows], self.exists[rows]
         sides = []
         for near, opposite, following in ((0, 1, 2), (1, 0, 3)):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,15 @@ from hjb_ac.evaluation.simulation import sample_paths, visits
 from hjb_ac.expansion.greedy import Search
 from hjb_ac.expansion.storage import stored
 from hjb_ac.iteration import measure
+from hjb_ac.solvers.grid.answer import GridPolicy
 from hjb_ac.solvers.grid.axes import LEVELS, LOGS, Axis, graded, normalised
 from hjb_ac.solvers.grid.errors import wanted_densities
 from hjb_ac.solvers.grid.jumps import corners
+from hjb_ac.solvers.grid.logs import LogScheme
 from hjb_ac.solvers.grid.march import Table, march, settle
+from hjb_ac.solvers.grid.powers import Power, has_wealth, incomes, power_of
 from hjb_ac.solvers.grid.scheme import Scheme
-from hjb_ac.solvers.grid.spline import Spline, resampled
+from hjb_ac.solvers.grid.spline import TINY, Spline, resampled
 from hjb_ac.solvers.grid.stencil import Stencil
 
 Array = np.ndarray
@@ -31,8 +35,9 @@ FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths un
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
 FURTHER = 0.5  # times its length: how far each end is moved to see whether it matters
 FOLLOWING = 0.75, 0.2  # the share of the nodes that go where the error is made; a power of a state errs alike all over
-LAST = 5e-4  # of the horizon: the time in which steps towards a singular end shrink as squares
 RUNAWAY = 100.0  # times as far as three in four go: such a path under a random action is left out
+GRACE = 0.002  # of all that a state earns at its floor: nearer than this, its value is no power
+LINE = 256  # cells along which a value is tested for being a power
 OUTGROWN = 10.0  # times its length: a grid follows paths no further in one move
 ABSURD = 30.0  # times the value that one point in twenty exceeds
 MOST_MOVES, MOST_WIDENINGS = 4, 6
@@ -59,6 +64,7 @@ class Layout:
     search: Search
     steered: bool
     correlated: bool
+    power: Power | None
     truncation: float = 0.0
 
     def nodes(self, factor: float = 1.0) -> list[Array]:
@@ -75,10 +81,13 @@ def solve(
 ) -> Solved:
     """On these nodes of z, about `factor` times as dense as the layout's. A `guess` serves if there is no horizon."""
     floors = [axis.floor for axis in layout.axes[-equation.state_dim :]]
-    stencil = Stencil(equation, own := nodes[-equation.state_dim :], floors, layout.correlated)
+    stencil = Stencil(
+        equation, own := nodes[-equation.state_dim :], floors, layout.correlated, layout.power is not None
+    )
     index, shares = corners(own, equation.arguments(layout.points[:1024])[-1].numpy())
     watched = np.take_along_axis(index, (shares * stencil.inside[index]).argmax(1)[:, None], 1)[:, 0]
-    scheme = Scheme(equation, stencil, layout.search, layout.steered, watched, factor * CELLS[len(own) - 1])
+    kind, cells = Scheme if layout.power is None else LogScheme, factor * CELLS[len(own) - 1]
+    scheme = kind(equation, stencil, layout.search, layout.steered, watched, cells, layout.power)
     if equation.timed:
         return Solved(march(scheme, nodes[0])._replace(factor=factor), scheme)
     if guess is not None:
@@ -87,35 +96,38 @@ def solve(
     return Solved(settle(scheme, layout.duration, guess)._replace(factor=factor), scheme)
 
 
-def spline_of(equation: Equation, table: Table) -> Spline:
-    return Spline.through(table.nodes, (table.values + table.margins)[..., None], table.floors, 3, table.scale)
+def spline_of(table: Table) -> Spline:
+    values = (table.values + table.margins)[..., None]
+    return Spline.through(table.nodes, values, table.floors, 3, table.power is not None)
 
 
 def values_at(equation: Equation, table: Table, z: Tensor) -> Tensor:
     """(B,)."""
-    values = spline_of(equation, table)(z)[:, 0]
+    values = spline_of(table)(z)[:, 0]
+    values = values if table.power is None else table.power.value(equation, z, values)
     return values.minimum(equation.stopping(z)) if equation.stops else values
 
 
-def actions_of(table: Table) -> Spline | None:
-    return Spline.through(table.nodes, table.actions, table.floors, 1) if table.actions.size else None
+def policy_of(equation: Equation, table: Table, search: Search) -> GridPolicy:
+    if not table.actions.size or table.power is None:
+        return GridPolicy(
+            Spline.through(table.nodes, table.actions, table.floors, 1) if table.actions.size else None, search
+        )
+    floor = equation.source.actions.low.to(equation.actions.low).where(search.logged, 0)
+    logs = np.log((table.actions - floor.numpy()).clip(TINY)).astype(table.actions.dtype)
+    actions = np.where(search.logged.numpy(), logs, table.actions)
+    return GridPolicy(Spline.through(table.nodes, actions, table.floors, 1, straight=True), search, floor)
 
 
 def relative(change: Tensor, values: Tensor) -> float:
     return float(change.norm() / (values.norm() + 1e-300))
 
 
-def _steered(equation: Equation, table: Table) -> Policy:
-    spline = actions_of(table)
-    return lambda z: z[:, :0] if spline is None else equation.admissible(z, spline(z))
-
-
-def _points(equation: Equation, table: Table, rng: Rng) -> Tensor:
+def _points(equation: Equation, table: Table, policy: Policy, rng: Rng) -> Tensor:
     """Along paths, and an eighth from the start law at any time, as users ask there too.
 
     A coarse policy drives a few paths to absurd values, which would outweigh the rest.
     """
-    policy = _steered(equation, table)
     dt = equation.rough_step(policy, rng, 2)
     z = visits(equation, policy, SPARSER * POINTS, dt=dt, steps=100, rng=rng, adaptive=True)
     z = z[rng.uniform(len(z)).argsort()[:POINTS]]
@@ -125,11 +137,11 @@ def _points(equation: Equation, table: Table, rng: Rng) -> Tensor:
     return z[rng.uniform(len(z)).argsort()]
 
 
-def _dependence(equation: Equation, table: Table, rng: Rng) -> Tensor:
+def _dependence(equation: Equation, policy: Policy, rng: Rng) -> Tensor:
     """Points (B, D) that the values of the start law at later times depend on."""
-    policy, z = _steered(equation, table), equation.sample(LATE, rng)
     if not equation.timed or equation.stiff:
-        return z[:0]
+        return torch.zeros(0, equation.dim, dtype=equation.dtype, device=equation.device)
+    z = equation.sample(LATE, rng)
     dt = max(equation.rough_step(policy, rng, 4), equation.span / 200)
     paths = sample_paths(equation, policy, z, dt=dt, max_steps=201, rng=rng)
     z = torch.cat([paths.times[:, :, None], paths.states], 2)
@@ -138,19 +150,15 @@ def _dependence(equation: Equation, table: Table, rng: Rng) -> Tensor:
     return z[z.isfinite().all(1)]
 
 
-def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None, singular: bool = False) -> Axis:
-    """Short steps near the horizon, and wherever a coefficient bends in time.
-
-    If the value may be `singular` there, the last step falls as the square of the others, or the order would be 1.
-    """
+def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None) -> Axis:
+    """Short steps near the horizon, and wherever a coefficient bends in time."""
     span, even = equation.span, np.linspace(0, 1, len(paces := seasons.paces(equation)))
     shares = np.unique(np.concatenate([even, 1 - LEVELS[:32] ** 2]))
     t = span * shares
     density = normalised(t, 1 + 0.5 / np.sqrt(1 - shares + 1e-6)) + 0.3 * np.interp(shares, even, paces)
     if wanted is not None:
         density = density + normalised(t, np.interp(t, *wanted))
-    left = 1 - (places := graded(t, density)) / span
-    return Axis(span * (1 - left**2 * (1 + LAST) / (left + LAST)) if singular else places, None, [0.0, span])
+    return Axis(graded(t, density), None, [0.0, span])
 
 
 def _around(
@@ -164,6 +172,13 @@ def _around(
     own = np.array([low - reach * length, high + reach * length])
     ends = own if ends is None else np.array([min(own[0], ends[0]), max(own[1], ends[1])])
     return axis.spanning(ends, middle, length / 4 if axis.floor is None else LOGS, wanted, share)
+
+
+def _walled(axis: Axis, x: Array, shift: float) -> Axis:
+    """With even cells within the `shift` of the floor, where the grid now ends. It lies around the states x (B,)."""
+    assert axis.floor is not None
+    limits = [math.log(shift) + 1e-4, max(axis.limits[1], math.log(shift) + 1)]  # a cost may be singular on the floor
+    return _around(Axis(axis.places, axis.floor - shift, limits), x, 1.0, None, None)
 
 
 def survey_cells(equation: Equation) -> list[float]:
@@ -200,23 +215,35 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
     late[:, -d:] = states[rng.integers(len(states), len(z))]
     columns = equation.diffusion(late, a).columns
     correlated = bool((columns.mT @ columns).nan_to_num(0).triu(1).any())
-    return Layout(axes, cells, equation.sample(1024, rng), duration, first.search, bool(len(first.steered)), correlated)
+    steered, lines = bool(len(first.steered)), z[:, -d:].median(0).values.repeat(d, LINE + 1, 1)
+    for i, axis in enumerate(axes[-d:]):
+        lines[i, :, i] = torch.from_numpy(axis.nodes(LINE))
+    power = power_of(equation, first.search, steered, lines, [axis.floor for axis in axes[-d:]])
+    for i in np.flatnonzero((earned := incomes(equation, z, [axis.floor for axis in axes[-d:]])) > 0).tolist():
+        axes[i - d] = _walled(axes[i - d], states[:, i].numpy(), GRACE * equation.span * earned[i])
+        if power is not None:
+            power.ends[i, 1] = 0
+    return Layout(axes, cells, equation.sample(1024, rng), duration, first.search, steered, correlated, power)
 
 
 def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Array | None], rng: Rng) -> Layout:
     """Around the paths of the solution's policy, and at least as far as the `ends`."""
-    (table, scheme), z, axes = solved, _points(equation, solved.table, rng), []
-    points, z = z, torch.cat([z, _dependence(equation, table, rng)])
+    (table, scheme), axes = solved, []
+    policy = partial(policy_of(equation, table, layout.search).act, equation, None)
+    z = torch.cat([points := _points(equation, table, policy, rng), _dependence(equation, policy, rng)])
+    if equation.jumps and equation.roams:  # a rare path may jump again, and must not land beyond the ends
+        landed = equation.confine(equation.jumped(points, policy(points), equation.span, rng))
+        z = torch.cat([z, landed[landed.isfinite().all(1)]])
     densities = wanted_densities(
         equation, table, z[~equation.nearly_over(z)], scheme.latest.drift, scheme.latest.variance, layout.duration
     )
     for i, (axis, nodes, density) in enumerate(zip(layout.axes, table.nodes, densities, strict=True)):
         wanted = axis.y(nodes), density / np.gradient(axis.y(nodes))
         if equation.timed and not i:
-            axes.append(_time_axis(equation, wanted, scheme.touchy))
+            axes.append(_time_axis(equation, wanted))
         elif equation.roams:
             far = axis.x(axis.ends + np.ptp(axis.ends) * np.array([-OUTGROWN, OUTGROWN]))
-            share = FOLLOWING[scheme.touchy and axis.floor is not None]
+            share = FOLLOWING[has_wealth(equation, [axis.floor])]
             axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted, share))
         else:
             axes.append(axis.spanning(axis.ends, axis.ends.mean(), 1e3 * np.ptp(axis.ends), wanted, FOLLOWING[0]))
