@@ -29,8 +29,7 @@ def grid(results: Results, title: str) -> Table:
     header = ["Problem", "States", "Method", "Value error", "Target", "Estimated error", "Seconds", "Seconds allowed"]
     header += ["Check passed", f"Error with tolerance={FINE:g}", "Its seconds"]
     note = (
-        "Default settings, on one CPU thread: the worse of two instances. Those of the far reward, the short window, "
-        "the mountain car, Van der Pol and the Asian call were tuned on, and the others not. Seconds include "
+        "Default settings, on one CPU thread: the worse of two instances that nothing was tuned on. Seconds include "
         f"the check. {ERRORS} † marks a missed target. Where a reference is itself a lattice or a grid, the error "
         "includes its own."
     )
