@@ -21,6 +21,7 @@ PATIENT = 30.0  # steps for which a first policy makes wealth last: one that is 
 TRAPEZOID = 2 / 3  # its share in a step: with none a moving front disperses, and with all nothing is damped
 DAMPED = 3  # first steps without it, in which a kink of the payoff is smoothed
 MOST_NUMBERS, FEWEST_SLICES = 6 << 20, 24  # of a table: beyond the first, not every time is kept
+MOST_KEPT = 4000  # nodes of a lone state in a table: more would crowd out the times, and the spline would get worse
 STEADY = (1e-9, 1e-7, 1e-6)  # by the number of states: the change that ends an iteration with no horizon
 LONGEST, PATIENCE = 1e8, 8  # its longest step over its first, and the iterations in which the change must halve
 MOST_ALLOWED = 0.3  # of a slope, for third order there: with more, a ridge of the value draws paths into circles
@@ -64,8 +65,17 @@ def _singular_time(scheme: Scheme) -> float | None:
     return scheme.equation.span if scheme.power and scheme.power.singular else None
 
 
+def _kept_nodes(scheme: Scheme) -> Array | slice:
+    """Those that a table has at each time."""
+    size = len(scheme.z)
+    if not scheme.equation.timed or len(scheme.stencil.shape) > 1 or size <= MOST_KEPT:
+        return slice(None)
+    return np.linspace(0, size - 1, MOST_KEPT).round().astype(int)
+
+
 def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, Array]]) -> Table:
-    stencil, shape = scheme.stencil, (*map(len, times), *scheme.stencil.shape)
+    stencil, nodes = scheme.stencil, [*times, *(own[_kept_nodes(scheme)] for own in scheme.stencil.nodes)]
+    shape = tuple(map(len, nodes))
     values, actions, margins = (np.stack(column[::-1]) for column in zip(*slices, strict=True))
     if not stencil.inside.all():
         values, actions = stencil.continued(values[0], 2), stencil.continued(actions[0], 0)
@@ -73,7 +83,7 @@ def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, 
         margins = stencil.continued(margins[0] * clear, 0, clear)[:, 0] * (scheme.stopped | ~stencil.inside)
     actions = actions.reshape(*shape, scheme.a.shape[1])
     floors = [*[_singular_time(scheme)] * len(times), *stencil.floors]
-    return Table([*times, *stencil.nodes], values.reshape(shape), actions, margins.reshape(shape), floors, scheme.power)
+    return Table(nodes, values.reshape(shape), actions, margins.reshape(shape), floors, scheme.power)
 
 
 def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
@@ -83,7 +93,8 @@ def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
         parts = np.log(np.where(known, margin, 1)), known * 1.0
         logs, shares = (gaussian_filter(part.reshape(scheme.stencil.shape), EVENED).ravel() for part in parts)
         margin = np.exp(logs / (shares + 1e-300)) * (shares > 0)
-    return values, scheme.a.numpy().astype(np.float32), np.where(stopped, margin, 0).astype(np.float32)
+    kept, margin = _kept_nodes(scheme), np.where(stopped, margin, 0)
+    return values[kept], scheme.a.numpy()[kept].astype(np.float32), margin[kept].astype(np.float32)
 
 
 def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: float, rough: bool) -> Array | None:
@@ -133,8 +144,9 @@ def march(scheme: Scheme, times: Array) -> Table:
     equation, (times, values), end = scheme.equation, scheme.opening(times), _singular_time(scheme)
     steps, before = np.diff(transformed(times, end))[::-1], values
     rate, gentle = 0 * values, not (scheme.steered or has_wealth(equation, scheme.stencil.floors) or equation.stops)
-    count = min(len(times), max(FEWEST_SLICES, MOST_NUMBERS // (len(values) + scheme.a.numel())))
-    kept, slices = set(np.linspace(0, len(steps), count).round().astype(int)), [_slice(scheme, values)]
+    slices = [_slice(scheme, values)]
+    count = min(len(times), max(FEWEST_SLICES, MOST_NUMBERS // (slices[0][0].size + slices[0][1].size)))
+    kept = set(np.linspace(0, len(steps), count).round().astype(int))
     for j, (t, step) in enumerate(zip(times[-2::-1], steps, strict=True)):
         scheme.move_to(float(t))
         ratio, step = step / steps[j - 1] if j else 0.0, step * (1 if end is None else end - t)
