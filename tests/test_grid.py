@@ -17,7 +17,7 @@ from hjb_ac.core.validate import validate
 from hjb_ac.evaluation.errors import visited_points
 from hjb_ac.problems.field.investment import Consumption
 from hjb_ac.runs.build import widened
-from hjb_ac.solvers.grid import survey
+from hjb_ac.solvers.grid import march, survey
 from hjb_ac.solvers.grid.answer import GridCritic
 from hjb_ac.solvers.grid.powers import Power, unfenced
 from hjb_ac.solvers.grid.spline import Spline
@@ -119,6 +119,21 @@ def test_the_error_falls_at_second_order_before_any_extrapolation(name):
         table = survey.solve(equation, layout, layout.nodes(factor), factor=factor).table
         errors.append(survey.relative(survey.values_at(equation, table, z) - exact, exact))
     assert math.log(errors[0] / errors[1], 3) > ORDERS[name][1] and errors[1] < 1e-3
+
+
+@torch.no_grad()
+@np.errstate(all="ignore")
+def test_a_table_that_keeps_fewer_nodes_keeps_more_times_and_the_same_values(monkeypatch):
+    equation = equation_of(Coasting(), torch.float64)
+    rng = equation.rng(0, "test")
+    layout = survey.completed(equation, *survey.located(equation, rng), (1e-6, 1e-6), rng)[0]
+    nodes = layout.nodes(6)
+    monkeypatch.setattr(march, "MOST_NUMBERS", 2 * len(nodes[-1]) * march.FEWEST_SLICES)
+    whole = survey.solve(equation, layout, nodes, factor=6).table
+    monkeypatch.setattr(march, "MOST_KEPT", len(nodes[-1]) // 2)
+    thin = survey.solve(equation, layout, nodes, factor=6).table
+    assert len(thin.nodes[1]) == march.MOST_KEPT and len(thin.nodes[0]) > len(whole.nodes[0])
+    assert thin.values[0] == pytest.approx(whole.values[0][np.isin(whole.nodes[1], thin.nodes[1])], rel=1e-12)
 
 
 @pytest.mark.parametrize("floors, straight", [([None, None], False), ([None, -1.0], False), ([8.0, -1.0], True)])
