@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-UNSEEN = ((305, 15), (306, 16))  # instances and seeds: nothing was tuned on them
+UNSEEN = ((307, 17), (308, 18))  # instances and seeds: nothing was tuned on them
 TARGETS = {1: (1e-4, 0.1), 2: (5e-4, 0.7), 3: (5e-3, 3.0)}  # by the states: the value's error, and units of time
 FINE = 1e-6  # the tolerance that is asked of smooth values
 

@@ -33,6 +33,7 @@ LATE = 256  # paths that begin at any time and go on to the horizon, for which t
 CELLS, STEPS = (160, 32, 16), (20, 20, 14)  # of a survey, by the number of states: along a state, and in time
 FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
+TAIL = 2.5  # and at least so many times the width of the last hundredth, which a normal law's margin is anyway
 FURTHER = 0.5  # times its length: how far each end is moved to see whether it matters
 FOLLOWING = 0.75, 0.2  # the share of the nodes that go where the error is made; a power of a state errs alike all over
 RUNAWAY = 100.0  # times as far as three in four go: such a path under a random action is left out
@@ -166,10 +167,11 @@ def _around(
 ) -> Axis:
     """For the states x (B,), and `reach` times their range beyond; or out to the `ends` in y, if those are further."""
     y = axis.y(x)
-    low, middle, high = np.quantile(y, [0.0005, 0.5, 0.9995])
+    low, lower, middle, upper, high = np.quantile(y, [0.0005, 0.01, 0.5, 0.99, 0.9995])
     length = high - low + LOG_MARGIN / MARGIN * (axis.floor is not None)
     length = length if length > 1e-6 * abs(middle) else abs(middle) / 10 or 1.0
-    own = np.array([low - reach * length, high + reach * length])
+    tails = TAIL * np.array([lower - low, high - upper]) * (axis.floor is None)
+    own = np.array([low, high]) + [-1, 1] * np.maximum(reach * length, tails)
     ends = own if ends is None else np.array([min(own[0], ends[0]), max(own[1], ends[1])])
     return axis.spanning(ends, middle, length / 4 if axis.floor is None else LOGS, wanted, share)
 
