@@ -20,6 +20,7 @@ from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, re
 Better = Callable[[Tensor, Tensor], Tensor]  # z (B, D) and actions (B, k) → actions
 
 OUTLIER = 10.0  # an adjoint is cut to so many times the usual one, as it grows without bound on a ridge
+MODEST = 0.5  # of a costate: a smaller correction is no outlier, or the last errors would be shut out as the rest fall
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ def corrections(
         drift = drift_of(equation, paths.z.flatten(0, 1), paths.a.flatten(0, 1)).view_as(slope)
         lasting = damped(torch.cat([halves, halves[-1:]]).flatten(0, 1), drift.flatten(0, 1)).view_as(slope)
         error = error + ((lasting - drift) * found.costate.view_as(slope)).sum(2).nan_to_num(0, 0, 0)
-    costates = [torch.zeros_like(slope[0])]
+    costates, modest = [torch.zeros_like(slope[0])], MODEST * (found.costate.view_as(slope) * unit).norm(dim=2)
     for j in reversed(range(len(steps))):
         with torch.enable_grad():  # a graph of the whole walk would be most of the memory
             h, ahead = steps[j], paths.links[j](x := paths.z[j, :, -d:].clone().requires_grad_())[:, -d:]
@@ -155,6 +156,7 @@ def corrections(
         weight = carried[:, None] * (costates[-1] + h[:, None] / 2 * slope[j + 1])
         own = damped(None if halves is None else halves[j].mT, h[:, None] / 2 * slope[j])
         costate = own + torch.autograd.grad(ahead, x, weight)[0].nan_to_num(0, 0, 0)
-        sizes = (costate * unit).norm(dim=1, keepdim=True)
-        costates.append(costate / (sizes / (OUTLIER * sizes.median() + 1e-300)).clamp_min(1))
+        sizes = (costate * unit).norm(dim=1)
+        most = OUTLIER * sizes.median() + modest[j].nan_to_num(0, 0, 0) + 1e-300
+        costates.append(costate / (sizes / most).clamp_min(1)[:, None])
     return to_come(equation, plan, paths, error), torch.stack(costates[::-1])

@@ -19,7 +19,7 @@ from hjb_ac.expansion.storage import packed, unpacked
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.improvement import improve, settle
 from hjb_ac.solvers.neural.networks import Corrected, NeuralCritic, widened
-from hjb_ac.solvers.neural.regression import Descent, falling, fit_critic
+from hjb_ac.solvers.neural.regression import Descent, falling, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes, sizes_of
 from hjb_ac.solvers.neural.start import PATHS, Teacher, first_teacher
 from hjb_ac.solvers.neural.state import State
@@ -89,9 +89,17 @@ class ActorCritic:
         if state.course.heat and not (waits and state.course.ridged):
             self._cool()
         if self.done:
+            self._level()
             settle(self.equation, state)
         elif state.course.loud and state.spare and lead(state.costs, state.opening)[0] > OUTGROWN * state.costs.std():
             self._renew()
+
+    def _level(self) -> None:
+        """Take out the critic's mean error at each time along the process itself, which exploring paths misjudge."""
+        state = self.state
+        samples = targets_of(self.equation, state, self.sizes.points, self.rng, plain=True).samples
+        left = remainder(self.equation, state.critic, samples)
+        state.critic = levelled(state.critic, left, samples.weight, quadratic=False)[0]
 
     def _cool(self) -> None:
         """Slowly where there are ridges, so that the policy keeps to the right side of each."""

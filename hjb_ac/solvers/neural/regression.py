@@ -127,7 +127,10 @@ class Remainder(NamedTuple):
 
 
 def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Remainder:
-    unit = critic.frame.unit
+    unit, size = critic.frame.unit, 1 << 14  # the graph of more points would be most of the memory
+    if len(samples.z) > size:
+        blocks = [remainder(equation, critic, samples.at(slice(i, i + size))) for i in range(0, len(samples.z), size)]
+        return Remainder(*(torch.cat(column) for column in zip(*blocks, strict=True)))
     with torch.enable_grad():
         z = samples.z.clone().requires_grad_()
         known, factor, u, waves, lines = critic.parts(equation, z)

@@ -15,7 +15,7 @@ PROBE = 0.02  # in units of the frame: the step of the second differences along 
 ROWS = 1 << 13  # points at which the critic is evaluated at a time
 NOISE = 0.25  # of the residual: what too few probes may add to it
 REACH = 0.1  # of a stencil, as a share of a time step and of the frame
-FEW = 4  # up to so many noises, each is probed in both directions
+FEW = 2  # up to so many noises, each is probed in both directions
 
 
 class Residuals(NamedTuple):

@@ -25,14 +25,17 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:
-    """The time is about in proportion to `effort`. Loud noise is better served by more and smaller rounds."""
+    """The time is about in proportion to `effort`. Most goes to points, as a fit soon learns all that they tell.
+
+    Loud noise is better served by more and smaller rounds.
+    """
     many = equation.state_dim >= MANY_STATES
-    width, rounds = (96 if many else 80 if loud else 64) * effort**0.2, (18 if many or loud else 12) * effort**0.3
+    width, rounds = (96 if many else 80 if loud else 64) * effort**0.25, (18 if many or loud else 12) * effort**0.25
     return Sizes(
         rounds=max(3, round(rounds)),
         spare=max(3, round((0.2 if loud else 0.67) * rounds)),
-        points=round((13_000 if loud and not many else 20_000) * effort**0.55),
-        steps=max(20, round((260 if loud else 220) * effort**0.4)),
+        points=round((13_000 if loud and not many else 20_000) * effort**0.8),
+        steps=max(20, round((260 if loud else 220) * effort**0.5)),
         batch=64 * round(6 * effort**0.2),
         width=8 * round(width / 8),
         actor_steps=max(10, round((120 if loud else 200) * effort**0.4)),

@@ -33,8 +33,9 @@ STILL_QUIET = 0.6  # the same for the range of the first policy's noisy paths, w
 EXCESS = 0.1  # of the cost: what exploring may add to it
 LOST = 15.0  # a path whose cost lies so many interquartile ranges above the others has gone wrong
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
-NOISY_DENSITY = 10  # at least, if the noise is not quiet
+QUIET_DENSITY, NOISY_DENSITY = 20, 10  # at least, in training: more paths tell more than more points of each
 STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors makes them grow
+NEARER = 8.0  # the last steps are graded so much finer than the critic, as their errors of quadrature reach all times
 PATHS = 256
 
 
@@ -94,7 +95,7 @@ def _suited(grid: Grid, guide: Guide, tube: Tensor, narrow: bool) -> Grid:
     misfit = float(errors.square().mean(0).sqrt().max()) * narrow * guide.equation.timed
     left = (guide.values - guide.values[-1]).square().mean(1)
     half = float(times[(left < left[0] / 4).double().argmax()])
-    density = max(DENSITIES[1], min(DENSITIES[2], DENSITIES[0] * (misfit / 0.02) ** (1 / 3)))
+    density = max(QUIET_DENSITY, min(DENSITIES[2], DENSITIES[0] * (misfit / 0.02) ** (1 / 3)))
     return replace(grid, density=density, busy=half if 0 < half < grid.span / 8 else math.inf)
 
 
@@ -149,7 +150,7 @@ def first_teacher(
             narrow = bool(dearest < 2 * most - least + EXCESS * most.abs())
         guide = guide if narrow else Guide(shooting, routes, tube)
         grid = _suited(grid, guide, tube, narrow)
-        shooting = _shooting(equation, grid, jacobian)
+        shooting = _shooting(equation, replace(grid, density=max(DENSITIES[1], grid.density)), jacobian)
         more = guide.routes.x[0] if narrow or not quiet else x[: _affordable(equation, ROUTES)]
         routes = shooting.under(guide.policy, more)
         routes = routes.where(routes.cost < 30 * routes.cost.abs().median(), shooting.guessed(more, 1, rng))
@@ -158,6 +159,7 @@ def first_teacher(
         firsts = guide.routes.x[0]
         own = x if narrow else firsts[torch.arange(PATHS, device=x.device) % len(firsts)]
         teachers.insert(0, Teacher(guide.policy, guide.value_and_costate, own))
+    density, grid = grid.density, replace(grid, density=max(DENSITIES[1], grid.density), last=grid.last / NEARER)
     steps = len(grid.even(x)) - 1
     course = Course(grid, tube, torch.ones_like(tube).expand(steps, -1), jacobian.expand(steps, -1, -1))
     best, starts = teachers[0], teachers[0].starts[: PATHS // 2]
@@ -170,7 +172,7 @@ def first_teacher(
         travel = robust_spread(paths.z[:, :, -d:].flatten(0, 1))
         quiet = _quiet(noise, paths.z[:, :, -d:], STILL_QUIET)
     if quiet:
-        return best, course, tame
+        return best, course.on(replace(grid, density=density)), tame
     calm = (1 - noise / (QUIET * travel)).nan_to_num(1).clamp(0, 1).expand(steps, -1)
     course = _coarse(equation, best, replace(course, calm=calm, loud=True), tame)
     return best._replace(value_and_costate=None), course, tame
@@ -239,8 +241,9 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
 def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
     """For the paths z (N + 1, B, D). Its centre moves with a state that travels further than the paths spread."""
     d, horizon = equation.state_dim, grid.span * equation.timed
-    knots = 3 + round(grid.density * (1 + GRADING * math.log1p(grid.span / grid.last)) / STEPS_A_KNOT) if horizon else 1
-    frame = Frame(z.new_zeros(knots, d), z.new_ones(d), horizon, grid.last)
+    layer = NEARER * grid.last
+    knots = 3 + round(grid.density * (1 + GRADING * math.log1p(grid.span / layer)) / STEPS_A_KNOT) if horizon else 1
+    frame = Frame(z.new_zeros(knots, d), z.new_ones(d), horizon, layer)
     x, basis, _ = frame(z.flatten(0, 1))
     center = smoothed(basis, x, torch.ones_like(x[:, 0]))
     moving = (1 - (1.5 * robust_spread(x - basis @ center) / robust_spread(x)).square()).nan_to_num(0).clamp(0, 1)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng, in_blocks
 from hjb_ac.solvers.neural.course import GROUPS
-from hjb_ac.solvers.neural.evaluation import Plan, Walk, corrections, to_come, walk
+from hjb_ac.solvers.neural.evaluation import MODEST, Plan, Walk, corrections, to_come, walk
 from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
 from hjb_ac.solvers.neural.regression import Balance, Samples
 from hjb_ac.solvers.neural.residuals import Generator, Residuals, Stencil, stencil_at
@@ -37,19 +37,21 @@ class Targets(NamedTuple):
     correction: float
 
 
-def credible(sizes: Tensor) -> Tensor:
-    """Weights (N, B) that shut out the outliers among the `sizes` of each time."""
-    return 1 / (1 + (sizes / (OUTLIER * sizes.nanquantile(0.8, 1, keepdim=True) + 1e-300)) ** 4)
+def credible(sizes: Tensor, modest: Tensor | float = 0.0) -> Tensor:
+    """Weights (N, B) that shut out the outliers among the `sizes` of each time, unless they are `modest` (N, B)."""
+    return 1 / (1 + (sizes / (OUTLIER * sizes.nanquantile(0.8, 1, keepdim=True) + modest + 1e-300)) ** 4)
 
 
-def explore(equation: Equation, state: State, points: int, rng: Rng) -> tuple[Plan, Walk]:
-    """Paths under the present policy, with about so many points."""
+def explore(equation: Equation, state: State, points: int, rng: Rng, plain: bool = False) -> tuple[Plan, Walk]:
+    """Paths under the present policy, with about so many points. `plain` ones are the process itself."""
     course, actor = state.course, state.actor(equation)
     n = max(2, points // len(course.calm) // GROUPS) * GROUPS
     starts = equation.starts(8 * n, rng)[:, -equation.state_dim :]
     times = course.grid.even(starts)[1:]
     near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
     plan = course.exploring(equation, starts, n, rng, near)
+    if plain:
+        plan = replace(course.plain(starts[:n]), times=plan.times)
     better = partial(corrected, equation, state) if state.greedy else None
     return plan, walk(equation, actor, plan, state.tame, rng, better)
 
@@ -101,9 +103,11 @@ def _balance(equation: Equation, state: State, plan: Plan, paths: Walk, found: R
     return Balance(stencil, rate - found.error, time * (steps / steps.max()).sqrt())
 
 
-def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0) -> Targets:
-    """The critic, moved by this share towards the policy's value and costate."""
-    (plan, paths), unit, loud = explore(equation, state, points, rng), state.critic.frame.unit, state.course.loud
+def targets_of(
+    equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0, plain: bool = False
+) -> Targets:
+    """The critic, moved by this share towards the policy's value and costate. `plain` is as in `explore`."""
+    (plan, paths), unit, loud = explore(equation, state, points, rng, plain), state.critic.frame.unit, state.course.loud
     z, found, span = paths.z.flatten(0, 1), _residuals(equation, state, paths, rng), state.course.grid.span
     most = STRAY * found.error.abs().nanquantile(0.99) if loud else None
     cut = found if most is None else found._replace(error=found.error.clamp(-most, most))
@@ -118,8 +122,8 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     if state.round % 8 == 0:
         jacobians = mean_jacobians(equation, state.actor(equation), paths.z[:-1, :4])
         state.course = replace(state.course, jacobians=jacobians)
-    moves = (costate * unit).norm(dim=2)
-    weight, value = credible(torch.hypot(value - value.median(1, True).values, moves)), share * value
+    moves, own = (costate * unit).norm(dim=2), (found.costate * unit).norm(dim=1).view_as(value)
+    weight, value = credible(torch.hypot(value - value.median(1, True).values, moves), MODEST * own), share * value
     if not equation.timed:  # an error of Q's level returns at the paths' end, so all of it is taken out at once
         left = to_come(equation, plan, paths, torch.ones_like(value))
         value = value + _level(equation, plan, paths, rates, weight) * (1 - share * equation.discount * left)
@@ -134,5 +138,5 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     sound = pad(paths.whole | plan.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(paths.whole, (0, 0, 0, 1))
     kept = sound.flatten() & (weight > NEGLIGIBLE) & (value + costate.sum(1) + found.error).isfinite()
     losses = torch.stack([found.error.square(), found.error + equation.discount * found.value])[:, kept].mean(1)
-    usual = float((found.costate * unit).norm(dim=1).nanquantile(0.8)), float(moves.nanquantile(0.8))
+    usual = float(own.nanquantile(0.8)), float(moves.nanquantile(0.8))
     return Targets(samples.at(kept), losses, *usual)
