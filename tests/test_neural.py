@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ANSWER_ONLY, LIGHT, Brownian, model_of, oracle, variant, weights
+from helpers import ANSWER_ONLY, LIGHT, NEURAL, Brownian, model_of, oracle, variant, weights
 from small import Steered, around
 
 import hjb_ac as hjb
@@ -24,7 +24,7 @@ from hjb_ac.solvers.neural.networks import new_network, splines, widened
 from hjb_ac.solvers.neural.residuals import Generator, stencil_at
 from hjb_ac.solvers.neural.shooting import Shooting
 from hjb_ac.solvers.neural.stepping import Grid, advanced, resolvents, stiff_part
-from hjb_ac.solvers.neural.targets import ridges
+from hjb_ac.solvers.neural.targets import credible, ridges
 
 BRIEF = ["effort=0.1", *ANSWER_ONLY]
 
@@ -264,6 +264,25 @@ def test_features_that_have_run_away_do_not_spoil_the_first_actor():
     actor = learner.iteration.explorer.actor
     learner.iteration.explorer.actor = replace(actor, search=replace(actor.search, unit=1e40 * actor.search.unit))
     assert learner.handed_over().state.costs.isfinite().double().mean() > 0.9
+
+
+def test_a_modest_correction_counts_however_small_the_others_are():
+    sizes = torch.tensor([[1e-6] * 18 + [0.01, 100.0]], dtype=torch.float64)
+    assert (credible(sizes)[0, -2:] < 1e-3).all()
+    assert credible(sizes, torch.full_like(sizes, 0.5))[0, -3:].tolist() == pytest.approx([1, 1, 0], abs=1e-3)
+
+
+@torch.no_grad()
+def test_paths_of_the_process_itself_take_an_offset_out_of_the_critic():
+    learner = build_learner(model_of("problem=van_der_pol", NEURAL, "effort=0.1"))
+    while learner.step < learner.total_steps:
+        learner.update()
+    neural, equation = learner.neural, learner.neural.equation
+    z, critic = equation.starts(64, equation.rng(0, "test")), neural.state.critic
+    values = critic.at(equation, z)
+    neural.state.critic = replace(critic, level=critic.level + values.mean())
+    neural._level()
+    assert (neural.state.critic.at(equation, z) - values).abs().max() < 0.03 * values.mean()
 
 
 def test_a_fixed_start_is_a_list_and_a_regulator_stays_exact():

@@ -8,7 +8,7 @@ from hjb_ac.reports.quantlib import LEVEL, OPTIONS
 from hjb_ac.reports.records import Results
 from hjb_ac.reports.system_tables import value_error
 
-UNIT = 49.6  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
+UNIT = 45.8  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
 
 
 def grid(results: Results, title: str) -> Table:

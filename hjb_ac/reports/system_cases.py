@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-INSTANCE, SEED = 101, 11  # nothing was tuned on either
-# For these an earlier instance showed a fault, and the recipe was changed to mend it.
-LATER = {"bent_d32": 201, "bent_forever": 201, "satellite": 401, "bent_d4": 401, "turned_barriers": 401}
+INSTANCE, SEED = 501, 21  # nothing was tuned on either
 BENT, TURNED = "problem=disguise", "problem=disguise problem.how=turned"
 
 
@@ -51,10 +49,7 @@ def system_run(key: str, effort: int = 1) -> str:
 def system_runs() -> dict[str, str]:
     """Each run's name and its overrides."""
     shared = f"recipe=fast seed={SEED} evaluation.points=2e4 evaluation.utility_paths=0"
-    runs = {
-        system_run(key): f"{case.overrides} problem.instance={LATER.get(key, INSTANCE)} {shared}"
-        for key, case in CASES.items()
-    }
+    runs = {system_run(key): f"{case.overrides} problem.instance={INSTANCE} {shared}" for key, case in CASES.items()}
     for name, (_, how, keys) in ABLATIONS.items():
         runs |= {f"system_{key}.no_{name}": f"{runs[system_run(key)]} {how}" for key in keys}
     return runs | {system_run(k, e): f"{runs[system_run(k)]} effort={e}" for k in CONVERGING for e in EFFORTS[1:]}

@@ -16,7 +16,7 @@ from hjb_ac.reports.records import Results
 from hjb_ac.reports.system_cases import CASES, CONVERGING, EFFORTS, system_run
 from hjb_ac.runs.build import Model, widened
 
-UNIT = 34.0  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
+UNIT = 45.8  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
 CONVERGED = 1e-4
 HJB_NN = (4.5e-3, 1412)  # published: the gradient's error and the seconds of its stored model of the satellite
 NARROW, BROAD = (2, 8), (12, 1)  # starts, and guesses for each: one start may have several routes
