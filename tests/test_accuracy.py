@@ -68,6 +68,30 @@ def test_a_ruinous_actor_does_not_hide_how_good_the_critic_is():
     assert verdict.regret > 1 and not verdict.ok
 
 
+class Explosive(hjb.HorizonProblem):
+    """Left alone, dx = x³ dt blows up within the horizon from beyond 1/√2."""
+
+    horizon, actions, states = 1.0, hjb.Reals(1), torch.distributions.Uniform(torch.tensor([-1.0]), 1.0)
+
+    def drift(self, t, x, a):
+        return x**3 + a
+
+    def diffusion(self, t, x, a):
+        return hjb.Diagonal(0 * x)
+
+    def running_cost(self, t, x, a):
+        return (x * x + a * a)[:, 0]
+
+    def terminal_cost(self, x):
+        return x[:, 0] ** 2
+
+
+def test_the_verdict_says_when_paths_blow_up():
+    settings = ["max_steps=0", "method.scaling=none", DESCENT, *LIGHT]
+    verdict = hjb.solve(Explosive(), *settings, actor=Constant(0.0), critic=Constant(1.0)).check()
+    assert any(reason.startswith("value_error is not finite") and "blow up" in reason for reason in verdict.reasons)
+
+
 def test_an_interval_for_a_reward_with_a_horizon():
     solution = hjb.solve("merton", "dim=2", *ANSWER_ONLY, "effort=0.01", "schedule.critic_batch=256", recipe="paper")
     t, x = torch.tensor([0.0, 0.5]) * solution.problem.horizon, torch.tensor([[0.5], [1.0]])

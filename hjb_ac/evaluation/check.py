@@ -38,6 +38,11 @@ class Finding:
     ok: bool
     meaning: str
 
+    @property
+    def reason(self) -> str:
+        size = f"is {self.value:.2g}, above {self.limit:g}" if math.isfinite(self.value) else "is not finite"
+        return f"{self.name} {size}: {self.meaning}"
+
 
 @dataclass
 class Verdict:
@@ -59,7 +64,7 @@ class Verdict:
 
     @property
     def reasons(self) -> list[str]:
-        return [f"{f.name} is {f.value:.2g}, above {f.limit:g}: {f.meaning}" for f in self.findings if not f.ok]
+        return [finding.reason for finding in self.findings if not finding.ok]
 
     def __bool__(self) -> bool:
         return self.ok
@@ -260,11 +265,14 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     error = math.hypot(error, torch.finfo(equation.dtype).eps / 2)
     # A capped path is paid the critic, which hides that share of the critic's error.
     gap, capped = _gap(equation, starts, table) * integrals.whole, float(integrals.capped.mean())
+    far = "the critic is far from the value"
+    if not along.residual.isfinite().all():
+        far = "from some states that it visits, the policy lets the process blow up"
     findings += [
         _at_most("simulation_gap", gap, SIMULATION_LIMIT, "the critic is not the cost of following the actor"),
         _at_most("capped_paths", capped, CAPPED_LIMIT, "paths do not end, so simulation cannot confirm the critic"),
         _coverage(actor, critic, visited, region.to(equation.device)),
-        _at_most("value_error", error, ERROR_LIMIT, "the critic is far from the value"),
+        _at_most("value_error", error, ERROR_LIMIT, far),
     ]
     findings += _wall_findings(actor, trail, dt)
     if equation.endless:
