@@ -14,6 +14,7 @@ from hjb_ac.networks.pair import Actor, Critic
 
 NUDGE = 0.25
 SURVEYED = 1 << 20  # numbers in the survey of H for other wells
+AFFORDABLE = 1 << 22  # numbers a point in the scan that may follow: a dearer one takes only a share of the points
 DEAR = 50  # times the numbers, if each action needs the critic's second derivatives
 
 Function = Callable[[Tensor, Tensor | slice], Tensor]  # actions (R, k) at those rows of the points → H (R,)
@@ -40,7 +41,10 @@ def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> tuple[Function, 
 
 
 def _globally_best(equation: Equation, function: Function, width: int, z: Tensor, a: Tensor, size: float) -> Tensor:
-    """The actions a (B, k), or better ones from another well of H anywhere in the set. `size` is a usual action's."""
+    """For the first n of the actions a (B, k), these or better ones from another well of H anywhere in the set: (n, k).
+
+    `size` is that of a usual action.
+    """
 
     def objective(rows: Tensor, a: Tensor) -> Tensor:
         return function(equation.admissible(z[rows], a), rows)
@@ -50,8 +54,8 @@ def _globally_best(equation: Equation, function: Function, width: int, z: Tensor
     lines, rng = min(4 * len(a), max(2, SURVEYED // (scan.FINE * (width + a.shape[1])))), equation.rng(len(a), "survey")
     if (search := scan.survey(objective, equation.actions, a, lines, rng, reach=reach, descended=False)) is None:
         return a
-    parts = []
-    for rows in torch.arange(len(a), device=a.device).split(search.block(width)):
+    parts, n = [], min(len(a), max(1, len(a) * AFFORDABLE // (search.cost * width)))
+    for rows in torch.arange(n, device=a.device).split(search.block(width)):
         best = a[rows]
         if search.spots is not None:
             spot = search.wells(objective, rows)[:, 0]
@@ -96,7 +100,10 @@ def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, r
     # Under a poor critic H may be concave, with no minimum, and then only the close actions say anything.
     lowest = lowest.where(halfway <= lowest.lerp(start, 0.501), close)
     distant = _globally_best(equation, anywhere, width, z, best, 2 * radius)
-    lowest = torch.fmin(lowest, function(equation.admissible(z, distant))).where((distant != best).any(1), lowest)
+    few = slice(len(distant))
+    found = torch.fmin(lowest[few], anywhere(equation.admissible(z[few], distant), few))
+    further = (lowest[few] - found).nan_to_num(0).where((distant != best[few]).any(1), 0)
+    lowest = lowest - further[torch.arange(len(z), device=z.device) % len(further)]  # they stand for the other points
     central, nudged = central - lowest, (nudged - lowest) / NUDGE**2
     return torch.stack([start - lowest, central, torch.fmin(central, nudged).clamp_min(0)], 1)
 
