@@ -13,8 +13,10 @@ from torch import Tensor
 from hjb_ac.core.diffusion import Diffusion
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.kinks import Rounder
+from hjb_ac.core.tensors import robust_spread
 from hjb_ac.core.trace import as_jet, differentiate, traced_jet
 
+DELAY = 0.01  # of the time that a path lasts: a shorter one leaves Q a sharper bend to fit
 LOSS = 0.047  # (1 − log 2)²/2: times δμ, what stopping where Q = ψ loses against stopping at the true boundary
 
 
@@ -38,3 +40,10 @@ def obstacle(equation: Equation, z: Tensor, drift: Tensor, diffusion: Diffusion,
     # Where the terms cancel, as for a call with no dividend and no interest, what is left is rounding.
     waiting = terms.sum(0) - 100 * torch.finfo(z.dtype).eps * terms.abs().sum(0)
     return Obstacle(jet.value, waiting.nan_to_num(0).clamp_min(0))
+
+
+def delay_of(equation: Equation, z: Tensor, a: Tensor, duration: float) -> float:
+    """δ: a share of the time that a path lasts, or in which waiting costs as much as ψ varies, if that is shorter."""
+    cost, waiting = obstacle(equation, z, *equation.dynamics(z, a), equation.cost(z, a))
+    time = float(robust_spread(cost) / waiting.where(waiting > 0, torch.nan).nanmedian())
+    return DELAY * (min(duration, max(time, duration / 30)) if time > 0 else duration)

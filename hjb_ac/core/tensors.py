@@ -166,6 +166,12 @@ def typical(values: Tensor) -> float:
     return float(squares[: max(1, int(0.99 * len(squares)))].mean().sqrt())
 
 
+def robust_spread(values: Tensor) -> Tensor:
+    """A standard deviation over the first axis, from quantiles, so that a few wild paths do not set it."""
+    low, high = values.nanquantile(values.new_tensor([0.05, 0.95]), 0)
+    return (high - low) / 3.29
+
+
 _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 _LARGE = 1 << 22  # multiplications below which oneDNN's set-up costs more than it saves
 

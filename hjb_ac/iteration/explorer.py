@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import Rng, in_blocks, typical
+from hjb_ac.core.equation import Equation, HorizonEquation
+from hjb_ac.core.tensors import Rng, in_blocks, robust_spread, typical
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration import measure, points, work
@@ -81,13 +81,15 @@ class Explorer:
 
         `reach` is the share of the usual margin to keep around them.
         """
-        rough, equation = min(3, self.refit(self.draw(1024) if z is None else z)), self.equation
+        later = z is None
+        rough, equation = min(3, self.refit(z := self.draw(1024) if z is None else z)), self.equation
         if not equation.roams:
             return
         spread = self.settings.spread**reach if self.settings.uses("margin") else 1.0
         paths = equation.fewer(PATHS, 48)
+        pace = self._pace_along(z, rough) if later else self.pace
         pool = points.simulate_pool(
-            equation, self.critic.chart, lambda z: self.policy(z, rough), paths, spread, self.rng, self.pace
+            equation, self.critic.chart, lambda z: self.policy(z, rough), paths, spread, self.rng, pace
         )
         pool = pool.float().clamp(-1e30, 1e30) if equation.wide else pool  # it is most of a checkpoint
         self.work += 6e-9 * pool[:, :, 0].numel() * self.entries
@@ -95,15 +97,20 @@ class Explorer:
             pool = torch.cat([pool, self.pool[:, self.rng.integers(self.pool.shape[1], paths // 3)]], 1)
         self.pool = pool
 
+    def _pace_along(self, z: Tensor, corrections: int) -> float:
+        """A fast start may calm down, and paths whose clock skipped ahead would then fall short of the process."""
+        equation, actor = self.equation, replace(self.actor, corrections=corrections)
+        if not isinstance(equation, HorizonEquation) or equation.stiff:
+            return self.pace
+        return min(self.pace, equation.pace(lambda z: actor.act(equation, self.critic, z), z))
+
     def quiet(self, share: float) -> bool:
         """Whether noise moves no state by more than this share of its range over the pool."""
         assert self.pool is not None
         equation, z = self.equation, self.equation.starts(16, self.equation.rng(0, "quiet"))
         variance = equation.diffusion(z, self.actor.guess(equation, z)).variance.median(0).values
         noise = (variance * equation.span).sqrt()
-        return not len(self.actor.steered) and bool(
-            (noise <= share * points.robust_spread(self.pool.flatten(0, 1))).all()
-        )
+        return not len(self.actor.steered) and bool((noise <= share * robust_spread(self.pool.flatten(0, 1))).all())
 
     def meets_undefined(self) -> bool:
         """Whether a coefficient is NaN, even at rest, at points of the paths that have not run away."""

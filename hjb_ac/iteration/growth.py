@@ -11,13 +11,13 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import value_and_gradient
 from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import robust_spread
 from hjb_ac.expansion.basis import Features, Hidden
 from hjb_ac.expansion.chart import Chart
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration import bumps
 from hjb_ac.iteration.explorer import Explorer
 from hjb_ac.iteration.measure import ridge
-from hjb_ac.iteration.points import robust_spread
 
 FEW_STATES = 12  # up to this dimension the critic starts with each yᵢ and yᵢ²; above it, they must earn their place
 SEEN_STATES = 32  # with kinks, the hidden layers see the states up to this dimension
@@ -94,6 +94,12 @@ def _time(explorer: Explorer, critic: Expansion) -> Expansion | None:
     return replace(critic, linear=pad(critic.linear, (0, 0, 0, terms // 2))) if 1 < terms < MOST_TERMS else None
 
 
+def _finer(explorer: Explorer, critic: Expansion) -> Expansion | None:
+    """Both of these at once, where bumps in ḡ have paid: neither may help while the other is lacking."""
+    wanted = critic.seen in _counts(critic) and explorer.settings.uses("time")
+    return _time(explorer, larger) if wanted and (larger := _derived(explorer, critic)) else None
+
+
 def _squares(explorer: Explorer, critic: Expansion) -> Expansion | None:
     left, right = critic.features.pairs
     return None if (left == right).any() else _with_squares(critic)
@@ -118,6 +124,7 @@ def _products(explorer: Explorer, critic: Expansion) -> Expansion | None:
 OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
     "derived": _derived,
     "time": _time,
+    "finer": _finer,
     "squares": _squares,
     "bumps": _bumps,
     "products": _products,

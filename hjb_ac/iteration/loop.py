@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.tensors import Rng
@@ -56,7 +55,6 @@ class PolicyIteration:
     def __init__(self, equation: Equation, settings: Settings, rng: Rng):
         self.equation, self.settings, self.rng = equation, settings, rng
         self.explorer, self.progress = Explorer(equation, settings, rng), Progress()
-        self.curvature: Tensor | None = None  # of the steps with hidden layers so far
         self.losses = torch.zeros(2, dtype=torch.float64, device=equation.device)
 
     @property
@@ -74,14 +72,11 @@ class PolicyIteration:
 
     def state_dict(self) -> dict[str, Any]:
         """Without the explorer's critic and actor, which their modules store."""
-        explorer = {"pool": self.explorer.pool, "work": self.explorer.work, "curvature": self.curvature}
-        explorer["pace"] = self.explorer.pace
+        explorer = {"pool": self.explorer.pool, "work": self.explorer.work, "pace": self.explorer.pace}
         return explorer | {"progress": asdict(self.progress), "rng": self.rng.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.explorer.pool, self.curvature = (
-            None if state[name] is None else state[name].to(self.equation.device) for name in ("pool", "curvature")
-        )
+        self.explorer.pool = None if state["pool"] is None else state["pool"].to(self.equation.device)
         self.explorer.work, self.progress = state["work"], Progress(**copy.deepcopy(state["progress"]))
         self.explorer.pace = state.get("pace", 0.0)
         self.rng.load_state_dict(state["rng"])
@@ -130,7 +125,6 @@ class PolicyIteration:
             explorer.settle()
             if critic.rounding and critic.hidden and critic.timed and not critic.delay and self.settings.uses("level"):
                 explorer.critic = levelled(explorer)
-            self.curvature = None
 
     def _good_enough(self) -> bool:
         return self.progress.error < GOOD_ENOUGH / self.settings.effort**2
@@ -156,8 +150,6 @@ class PolicyIteration:
         progress, shaping = self.progress, critic.hidden is not None
         inertia = INERTIA * self.spent / critic.duration * (shaping and critic.timed and self.settings.uses("inertia"))
         system = System(critic, self.explorer.batch(critic, self._points(critic)), inertia)
-        if shaping and self.settings.uses("memory"):
-            self.curvature = system.remember(self.curvature)
         # Steps shrink in the last quarter of the budget, which averages the noise of the last batches.
         pace = min(1.0, max(0.05, 4 * (1 - self.spent)))
         steady, damping = min(3e-4, max(1e-9, progress.error / 100)), progress.damping * shaping

@@ -11,12 +11,11 @@ from hjb_ac.core.equation import Equation
 from hjb_ac.core.kinds.base import WIDE
 from hjb_ac.core.kinks import Rounder
 from hjb_ac.core.sets import Box
-from hjb_ac.core.tensors import Rng, typical
+from hjb_ac.core.tensors import Rng, robust_spread, typical
 from hjb_ac.expansion.actor import Greedy, regressors
 from hjb_ac.expansion.chart import Chart
 from hjb_ac.expansion.greedy import CORNERS, REACH, Hamiltonian, Search
 from hjb_ac.expansion.rounding import Rounding
-from hjb_ac.iteration.points import robust_spread
 from hjb_ac.training.scaling import has_no_zero, keeps_sign
 
 LEAST_WIDTH = 0.1  # of a kink that no noise crosses, as a share of the spread of its argument

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import matmul
+from hjb_ac.core.tensors import matmul, robust_spread
 from hjb_ac.expansion.chart import chebyshev
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.expansion.frame import Frame, joined
-from hjb_ac.iteration.points import robust_spread
 
 LARGE, KNEE = 3.0, 3.0  # in multiples of the usual size of the terms, and of the usual residual
-MEMORY = 0.7
 ROUNDING = (5e-7, 2e-5)  # added to the diagonal, in proportion, to cover the rounding of float32 products
 
 
@@ -155,15 +153,6 @@ class System:
         per_time = (target.view(times, 1, -1) @ blocks).view(times * kinds, -1).double()
         slope = torch.cat([(mixing.flatten(0, 1).T @ per_time).flatten(), (target @ hidden).double()])
         self.slope, self.mean_square = slope / len(target), target.double().square().mean()
-
-    def remember(self, earlier: Tensor | None) -> Tensor:
-        """Average JᵀJ with that of the `earlier` batches, and return it.
-
-        One batch leaves some directions nearly free, and a step along those would fit its points alone.
-        """
-        if earlier is not None:
-            self.matrix.lerp_(earlier, MEMORY)
-        return self.matrix
 
     def solve(self, steady: float, damping: float) -> Tensor | None:
         """The step, damped by `steady` on the linear weights and by `damping` on the hidden ones.

@@ -9,18 +9,13 @@ from torch import Tensor
 
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng
+from hjb_ac.core.tensors import robust_spread as robust_spread  # released under this name
 from hjb_ac.expansion.chart import Chart
 from hjb_ac.iteration import work
 
 STEPS = 48
 LIFETIMES = 6.0  # endless paths are followed until the discount is e to the minus this
 LOG_RANGE = 6.0  # how far a logged state may go from its starts: a poor policy can spend a fortune down to nothing
-
-
-def robust_spread(values: Tensor) -> Tensor:
-    """A standard deviation over the first axis, from quantiles, so that a few wild paths do not set it."""
-    low, high = values.nanquantile(values.new_tensor([0.05, 0.95]), 0)
-    return (high - low) / 3.29
 
 
 def pool_times(equation: Equation, chart: Chart, rng: Rng) -> list[float]:

@@ -22,9 +22,9 @@ Ingredient = Literal[
     "networks",
     "shooting",
 ]
+GONE = "drifts", "memory"  # released settings that are still accepted
 OWN_PARTS = {"actor": "polynomial", "critic": "auto", "optimizer": "soap", "schedule": "warm_decay", "sampler": "mixed"}
 USUAL_ROUNDS = 2000
-MOST_STATES = 48  # for the neural stage, whose cost a point grows with the square of their number
 
 
 @dataclass(kw_only=True)
@@ -68,8 +68,7 @@ def applies(config: dict[str, Any], equation: Equation) -> bool:
 
 def suits_networks(equation: Equation, settings: Settings) -> bool:
     """Whether the neural actor-critic can take over from the features."""
-    small = equation.actions.dim > 0 and equation.state_dim <= MOST_STATES
-    return small and equation.roams and not equation.stops and settings.uses("networks")
+    return equation.actions.dim > 0 and not equation.wide and settings.uses("networks")
 
 
 def settings_of(config: dict[str, Any]) -> Settings:

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from hjb_ac.core.equation import HorizonEquation
-from hjb_ac.core.stopping import obstacle
+from hjb_ac.core.stopping import delay_of
 from hjb_ac.core.tensors import typical
 from hjb_ac.expansion.chart import Chart
 from hjb_ac.expansion.critic import Expansion
 from hjb_ac.iteration import endless, growth, measure, work
 from hjb_ac.iteration.explorer import Explorer
 from hjb_ac.iteration.newton import Batch, Judge, errors_of
-from hjb_ac.iteration.points import robust_spread
 from hjb_ac.iteration.summaries import summaries_of
 from hjb_ac.iteration.sweep import early_pace, sweep
 
-DELAY = 0.01
 SETTLED = 8  # times that the dynamics may act within the terminal layer, before it is narrowed to one
 
 
@@ -103,15 +101,6 @@ def _try_sweep(explorer: Explorer) -> None:
         explorer.critic, explorer.actor = plain, actor
 
 
-def _delay(explorer: Explorer, duration: float) -> float:
-    """δ: a share of the time that a path lasts, or in which waiting costs as much as ψ varies, if that is shorter."""
-    equation, z = explorer.equation, explorer.draw(256)
-    a = explorer.policy(z)
-    cost, waiting = obstacle(equation, z, *equation.dynamics(z, a), equation.cost(z, a))
-    time = float(robust_spread(cost) / waiting.where(waiting > 0, torch.nan).nanmedian())
-    return DELAY * (min(duration, max(time, duration / 30)) if time > 0 else duration)
-
-
 def _in_units(explorer: Explorer) -> Expansion:
     """The critic with its `duration`, and with the `scale` of what N has to add."""
     critic, discount = explorer.critic, explorer.equation.discount
@@ -122,5 +111,7 @@ def _in_units(explorer: Explorer) -> Expansion:
     soon = critic.chart.layer if critic.timed else duration
     scale = typical(value - value.nanmedian()) + typical(error) * soon
     scale = scale if scale > 0 and not critic.multiplicative else 1.0
-    delay = _delay(explorer, duration) if explorer.equation.stops else 0.0
+    delay = 0.0
+    if explorer.equation.stops:
+        delay = delay_of(explorer.equation, z := explorer.draw(256), explorer.policy(z), duration)
     return replace(critic, duration=duration, scale=scale, linear=critic.linear * (critic.scale / scale), delay=delay)

@@ -6,10 +6,10 @@ from torch.nn.functional import pad
 
 from hjb_ac.core.autodiff import value_and_gradient
 from hjb_ac.core.equation import Equation
+from hjb_ac.core.tensors import robust_spread
 from hjb_ac.expansion.chart import Chart
 from hjb_ac.expansion.sums import sums
 from hjb_ac.iteration.measure import ridge
-from hjb_ac.iteration.points import robust_spread
 
 POINTS, ROUNDS, RANK, MOST = 192, 20, 8, 12
 

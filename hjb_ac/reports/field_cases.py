@@ -65,7 +65,6 @@ ABLATIONS = {
     "products": ("products of states", "iteration.without=products", ("predictable_n5",)),
     "hidden": ("hidden layers", "iteration.without=hidden", ("wells_d5",)),
     "inertia": ("inertia", "iteration.without=inertia", ("car",)),
-    "memory": ("curvature from earlier batches", "iteration.without=memory", ("car", "wells_d20")),
     "margin": ("the margin around the paths", "iteration.without=margin", ("barriers", "car")),
     "replay": ("older paths", "iteration.without=replay", ("car",)),
 }

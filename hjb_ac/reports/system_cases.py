@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-INSTANCE, SEED = 501, 21  # nothing was tuned on either
+UNSEEN = (501, 21), (504, 22), (505, 23)  # instances and seeds, on which nothing was tuned
 BENT, TURNED = "problem=disguise", "problem=disguise problem.how=turned"
 
 
@@ -34,7 +34,7 @@ CASES = {
 }
 
 
-EFFORTS, CONVERGING = (1, 4), ("bent_d4", "satellite", "turned_wells")
+EFFORTS, CONVERGING = (1, 4, 16), ("bent_d4", "satellite", "turned_wells")
 # Each ingredient, the setting that leaves it out, and the systems on which that is tried
 ABLATIONS = {
     "networks": ("the neural actor-critic", "iteration.without=networks", ("car", "bent_d8")),
@@ -46,10 +46,18 @@ def system_run(key: str, effort: int = 1) -> str:
     return f"system_{key}.unseen0" if effort == 1 else f"system_{key}.effort{effort}"
 
 
+def unseen_runs(key: str) -> list[str]:
+    return [f"system_{key}.unseen{i}" for i in range(len(UNSEEN))]
+
+
 def system_runs() -> dict[str, str]:
     """Each run's name and its overrides."""
-    shared = f"recipe=fast seed={SEED} evaluation.points=2e4 evaluation.utility_paths=0"
-    runs = {system_run(key): f"{case.overrides} problem.instance={INSTANCE} {shared}" for key, case in CASES.items()}
+    shared = "recipe=fast seed={1} evaluation.points=2e4 evaluation.utility_paths=0"
+    runs = {
+        name: f"{case.overrides} problem.instance={{0}} {shared}".format(*unseen)
+        for key, case in CASES.items()
+        for name, unseen in zip(unseen_runs(key), UNSEEN, strict=True)
+    }
     for name, (_, how, keys) in ABLATIONS.items():
         runs |= {f"system_{key}.no_{name}": f"{runs[system_run(key)]} {how}" for key in keys}
     return runs | {system_run(k, e): f"{runs[system_run(k)]} effort={e}" for k in CONVERGING for e in EFFORTS[1:]}

@@ -13,7 +13,7 @@ from hjb_ac.reports.exhibit import Exhibit, figure_of
 from hjb_ac.reports.field_tables import ERRORS, VALUE, marked
 from hjb_ac.reports.formats import Cell, Number, Table
 from hjb_ac.reports.records import Results
-from hjb_ac.reports.system_cases import CASES, CONVERGING, EFFORTS, system_run
+from hjb_ac.reports.system_cases import CASES, CONVERGING, EFFORTS, system_run, unseen_runs
 from hjb_ac.runs.build import Model, widened
 
 UNIT = 45.8  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
@@ -73,24 +73,35 @@ def _beside_hjb_nn(results: Results) -> str:
     )
 
 
+def _worst(figures: list[float | None]) -> float | None:
+    """None if any is missing."""
+    known = [figure for figure in figures if figure is not None]
+    return max(known) if len(known) == len(figures) else None
+
+
 def systems(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
-    for name, case in ((system_run(key), case) for key, case in CASES.items()):
-        summary, reference = results[name]["summary"], results[name].get("reference", {})
-        value, seconds = value_error(results, name), summary["train_seconds"]
-        row: list[Cell] = [case.label, marked(Number(value, ".1e"), case.value), Number(case.value, ".0e")]
-        excess = marked(Number(reference.get("excess"), ".0e"), case.excess)
+    for key, case in CASES.items():
+        records = [results[name] for name in unseen_runs(key)]
+        errors, summaries = [value_error(results, name) for name in unseen_runs(key)], [r["summary"] for r in records]
+        excess = marked(Number(_worst([r.get("reference", {}).get("excess") for r in records]), ".0e"), case.excess)
+        seconds, passed = (
+            _worst([s["train_seconds"] for s in summaries]),
+            [s.get("check", {}).get("ok") for s in summaries],
+        )
+        row: list[Cell] = [case.label, marked(Number(_worst(errors), ".1e"), case.value), Number(case.value, ".0e")]
+        row += [Number(min((error for error in errors if error is not None), default=None), ".1e")]
         row += [None, None] if case.excess is None else [excess, Number(case.excess, ".0e")]
-        row += [figure_of(results, name, "value_error", ".1e"), marked(Number(seconds, ".0f"), case.time * UNIT)]
-        rows.append([*row, Number(case.time * UNIT, ".0f"), "yes" if summary.get("check", {}).get("ok") else "no"])
-    header = ["System", "Value error", "value target", "Excess cost", "excess target", "Estimated error", "Seconds"]
+        row += [marked(Number(seconds, ".0f"), case.time * UNIT), Number(case.time * UNIT, ".0f")]
+        rows.append([*row, f"{passed.count(True)} of {len(passed)}"])
+    header = ["System", "Value error", "value target", "Least error", "Excess cost", "excess target", "Seconds"]
     note = (
-        f"Default settings, one instance and seed of each, on one CPU thread. The recipe was tuned on other instances, "
-        "but for Van der Pol. "
+        "Default settings, the worst of three instances and seeds, on one CPU thread. The recipe was tuned on other "
+        "instances. "
         f"{ERRORS} The excess is the policy's cost over the optimum, less 1. Without noise the optimum is that of "
         "collocation by CasADi, from several guesses; the others have exact answers. † marks a missed target."
     )
-    return Table(title, [*header, "time target", "Check passed"], rows, [note, _beside_hjb_nn(results)])
+    return Table(title, [*header, "time target", "Checks passed"], rows, [note, _beside_hjb_nn(results)])
 
 
 def convergence(results: Results, title: str) -> Table:
@@ -107,10 +118,15 @@ def convergence(results: Results, title: str) -> Table:
 
 
 TABLES = [
-    Exhibit("systems", "Nonlinear systems against their targets", [system_run(key) for key in CASES], systems),
+    Exhibit(
+        "systems",
+        "Nonlinear systems against their targets",
+        [name for key in CASES for name in unseen_runs(key)],
+        systems,
+    ),
     Exhibit(
         "convergence",
-        "Nonlinear systems at four times the effort",
+        "Nonlinear systems as the effort grows",
         [system_run(key, effort) for key in CONVERGING for effort in EFFORTS],
         convergence,
     ),

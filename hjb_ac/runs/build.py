@@ -14,6 +14,7 @@ from hjb_ac.core.adapt import in_float64
 from hjb_ac.core.declared import require_declared
 from hjb_ac.core.equation import Equation, Policy, equation_of
 from hjb_ac.core.errors import InputError
+from hjb_ac.core.kinds.base import WIDE
 from hjb_ac.core.members import review_members
 from hjb_ac.core.problem import AnyProblem
 from hjb_ac.core.registry import lookup
@@ -209,8 +210,8 @@ def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
         equation, iteration.settings_of(settings)
     ):
         raise InputError(
-            "initial_policy would be ignored. It needs recipe=fast with its own networks, actions, a horizon or an "
-            f"unbounded domain, at most {iteration.MOST_STATES} states, and neither kinks nor stopping. Leave it out."
+            "initial_policy would be ignored. It needs recipe=fast with its own networks, actions, and at most "
+            f"{WIDE} states. Leave it out."
         )
 
     def policy(z: torch.Tensor) -> torch.Tensor:
@@ -232,8 +233,8 @@ def build_learner(model: Model, initial_policy: Policy | None = None, stored: di
     config, seed = model.config, model.config["seed"]
     if not isinstance(model.critic, IteratedCritic):
         return build_trainer(model)
-    if config["iteration"]["without"] == "drifts":
-        warnings.warn("iteration.without=drifts has no effect: the drift is never an input.", stacklevel=2)
+    if (without := config["iteration"]["without"]) in iteration.GONE:
+        warnings.warn(f"iteration.without={without} has no effect: the recipe never uses that.", stacklevel=2)
     staged = Staged(build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy)
     staged.reason = methods.why_no_grid(config, model.equation) or methods.why_not_best(config, model.equation)
     if stored:

@@ -49,7 +49,7 @@ def why_not_best(config: Config, equation: Equation) -> str:
     """Why the default passes over a grid that it might use, for a validated equation; empty if it does not."""
     if config["recipe"] == "grid":
         return ""
-    if equation.state_dim == MOST_STATES and suits_networks(equation, settings_of(config)):
+    if equation.state_dim == MOST_STATES and not equation.ends_early and suits_networks(equation, settings_of(config)):
         return "in three states a grid is coarse, and the costs are smooth"
     curved = not equation.roams and equation.state_dim > 1 and not isinstance(equation.region, Box)
     return "a grid follows a curved boundary less well, and the costs are smooth" * (curved and equation.smooth)

@@ -18,6 +18,7 @@ from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
 from hjb_ac.expansion.storage import packed, unpacked
 from hjb_ac.iteration.loop import NEARLY, PolicyIteration
 from hjb_ac.iteration.settings import Settings, suits_networks
+from hjb_ac.networks.pair import Actor
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.loop import ActorCritic
 from hjb_ac.solvers.neural.start import PATHS, QUIET, Teacher
@@ -98,7 +99,7 @@ class Staged:
         self.step, self.loss_sums = self.step + 1, self.loss_sums + losses
         if self.step == self.first:
             self.rival = self.shortfall()
-            self.total_steps += self.rounds * (self.rival > 1)
+            self.total_steps += self.rounds * (self.rival > 1 or self.initial_policy is not None)
 
     def _round(self) -> Tensor:
         iteration, share = self.iteration, (self.step - self.first + 1) / self.rounds
@@ -107,25 +108,36 @@ class Staged:
             if not iteration.losses.isfinite().all():
                 break
             iteration.step()
-        if fails and (neural := self.handed_over()) is not None:
-            self.neural, self.total_steps = neural, self.step + 1 + neural.rounds_left
-            self.critic.expansion, self.actor.greedy = neural.answer
+        if fails and self._hand_over():
             return iteration.losses.nan_to_num(0, 0, 0)
         self.critic.expansion, self.actor.greedy = iteration.explorer.critic, iteration.explorer.actor
         done, failed = iteration.progress.done, not iteration.losses.isfinite().all()
         on_trial = share - 1 / self.rounds < PATIENCE <= share
         hopeless = self.first and not (failed or done) and on_trial and self.shortfall() > HOPELESS * self.rival
+        losses = iteration.losses
         if self.first and (failed or hopeless or done and self._was_better(None, None)):
-            self.critic.expansion, self.actor.greedy, self.total_steps = None, None, self.step + 1
-            return self.descent.losses
+            self.critic.expansion, self.actor.greedy, losses, done = None, None, self.descent.losses, True
         if done:
             self.total_steps = self.step + 1
-        return iteration.losses
+        waiting = done and self._may_hand_over and not iteration.equation.roams
+        if waiting and (self.initial_policy is not None or self._is_off(LOST[1], 0.0)):
+            self._hand_over()
+        return losses
+
+    def _hand_over(self) -> bool:
+        if (neural := self.handed_over()) is not None:
+            self.neural, self.total_steps = neural, self.step + 1 + neural.rounds_left
+            self.critic.expansion, self.actor.greedy = neural.answer
+        return neural is not None
+
+    @property
+    def _may_hand_over(self) -> bool:
+        return not self.tried and suits_networks(self.iteration.equation, self.iteration.settings)
 
     def _features_fail(self) -> bool:
         """With little noise the networks soon take over. With much, only from a poor answer."""
         iteration, progress, explorer = self.iteration, self.iteration.progress, self.iteration.explorer
-        if self.tried or not suits_networks(iteration.equation, iteration.settings):
+        if not self._may_hand_over or not iteration.equation.roams:  # there descent's answer is waiting too
             return False
         if not iteration.losses.isfinite().all():  # the networks would avoid such states, and so solve another problem
             return not explorer.meets_undefined()
@@ -143,9 +155,13 @@ class Staged:
         midway = not self.looked and explorer.work > MIDWAY * iteration.budget / iteration.settings.effort
         if iteration.converged and iteration.equation.timed or not (midway or progress.done):
             return False
-        self.critic.expansion, self.actor.greedy, self.looked = explorer.critic, explorer.actor, True
-        limit = LOST[progress.done] / iteration.settings.effort**3
-        doubtful = progress.error > limit / CLEARLY or self.shortfall() * ENOUGH["residual"] > limit
+        self.critic.expansion, self.actor.greedy = explorer.critic, explorer.actor
+        return self._is_off(LOST[progress.done], progress.error)
+
+    def _is_off(self, limit: float, residual: float) -> bool:
+        """Whether the answer in place has an error above the `limit`. With a small relative `residual` it has not."""
+        limit, self.looked = limit / self.iteration.settings.effort**3, True
+        doubtful = residual > limit / CLEARLY or self.shortfall() * ENOUGH["residual"] > limit
         if doubtful and not self.error < limit:
             self.error = self.estimate()[1]
         return doubtful and not self.error < limit
@@ -156,32 +172,46 @@ class Staged:
         iteration, self.tried = self.iteration, True
         equation, explorer, settings = iteration.equation, iteration.explorer, iteration.settings
         critic, greedy = explorer.critic, replace(explorer.actor, corrections=3)
+        descended = bool(self.first) and self.critic.expansion is None
         neural = ActorCritic(equation, settings.effort, equation.rng(self.seed, "neural"))
         starts = equation.starts(PATHS, neural.rng)[:, -equation.state_dim :]
         policies = [self.initial_policy] * (self.initial_policy is not None)
         rivals = [Teacher(lambda z, f=f: equation.admissible(z, f(z)), None, starts) for f in policies]  # type: ignore[misc]
-        rivals.append(Teacher(lambda z: greedy.act(equation, critic, z.detach()), None, starts))
+        if descended:
+            rivals.append(Teacher(partial(self._act, None, None), None, starts))
+        else:
+            rivals.append(Teacher(lambda z: greedy.act(equation, critic, z.detach()), None, starts))
         if iteration.progress.error < NEAR or self.looked:
-            self.earlier = self.critic.expansion, self.actor.greedy = [explorer.critic, explorer.actor]
+            self.earlier = [None, None] if descended else [explorer.critic, explorer.actor]
+            self.critic.expansion, self.actor.greedy = self.earlier
             self.rival = self.shortfall()
         return neural if neural.begin(rivals, greedy, settings.uses("shooting")) else None
+
+    def _act(self, critic: Any, actor: Any, z: Tensor) -> Tensor:
+        """The actions of the features' answer, or with None of descent's."""
+        if actor is None:
+            return Actor.forward(self.actor, z.to(self.actor.equation.dtype)).to(z)
+        return actor.act(self.critic.precise, critic, z)
 
     @torch.no_grad()
     def _features_win(self, critic: Any, actor: Any) -> bool:
         """By a race, as the check sees no further than a policy's own route; and if that is close, by the check."""
         assert self.neural is not None
         equation, course = self.neural.equation, self.neural.state.course.finer()
-        policies = (partial(actor.act, equation, critic), self.actor)
-        earlier, latest = (course.costs(equation, policy, lambda z: z.isfinite().all(1)) for policy in policies)
+        race = partial(course.costs, equation, tame=lambda z: z.isfinite().all(1), critic=self.critic.continuation)
+        earlier, latest = race(partial(self._act, critic, actor)), race(self.actor)
         gain, doubt = lead(earlier, latest, course.tolerance)
         if abs(gain) > doubt:
             return gain > 0
         return self.rival < CLEARLY * self.shortfall() and self._was_better(critic, actor)
 
     def _go_back(self, critic: Any, actor: Any) -> None:
-        """To the features, which go on if they have budget left."""
+        """To descent's answer, or to the features, which go on if they have budget left."""
         explorer, self.neural, self.earlier = self.iteration.explorer, None, None
-        self.critic.expansion, self.actor.greedy = explorer.critic, explorer.actor = critic, actor
+        self.critic.expansion, self.actor.greedy = critic, actor
+        if critic is None:
+            return
+        explorer.critic, explorer.actor = critic, actor
         if not self.iteration.progress.done:
             self.total_steps = max(self.total_steps + 1, self.rounds)
 

@@ -31,7 +31,7 @@ class Equation(ABC):
     roams = False  # whether the states that matter are those that paths reach, and not all of a bounded domain
     endless = False
     loudness = 1.0  # the factor of the problem's own noise
-    span: float  # if it roams: the horizon, or the time in which the discount divides by e
+    span: float  # the horizon, or the time in which the discount divides by e, or in which a path crosses the domain
     dim: int  # of z
     state_dim: int
     region: Domain | None  # the set that x stays in
@@ -95,6 +95,11 @@ class Equation(ABC):
     def smooth(self) -> bool:
         """Whether ḡ + ηZ can be the value for a smooth Z, as descent needs."""
         return not (self.kinked or self.stops)
+
+    @property
+    def ends_early(self) -> bool:
+        """Whether a path may end at a time of its own, by stopping or by leaving the domain."""
+        return self.stops or not self.roams
 
     @property
     def wide(self) -> bool:

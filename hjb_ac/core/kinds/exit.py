@@ -1,6 +1,7 @@
 """A process that runs until it leaves a bounded domain."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -39,6 +40,10 @@ class ExitEquation(Equation):
 
     def interior(self, n: int, rng: Rng) -> Tensor:
         return self.domain.interior(n, rng)
+
+    @cached_property
+    def span(self) -> float:  # type: ignore[override]
+        return 200 * self.usual_step(self.at_rest, self.rng(0, "span"))
 
     def _pace(self, drift: Tensor, diffusion: Diffusion) -> Tensor:
         """The rate at which drift and noise carry a path across the domain, (B,)."""

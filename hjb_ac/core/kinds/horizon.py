@@ -83,10 +83,13 @@ class HorizonEquation(RoamingEquation):
     def _longest_steps(self) -> Tensor | None:
         return None if self.state_dim > WATCHED_STATES or self.device.type == "meta" else seasons.longest_steps(self)
 
-    def pace(self, policy: Policy) -> float:
-        """The rate at which things happen: by the steered dynamics, the discount, jumps, or changes in time."""
-        rng = self.rng(0, "pace")
-        z = self.sample(self.fewer(64, 8), rng)
+    def pace(self, policy: Policy, z: Tensor | None = None) -> float:
+        """The rate at which things happen: by the steered dynamics, the discount, jumps, or changes in time.
+
+        It is measured at a few of the points z (B, D), or of the start law.
+        """
+        rng, n = self.rng(0, "pace"), self.fewer(64, 8)
+        z = self.sample(n, rng) if z is None else z[rng.integers(len(z), n)]
         a, later = policy(z), z.clone()
         later[:, 0] += TICK * self.horizon * (1 - 2 * (z[:, 0] > self.horizon / 2).to(z))
         now, then = (torch.cat([self.dynamics(p, a)[0][:, 1:], self.cost(p, a)[:, None]], 1) for p in (z, later))

@@ -9,7 +9,9 @@ from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng
 from hjb_ac.expansion.storage import stored
-from hjb_ac.solvers.neural.evaluation import Better, Plan, cost_of, walk
+from hjb_ac.solvers.neural.evaluation import cost_of
+from hjb_ac.solvers.neural.layers import Layers
+from hjb_ac.solvers.neural.paths import Better, Plan, walk
 from hjb_ac.solvers.neural.stepping import Grid, stiff_part
 
 GROUPS = 16  # of paths, each on a time grid of its own, so that the critic is fitted between any one's times too
@@ -30,6 +32,7 @@ class Course:
     That noise is tempered by `calm` (N, d) where the value bends sharply. `jacobians` is as in `Plan`.
     The problem's own noise is `loud` if its value is far from that of the same problem without noise. It is then
     raised at first, while the `heat` falls from 1 to 0. `ridged`, from 0 to 1, is how sharply its paths part.
+    In a bounded domain, steps are shortened near the `layers`.
     """
 
     grid: Grid
@@ -39,6 +42,7 @@ class Course:
     loud: bool = False
     heat: float = 0.0
     ridged: float = 0.0
+    layers: Layers | None = None
 
     @property
     def tolerance(self) -> float:
@@ -70,9 +74,9 @@ class Course:
                 rates = lengths / self.grid.span * LIVES * (1.3 * rng.uniform(n) - 0.3).relu() ** 2
             fresh = rng.uniform(steps, n) < rates
         shaking = self.calm[:, None] * tubes * (2 / self.grid.span) ** 0.5
-        margin = self.loud * (1 + self.ridged) / 2 * self._room
+        margin = self.loud * (1 + self.ridged) / 2 * self._room * (self.layers is None)
         loudness = LOUDEST ** (margin * (2 * rng.uniform(n, 1) - 1).relu()) if margin else 1.0  # half are louder
-        return Plan(times, shaken, shaking, fresh, starts[1:], self.jacobians, loudness)
+        return Plan(times, shaken, shaking, fresh, starts[1:], self.jacobians, loudness, self.layers)
 
     def finer(self) -> "Course":
         """With half the time step."""
@@ -92,6 +96,7 @@ class Course:
             none[..., 0] > 0,
             starts.expand(len(none), -1, -1),
             self.jacobians,
+            layers=self.layers,
         )
 
     def costs(
@@ -101,11 +106,12 @@ class Course:
         tame: Function,
         starts: Tensor | None = None,
         better: Better | None = None,
+        critic: Function | None = None,
     ) -> Tensor:
-        """(B,), under the same noise at every call, and by default from the same starts."""
+        """(B,), under the same noise at every call, and by default from the same starts. See `cost_of`."""
         rng = equation.rng(0, "race")
         plan = self.plain(equation.starts(RUNNERS, rng)[:, -len(self.tube) :] if starts is None else starts)
-        return cost_of(equation, plan, walk(equation, policy, plan, tame, rng, better))
+        return cost_of(equation, walk(equation, policy, plan, tame, rng, better), critic)
 
 
 def lead(costs: Tensor, rival: Tensor, tolerance: float = TOLERANCE) -> tuple[float, float]:

@@ -4,133 +4,81 @@ By Dynkin's formula V − Q = E∫e^(−γs)𝓛Q ds, and its gradient is the ad
 residual 𝓛Q, and so do their noise and the bias of their time steps. So the paths may be rough, and may explore.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjb_ac.core.autodiff import Function
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.tensors import Rng
+from hjb_ac.core.equation import Equation
+from hjb_ac.solvers.neural.paths import Plan, Walk
 from hjb_ac.solvers.neural.residuals import Residuals
-from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, resolvents, stiff_part
-
-Better = Callable[[Tensor, Tensor], Tensor]  # z (B, D) and actions (B, k) → actions
+from hjb_ac.solvers.neural.stepping import damped, drift_of, resolvents, stiff_part
 
 OUTLIER = 10.0  # an adjoint is cut to so many times the usual one, as it grows without bound on a ridge
 MODEST = 0.5  # of a costate: a smaller correction is no outlier, or the last errors would be shut out as the rest fall
 
 
-@dataclass(frozen=True)
-class Plan:
-    """B paths in G equal groups, with the `times` (N + 1, G), from the `starts` (B, d).
+class Quadrature(NamedTuple):
+    """An integral from a point is `own`·(its rate) + `later`·(the next rate) + `carried`·(the next integral).
 
-    `shaking` (N, B, d) is a noise beside the problem's own. Where `fresh` (N, B), a path ends with that step and
-    another begins from `later` (N, B, d). `jacobians` (N, d, d) are those of the steered drift, roughly.
-    The problem's own noise is multiplied by `loudness` (B, 1).
+    `cut` is the weight of all that follows where a path is cut short. Each is (N, B), or (B,) for one step.
     """
 
-    times: Tensor
-    starts: Tensor
-    shaking: Tensor
-    fresh: Tensor
+    own: Tensor
     later: Tensor
-    jacobians: Tensor
-    loudness: Tensor | float = 1.0
+    carried: Tensor
+    cut: Tensor
 
-    @property
-    def each_time(self) -> Tensor:
-        """(N + 1, B)."""
-        return self.times.repeat_interleave(len(self.starts) // self.times.shape[1], 1)
+    def to_come(self, rates: Tensor) -> Tensor:
+        """The integral of the `rates` (N + 1, B) from each point to the end of its path: (N + 1, B)."""
+        return self.summed(self.own * rates[:-1] + self.later * rates[1:], torch.zeros_like(rates[0]))
+
+    def summed(self, terms: Tensor, last: Tensor) -> Tensor:
+        """(N + 1, B), from what each step (N, B) adds, and what follows the last (B,)."""
+        sums = [last]
+        for j in reversed(range(len(terms))):
+            sums.append(terms[j] + self.carried[j] * sums[-1])
+        return torch.stack(sums[::-1])
 
 
-class Walk(NamedTuple):
-    """z (N + 1, B, D), the actions (N + 1, B, k), and whether each step (N, B) leads on to the next point.
+def trapezoid(
+    discount: float, h: Tensor, whole: Tensor, stays: Tensor, lasts: Tensor, here: Tensor, there: Tensor
+) -> Quadrature:
+    """Each end has half of the step, in which the process is killed at that end's rate, `here` or `there`."""
+    first, second = (rate * h / 2 + 1e-300 for rate in (here, there))
+    onward = stays * (-discount * h - first).exp()
+    own = -h * (stays / 2 + (1 - stays) * lasts) * (-first).expm1() / first
+    later, carried = -whole.to(h) * onward * h / 2 * (-second).expm1() / second, onward * (-second).exp()
+    return Quadrature(own, later, carried * whole, onward * ~whole)
 
-    `links` has each step as a function of its states (B, d), under the same noise.
+
+def quadrature(equation: Equation, paths: Walk, killing: Tensor | None = None) -> Quadrature:
+    """Under the discount, until the exit, and with the rates (N + 1, B) at which the process stops."""
+    rates = torch.zeros_like(paths.z[:, :, 0]) if killing is None else killing
+    return trapezoid(equation.discount, paths.steps, paths.whole, paths.stays, paths.lasts, rates[:-1], rates[1:])
+
+
+def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> Tensor:
+    """Of each path: (B,). It is infinite for one that has not stayed whole.
+
+    A path stops where the `critic` has reached ψ, and is paid the critic if it has not ended. With none, it stops
+    where that turns out best, and is paid ḡ.
     """
-
-    z: Tensor
-    a: Tensor
-    whole: Tensor
-    links: list[Function]
-
-
-@dataclass(frozen=True)
-class _Link:
-    """A step from the times t to `end` (B,), with the move `noise` (B, d) and an `offset` (B, k) of the action."""
-
-    equation: Equation
-    policy: Policy
-    t: Tensor
-    end: Tensor
-    noise: Tensor
-    offset: Tensor | None
-    resolvent: Tensor | None
-
-    def _drift(self, z: Tensor) -> Tensor:
-        a = self.policy(z)
-        return drift_of(self.equation, z, a if self.offset is None else self.equation.admissible(z, a + self.offset))
-
-    def _arrival(self, x: Tensor) -> Tensor:
-        return self.equation.confine(point(self.equation, self.end, x + self.noise))
-
-    def __call__(self, x: Tensor, drift: Tensor | None = None) -> Tensor:
-        """z at the end, (B, D)."""
-        drift, h = (
-            self._drift(point(self.equation, self.t, x)) if drift is None else drift,
-            (self.end - self.t)[:, None],
-        )
-        return self._arrival(advanced(x, drift, lambda x: self._drift(self._arrival(x)), h, self.resolvent))
-
-
-@torch.no_grad()
-def walk(
-    equation: Equation, policy: Policy, plan: Plan, tame: Function, rng: Rng, better: Better | None = None
-) -> Walk:
-    """A path begins anew where it is not `tame`, which maps z to (B,) booleans.
-
-    `better` maps z and the policy's actions to those to take instead. The difference is held over the step.
-    """
-    x, d, times, steps = plan.starts, plan.starts.shape[1], plan.each_time, plan.times.diff(dim=0)
-    matrices = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps)
-    points, actions, whole, links = [], [], [], []
-    for j, t in enumerate(times):
-        points.append(z := point(equation, t, x))
-        own = policy(z)
-        actions.append(a := own if better is None else better(z, own))
-        if j == len(steps):
-            break
-        h, resolvent, diffusion = times[j + 1] - t, None if matrices is None else matrices[j], equation.diffusion(z, a)
-        noise = plan.loudness * diffusion.apply(rng.normal(len(x), diffusion.noise_dim))
-        noise = damped(resolvent, noise + plan.shaking[j] * rng.normal(*x.shape)) * h.sqrt()[:, None]
-        if equation.jumps:
-            noise = noise + equation.jumps.moves(z, a, h, rng)[0][:, -d:]
-        links.append(_Link(equation, policy, t, times[j + 1], noise, None if better is None else a - own, resolvent))
-        ahead = links[-1](x, drift_of(equation, z, a))
-        whole.append(tame(ahead) & ~plan.fresh[j])
-        x = ahead[:, -d:].where(whole[-1][:, None], plan.later[j])
-    return Walk(torch.stack(points), torch.stack(actions), torch.stack(whole), [*links])
-
-
-def cost_of(equation: Equation, plan: Plan, paths: Walk) -> Tensor:
-    """Of each path, by the trapezoid rule: (B,). It is infinite for one that has not stayed whole."""
-    times = plan.each_time
-    discounts = (-equation.discount * times).exp()
-    rates = equation.cost(paths.z.flatten(0, 1), paths.a.flatten(0, 1)).view_as(times)
-    total = torch.trapezoid(discounts * rates, times, dim=0) + discounts[-1] * equation.terminal(paths.z[-1])
-    return total.nan_to_num(*3 * [torch.inf]).where(paths.whole.all(0), torch.inf)
-
-
-def to_come(equation: Equation, plan: Plan, paths: Walk, rates: Tensor) -> Tensor:
-    """The discounted integral of the `rates` (N + 1, B) from each point to the end of its path: (N + 1, B)."""
-    steps = plan.each_time.diff(dim=0)
-    carried, sums = paths.whole * (-equation.discount * steps).exp(), [torch.zeros_like(rates[0])]
-    for j in reversed(range(len(steps))):
-        sums.append(steps[j] / 2 * rates[j] + carried[j] * (sums[-1] + steps[j] / 2 * rates[j + 1]))
-    return torch.stack(sums[::-1])
+    rule, z = quadrature(equation, paths), paths.z.flatten(0, 1)
+    rates = equation.cost(z, paths.a.flatten(0, 1)).view(len(paths.z), -1)
+    terms = rule.own * rates[:-1] + (rule.later * rates[1:]).where(paths.whole, 0)
+    if not equation.roams:
+        paid = equation.terminal(equation.end_points(paths.exits.flatten(0, 1), 0.5)).view_as(terms)
+        terms = terms + (1 - paths.stays) * (-equation.discount * paths.steps * paths.lasts).exp() * paid
+    terms = terms.nan_to_num(*3 * [torch.inf]).where(paths.whole | (paths.stays == 0), torch.inf)
+    bound = equation.stopping(z).view_as(rates) if equation.stops else torch.full_like(rates, torch.inf)
+    values = None if critic is None or not equation.ends_early else critic(z).view_as(rates)
+    total = equation.terminal(paths.z[-1]) if values is None or equation.timed else values[-1].minimum(bound[-1])
+    for j in reversed(range(len(terms))):
+        total = terms[j] + (rule.carried[j] * total).where(paths.whole[j], 0)
+        total = bound[j].where((total if values is None else values[j]) >= bound[j], total)
+    return total.nan_to_num(*3 * [torch.inf])
 
 
 def corrections(
@@ -138,25 +86,36 @@ def corrections(
 ) -> tuple[Tensor, Tensor]:
     """V − Q (N + 1, B) and its gradient (N + 1, B, d), from the residuals at every point of the paths.
 
-    A path that ends early is paid the critic. `loud` is that of the `Course`. The adjoint forgets at the rate `decay`.
+    A path that is cut short is paid the critic. `loud` is the `Course`'s. The adjoint forgets at the rate `decay`.
     """
-    steps = plan.times.diff(dim=0)
+    steps, d = plan.times.diff(dim=0), len(unit)
     halves = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps, 0.5)
-    steps, d = plan.each_time.diff(dim=0), len(unit)
-    error, slope = (part.nan_to_num(0, 0, 0).unflatten(0, (len(paths.z), -1)) for part in (found.error, found.slope))
+    error, slope, killing = (
+        part.nan_to_num(0, 0, 0).unflatten(0, (len(paths.z), -1)) for part in (found.error, found.slope, found.killing)
+    )
     if halves is not None and not loud:  # a stiff mode is gone long before the step is over, unless noise feeds it
         drift = drift_of(equation, paths.z.flatten(0, 1), paths.a.flatten(0, 1)).view_as(slope)
         lasting = damped(torch.cat([halves, halves[-1:]]).flatten(0, 1), drift.flatten(0, 1)).view_as(slope)
         error = error + ((lasting - drift) * found.costate.view_as(slope)).sum(2).nan_to_num(0, 0, 0)
+    rule = quadrature(equation, paths, killing)
+    values = rule.to_come(error)
     costates, modest = [torch.zeros_like(slope[0])], MODEST * (found.costate.view_as(slope) * unit).norm(dim=2)
     for j in reversed(range(len(steps))):
+        h, link = paths.steps[j], paths.links[j]
+        weight = (-decay * h).exp()[:, None] * (
+            rule.carried[j, :, None] * costates[-1] + rule.later[j, :, None] * slope[j + 1]
+        )
         with torch.enable_grad():  # a graph of the whole walk would be most of the memory
-            h, ahead = steps[j], paths.links[j](x := paths.z[j, :, -d:].clone().requires_grad_())[:, -d:]
-        carried = paths.whole[j] * (-(equation.discount + decay) * h).exp()
-        weight = carried[:, None] * (costates[-1] + h[:, None] / 2 * slope[j + 1])
-        own = damped(None if halves is None else halves[j].mT, h[:, None] / 2 * slope[j])
-        costate = own + torch.autograd.grad(ahead, x, weight)[0].nan_to_num(0, 0, 0)
+            ahead = link(x := paths.z[j, :, -d:].clone().requires_grad_())[:, -d:]
+            total = (weight * ahead).sum()
+            if link.variance is not None:  # the time of the exit moves with the state too
+                moved = trapezoid(equation.discount, h, paths.whole[j], *link.passage(x, ahead), *killing[j : j + 2])
+                total = (
+                    total + (moved.own * error[j] + moved.later * error[j + 1] + moved.carried * values[j + 1]).sum()
+                )
+        own = damped(None if halves is None else halves[j].mT, rule.own[j, :, None] * slope[j])
+        costate = own + torch.autograd.grad(total, x)[0].nan_to_num(0, 0, 0)
         sizes = (costate * unit).norm(dim=1)
         most = OUTLIER * sizes.median() + modest[j].nan_to_num(0, 0, 0) + 1e-300
         costates.append(costate / (sizes / most).clamp_min(1)[:, None])
-    return to_come(equation, plan, paths, error), torch.stack(costates[::-1])
+    return values, torch.stack(costates[::-1])

@@ -16,7 +16,8 @@ class Guide:
     def __init__(self, shooting: Shooting, routes: Routes, unit: Tensor):
         self.equation, self.times, self.unit = shooting.equation, shooting.times, unit
         gains, _, costates, hessians, _ = shooting.backward(routes, torch.full_like(routes.cost, 1e-3))
-        self.routes = replace(routes, gains=gains)
+        self.routes, self.early = replace(routes, gains=gains), shooting.early
+        self.timed = self.equation.timed and not self.early
         growth = 1 / shooting.discounts[:, None]
         z = point(self.equation, self.times.repeat_interleave(len(routes.cost)), routes.x.flatten(0, 1))
         resting = self.equation.cost(z, self.equation.at_rest(z))
@@ -27,8 +28,9 @@ class Guide:
     def _nearest(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The step, the route, the share of that step (B, 1), and the offset from the route (B, d)."""
         states, x = self.routes.x, z[:, -self.routes.x.shape[2] :]
-        if not self.equation.timed:
-            nearest = torch.cdist(x / self.unit, states[: len(states) // 3].flatten(0, 1) / self.unit).argmin(1)
+        if not self.timed:  # routes that never end are spoilt by the end of their grid
+            nodes = states[: -1 if self.early else len(states) // 3].flatten(0, 1)
+            nearest = torch.cdist(x / self.unit, nodes / self.unit).argmin(1)
             j, route = nearest // states.shape[1], nearest % states.shape[1]
             return j, route, torch.zeros_like(x[:, :1]), x - states[j, route]
         j = torch.bucketize(z[:, 0].contiguous(), self.times[1:-1], right=True)
@@ -42,8 +44,13 @@ class Guide:
     def policy(self, z: Tensor) -> Tensor:
         (j, route, share, offset), routes = self._nearest(z), self.routes
         other = (j + (share[:, 0] - 0.5).sign().long()).clamp(0, len(routes.a) - 1)  # each holds for its step's middle
-        a = torch.lerp(routes.a[j, route], routes.a[other, route], (share - 0.5).abs() * self.equation.timed)
+        a = torch.lerp(routes.a[j, route], routes.a[other, route], (share - 0.5).abs() * self.timed)
         return self.equation.admissible(z, a + (routes.gains[j, route] * offset[:, None]).sum(2))
+
+    def stopped(self, z: Tensor) -> Tensor:
+        return (self.value_and_costate(z)[0] >= self.equation.stopping(z)) | (
+            self._nearest(z)[0] == len(self.times) - 2
+        )
 
     def value_and_costate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         j, route, share, offset = self._nearest(z)

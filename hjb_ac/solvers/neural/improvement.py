@@ -63,6 +63,8 @@ def improve(
     pairs = [(a, search.improve(own if state.course.loud else true, a, 4)) for a, own, true in blocks]
     best = _trusted(state, *(torch.cat(column) for column in zip(*pairs, strict=True)))
     new = fit_actor(equation, old, descent, z, best, falling(ACTOR_RATE * max(0.1, pace), sizes.actor_steps), rng)
+    if equation.ends_early and state.course.loud:  # the critic has a say in how a path ends
+        state.costs = state.raced(equation, state.champion)
     for share in SHARES:
         gain, doubt = lead(costs := state.raced(equation, actor := old.towards(new, share)), state.costs, tolerance)
         if gain > -doubt:
@@ -72,7 +74,7 @@ def improve(
     state.greedy = False
     if state.course.heat or state.course.ridged:  # the actor would take many rounds to follow the critic over a ridge
         better = partial(corrected, equation, state)
-        costs = state.course.costs(equation, state.actor(equation), state.tame, better=better)
+        costs = state.costs_of(equation, state.actor(equation), better=better)
         state.greedy = sum(lead(costs, state.costs, tolerance)) > 0
 
 
@@ -80,7 +82,7 @@ def settle(equation: Equation, state: State) -> None:
     """The final policy follows the critic, unless the champion does better. The steps are halved for this race."""
     course, policy = state.course.finer(), replace(state.policy, corrections=CORRECTIONS)
     rivals = partial(policy.act, equation, state.critic), partial(state.champion, equation)
-    greedy, champion = (course.costs(equation, rival, state.tame) for rival in rivals)
+    greedy, champion = (state.costs_of(equation, rival, course) for rival in rivals)
     gain, doubt = lead(greedy, champion, course.tolerance if course.loud else TOLERANCE / 8)
     doubt = min(doubt, course.tolerance * float(champion.abs().median()))  # runaway paths are no matter of chance
     state.policy = policy if gain > -doubt else replace(policy, actor=state.champion, corrections=0)

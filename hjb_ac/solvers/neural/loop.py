@@ -130,7 +130,7 @@ class ActorCritic:
         """Begin again from the champion, as the networks' units are those of a policy that it has left far behind."""
         equation, old = self.equation, self.state
         starts = equation.starts(PATHS, self.rng)[:, -equation.state_dim :]
-        teacher = Teacher(partial(old.champion, equation), None, starts)
+        teacher = Teacher(partial(old.champion, equation), None, starts, old.stopped(equation))
         if (begun := taught(equation, teacher, old.course, old.tame, old.policy, self.sizes, self.rng)) is not None:
             state, self.descents = begun
             self.state = replace(

@@ -14,10 +14,12 @@ from hjb_ac.core.diffusion import Diffusion
 from hjb_ac.core.equation import Equation
 from hjb_ac.core.jet import Jet
 from hjb_ac.core.tensors import Rng, matmul
+from hjb_ac.expansion.chart import SOONEST
 from hjb_ac.expansion.greedy import Hamiltonian, Search, hamiltonian_of
 from hjb_ac.expansion.rounding import Rounding
 from hjb_ac.expansion.storage import stored
 from hjb_ac.iteration.measure import ridge
+from hjb_ac.solvers.neural.layers import Layers
 from hjb_ac.solvers.neural.stepping import GRADING
 
 CORE = 0.5  # of the critic's reach: beyond, it has seen too few points for its gradient to be followed
@@ -56,13 +58,23 @@ class Frame:
     """y = (x − center(s))/unit, where `center` (K, d) is a spline in the clock s.
 
     With the time left τ, s grows as τ/T + GRADING·log(1 + τ/layer), as the time grid does.
-    With no horizon, T and s are 0.
+    With no horizon, T and s are 0. A bounded domain has `layers` at its boundary.
     """
 
     center: Tensor
     unit: Tensor
     horizon: float
     layer: float
+    layers: Layers | None = None
+
+    def share(self, z: Tensor) -> Tensor:
+        """τ/(τ + layer), or 1 with no horizon: (B,)."""
+        left = self.horizon - z[:, 0]
+        return left / (left + self.layer) if self.horizon else torch.ones_like(left)
+
+    def marks(self, equation: Equation, z: Tensor) -> list[Tensor]:
+        """The inputs that a network sees beside y."""
+        return [] if self.layers is None else [self.layers.marks(equation.problem.domain, z)]
 
     def clock(self, z: Tensor) -> Tensor:
         if not self.horizon:
@@ -178,10 +190,11 @@ class Parts(NamedTuple):
 @stored
 @dataclass(frozen=True)
 class NeuralCritic:
-    """Q = (1 − m)^fade·ḡ + m·(quadratic(y, s) + scale·N(y, ḡ, s)), with m = τ/(τ + layer), or 1 with no horizon.
+    """Q = (1 − m)^fade·ḡ + m·(quadratic(y, s) + scale·N(y, ḡ, s)), where m is 0 at the horizon and the boundary.
 
     The quadratic has the splines `level` (K,) for its constant, and `slopes` (K, 1 + d, d) for its gradient.
     The network sees ḡ less `terminal[0]`, over `terminal[1]`. Before the horizon, ḡ has the `rounding` of its kinks.
+    If the process can stop, Q solves the penalised equation with this `delay`.
     """
 
     frame: Frame
@@ -193,11 +206,22 @@ class NeuralCritic:
     network: Network
     reach: Tensor | None = None  # (n,): the size of y that training has met, in even cells of the clock
     rounding: Rounding | None = None
+    delay: float = 0.0
+
+    def delays(self, equation: Equation, z: Tensor) -> Tensor:
+        """δ of the stopping term, (B,). It vanishes at the horizon."""
+        return self.delay * self.frame.share(z).clamp_min(SOONEST)
+
+    def _factor(self, equation: Equation, z: Tensor) -> Tensor:
+        layers = self.frame.layers
+        return self.frame.share(z) if layers is None else layers.factor(equation.problem.domain, z)
 
     def ending(self, equation: Equation, z: Tensor) -> Tensor:
-        """ḡ, with its kinks mollified by more the more time is left: (B,)."""
+        """ḡ, with its kinks mollified by more the further off the end is: (B,)."""
         if self.rounding is None:
             return equation.terminal(z)
+        if not equation.timed:
+            return self.rounding.lift(equation, z, self._factor(equation, z))[0]
         left = (1 - z[:, 0] / self.frame.horizon).clamp_min(0)
         return self.rounding.lift(equation, z[:, 1:], left / (left + SHARP).sqrt())[0]
 
@@ -213,13 +237,13 @@ class NeuralCritic:
         return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()))
 
     def parts(self, equation: Equation, z: Tensor) -> Parts:
-        (y, basis, waves), terminal, frame = self.frame(z), self.ending(equation, z), self.frame
-        left = frame.horizon - z[:, 0]
-        share = left / (left + frame.layer) if frame.horizon else torch.ones_like(left)
+        (y, basis, waves), terminal, share = self.frame(z), self.ending(equation, z), self._factor(equation, z)
         lines = share[:, None] * basis
         slopes = linear(lines, pad(y / 2, (1, 0), value=1.0), self.slopes)
         known = (1 - share) ** self.fade * terminal + lines @ self.level + (slopes * y).sum(1)
-        u = torch.cat([y, ((terminal - self.terminal[0]) / self.terminal[1])[:, None]], 1)
+        u = torch.cat(
+            [y, ((terminal - self.terminal[0]) / self.terminal[1])[:, None], *self.frame.marks(equation, z)], 1
+        )
         return Parts(known, self.scale * share, u, waves, lines)
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
@@ -251,10 +275,11 @@ class NeuralActor:
 
     def __call__(self, equation: Equation, z: Tensor) -> Tensor:
         (y, basis, waves), like = self.frame(z), self.network.head
+        u = torch.cat([y, *self.frame.marks(equation, z)], 1)
         return equation.admissible(
             z,
             linear(basis, pad(y, (1, 0), value=1.0), self.mean)
-            + self.unit * self.network.action(y.to(like), waves.to(like)),
+            + self.unit * self.network.action(u.to(like), waves.to(like)),
         )
 
     def towards(self, other: "NeuralActor", share: float) -> "NeuralActor":

@@ -115,15 +115,19 @@ def chances(errors: Tensor, weight: Tensor) -> Tensor:
 
 
 class Remainder(NamedTuple):
-    """What a critic's known part leaves of the targets, with gradients in y; and the gradient of its input ḡ."""
+    """What a critic's known part leaves of the targets, with gradients in y.
+
+    `input_slopes` (B, n·d) are the gradients of the network's n other inputs.
+    """
 
     value: Tensor
     slope: Tensor
     factor: Tensor
+    factor_slope: Tensor
     u: Tensor
     waves: Tensor
     lines: Tensor
-    terminal_slope: Tensor
+    input_slopes: Tensor
 
 
 def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Remainder:
@@ -134,19 +138,30 @@ def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Rem
     with torch.enable_grad():
         z = samples.z.clone().requires_grad_()
         known, factor, u, waves, lines = critic.parts(equation, z)
-        slope, terminal = (derivative(part, z, graph=False)[:, -len(unit) :] * unit for part in (known, u[:, -1]))
-    parts = samples.value - known, samples.costate * unit - slope, factor, u, waves, lines, terminal
+        slope, rise, *others = (
+            derivative(part, z, graph=False)[:, -len(unit) :] * unit for part in (known, factor, *u.T[len(unit) :])
+        )
+    parts = samples.value - known, samples.costate * unit - slope, factor, rise, u, waves, lines, torch.cat(others, 1)
     return Remainder(*(part.detach() for part in parts))
 
 
 def _errors(found: Tensor, grad: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the value (B, 1) and of its gradient (B, d), where the network has `found` (B,) and `grad` (B, d + 1)."""
-    value, slope, factor, terminal = columns
-    return factor * found[:, None] - value, factor * torch.addcmul(grad[:, :-1], grad[:, -1:], terminal) - slope
+    """Of the value (B, 1) and of its gradient (B, d), where the network has `found` (B,) and `grad` (B, d + n)."""
+    (value, slope, factor, rise, others), d = columns, columns[1].shape[1]
+    grad = grad[:, :d] + (grad[:, d:, None] * others.view(len(grad), -1, d)).sum(1)
+    return factor * found[:, None] - value, torch.addcmul(factor * grad - slope, rise, found[:, None])
 
 
 def _columns(left: Remainder) -> list[Tensor]:
-    return [left.u, left.waves, left.value[:, None], left.slope, left.factor[:, None], left.terminal_slope]
+    return [
+        left.u,
+        left.waves,
+        left.value[:, None],
+        left.slope,
+        left.factor[:, None],
+        left.factor_slope,
+        left.input_slopes,
+    ]
 
 
 def _normal_equations(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -189,11 +204,13 @@ def levelled(
     blocks = zip(*(column.float().split(4096) for column in _columns(left)), strict=True)
     parts = [_errors(*critic.network.value_and_gradient(u, waves), *rest) for u, waves, *rest in blocks]
     errors = torch.cat([torch.cat(part, 1) for part in parts]).double()
-    weight, y = weight * tempered(errors), left.u[:, :-1]
+    weight, y = weight * tempered(errors), left.u[:, : left.slope.shape[1]]
+    quadratic = quadratic and critic.frame.layers is None  # a layer's factor would tilt it
     slopes = -_best_gradient(left.lines, y, errors[:, 1:], weight) if quadratic else 0 * critic.slopes
     tilt = linear(left.lines, pad(y, (1, 0), value=1.0), slopes)
     rise = ((tilt + left.lines @ slopes[:, 0]) * y).sum(1, keepdim=True) / 2
     level = -smoothed(left.lines, errors[:, :1] + rise, weight)
+    tilt = tilt + left.factor_slope / critic.scale * level[0]
     change = torch.cat([left.lines @ level + rise, tilt], 1)
     left = left._replace(value=left.value - change[:, 0], slope=left.slope - tilt)
     return replace(critic, level=critic.level + level[:, 0], slopes=critic.slopes + slopes), left, errors + change
@@ -207,8 +224,9 @@ def _balance_columns(equation: Equation, critic: NeuralCritic, samples: Samples,
     known, factor, u, waves, _ = critic.parts(equation, stencil.end)
     target = rate - stencil.rate(known, samples.value - left.value, samples.costate - left.slope / unit)
     shift = stencil.shift / unit
-    shift = torch.cat([shift, (shift * left.terminal_slope).sum(1, keepdim=True)], 1)
-    weights = factor[:, None], (left.factor * stencil.kept)[:, None], left.factor[:, None] * shift
+    here = left.factor * stencil.kept + (shift * left.factor_slope).sum(1)
+    shift = torch.cat([shift, (shift[:, None] * left.input_slopes.view(len(shift), -1, len(unit))).sum(2)], 1)
+    weights = factor[:, None], here[:, None], left.factor[:, None] * shift
     return [u, waves, (time * target)[:, None], *((time / stencil.h)[:, None] * weight for weight in weights)]
 
 
@@ -228,9 +246,9 @@ def fit_critic(
 
     def squares(network: Network, u: Tensor, waves: Tensor, *columns: Tensor) -> Tensor:
         found, grad = network.value_and_gradient(u, waves)
-        value, slope = _errors(found, grad, *columns[:4])
+        value, slope = _errors(found, grad, *columns[:5])
         total = value[:, 0].square() + share * slope.square().sum(1)
-        if balance := columns[4:]:
+        if balance := columns[5:]:
             u, waves, target, there, here, shift = balance
             rate = there[:, 0] * network.value(u, waves) - here[:, 0] * found - (shift * grad).sum(1)
             total = total + (rate - target[:, 0]).square()
@@ -246,17 +264,18 @@ def fit_actor(
 ) -> NeuralActor:
     """To the actions a (B, k) at z (B, D). Beyond a bound that its target lies on, an action has no error."""
     (y, basis, waves), actions = actor.frame(z), equation.actions
+    u = torch.cat([y, *actor.frame.marks(equation, z)], 1)
     sides = (a >= actions.high).to(y) - (a <= actions.low).to(y)
     targets = (a - linear(basis, pad(y, (1, 0), value=1.0), actor.mean)) / actor.unit
-    errors = actor.network.action(y.float(), waves.float()) - targets
+    errors = actor.network.action(u.float(), waves.float()) - targets
     errors = errors * (errors * sides <= 0)
     change = -torch.linalg.solve_ex(*_normal_equations(basis, y, errors, tempered(errors)))[0].view_as(actor.mean)
     targets = targets - linear(basis, pad(y, (1, 0), value=1.0), change)
     actor = replace(actor, mean=actor.mean + change * actor.unit)
 
-    def squares(network: Network, y: Tensor, waves: Tensor, targets: Tensor, sides: Tensor) -> Tensor:
-        errors = network.action(y, waves) - targets
+    def squares(network: Network, u: Tensor, waves: Tensor, targets: Tensor, sides: Tensor) -> Tensor:
+        errors = network.action(u, waves) - targets
         return (errors * (errors * sides <= 0)).square().sum(1)
 
-    data, chance = [y, waves, targets, sides], chances(errors, torch.ones_like(z[:, 0]))
+    data, chance = [u, waves, targets, sides], chances(errors, torch.ones_like(z[:, 0]))
     return replace(actor, network=descent.run(actor.network, squares, data, chance, rates, ACTOR_BATCH, rng))

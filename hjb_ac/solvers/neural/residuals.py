@@ -19,12 +19,13 @@ FEW = 2  # up to so many noises, each is probed in both directions
 
 
 class Residuals(NamedTuple):
-    """Q and 𝓛Q, both (B,), and their gradients in x, (B, d)."""
+    """Q and 𝓛Q, both (B,), and their gradients in x, (B, d). `killing` (B,) is the rate at which the process stops."""
 
     value: Tensor
     costate: Tensor
     error: Tensor
     slope: Tensor
+    killing: Tensor
 
 
 class Stencil(NamedTuple):
@@ -69,6 +70,7 @@ class Generator:
     unit: Tensor
     rng: Rng
     probes: int | None = None
+    step: float = PROBE
 
     def __call__(self, critic: Function, z: Tensor, a: Tensor | None = None) -> Residuals:
         """At z (B, D). The actions a (B, k) stand in for the policy's: best ones, which may be held fixed."""
@@ -110,16 +112,19 @@ class Generator:
                 error = error + equation.jumps.term(critic, z, a, equation.jumps.rule)
             if not diffusion.variance.any():
                 slope = derivative(error, z, graph=False)
-                return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))
+                return self._found(value, grad, error, slope)
             columns = diffusion.columns
             columns = self._directions(columns[:, columns.detach().abs().amax((0, 2)) > 0].expand(len(z), -1, -1))
             sizes = (columns.detach()[:, :, -d:] / self.unit).norm(dim=2, keepdim=True)
-            reach = PROBE / sizes.clamp_min(1e-6 / equation.span**0.5)
+            reach = self.step / sizes.clamp_min(1e-6 / equation.span**0.5)
             offsets, weights = reach * columns, reach**-2
             probes, tilt = z[:, None] + offsets, ((weights * offsets).sum(1) * grad).sum(1)
             rises = critic(probes.flatten(0, 1)).view_as(weights) - value[:, None, None]
             total = (error - tilt).sum() + (weights * rises).sum()
             slope, probed = torch.autograd.grad(total, [z, probes], materialize_grads=True)  # ḡ may be a constant
         # The trace itself is taken from the gradients at the probes, which lose fewer digits.
-        error = error + ((probed * offsets).sum((1, 2)) - tilt) / 2
-        return Residuals(*(part.detach() for part in (value, grad[:, -d:], error, slope[:, -d:])))
+        return self._found(value, grad, error + ((probed * offsets).sum((1, 2)) - tilt) / 2, slope)
+
+    def _found(self, value: Tensor, grad: Tensor, error: Tensor, slope: Tensor) -> Residuals:
+        parts = value, grad[:, -len(self.unit) :], error, slope[:, -len(self.unit) :], torch.zeros_like(value)
+        return Residuals(*(part.detach() for part in parts))

@@ -110,6 +110,7 @@ class Shooting:
         self.equation, self.times, self.steps, self.jacobians = equation, times, times.diff(), jacobians
         self.resolvents = resolvents(stiff_part(jacobians, self.steps), self.steps[:, None])
         self.discounts = (-equation.discount * times).exp()
+        self.early = equation.stops and (equation.endless or bool(times[-1] < equation.span))  # they end by stopping
 
     def _step(self, j: slice, x: Tensor, a: Tensor) -> Tensor:
         """From the times j, whose states x (J·B, d) follow one another."""
@@ -131,7 +132,7 @@ class Shooting:
         weights = self.discounts * (pad(self.steps, (0, 1)) + pad(self.steps, (1, 0))) / 2
         own = equation.cost(z[:-b], a.flatten(0, 1)).view(n, b)
         resting = equation.cost(z, equation.at_rest(z)).view(n + 1, b)
-        last = self.discounts[-1] * equation.terminal(z[-b:])
+        last = self.discounts[-1] * (equation.stopping if self.early else equation.terminal)(z[-b:])
         acting = (self.discounts[:-1] * self.steps)[:, None] * (own - resting[:-1])
         return weights[:, None] * resting + torch.cat([acting, last[None]])
 

@@ -12,19 +12,22 @@ from torch.nn.functional import pad
 from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.kinds.roaming import RoamingEquation
-from hjb_ac.core.tensors import Rng
+from hjb_ac.core.tensors import Rng, robust_spread
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.expansion.greedy import hamiltonian_of
-from hjb_ac.iteration.points import robust_spread
+from hjb_ac.iteration.points import across_domain
 from hjb_ac.iteration.work import noise_entries
 from hjb_ac.solvers.neural.course import Course, lead
-from hjb_ac.solvers.neural.evaluation import Walk, cost_of, walk
+from hjb_ac.solvers.neural.evaluation import cost_of
 from hjb_ac.solvers.neural.guide import Guide
+from hjb_ac.solvers.neural.layers import layers_of
 from hjb_ac.solvers.neural.networks import SHARP, Frame, smoothed, splines
+from hjb_ac.solvers.neural.paths import Walk, walk
 from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.shooting import Routes, Shooting, mollified
-from hjb_ac.solvers.neural.stepping import GRADING, Grid, mean_jacobians
+from hjb_ac.solvers.neural.stepping import GRADING, Grid, jacobians_at, mean_jacobians
 
+HALVINGS = 5  # at most, of the time in which the routes of a process that can stop must end
 GUESSES = 4  # for each start of the first search
 ROUTES = 128  # at most, at a time. They are fewer in many dimensions, as each costs the square of those
 TRAVEL, SPREAD = 0.04, 0.25  # the tube is the larger of these shares of the paths' range and of the starts'
@@ -37,14 +40,19 @@ QUIET_DENSITY, NOISY_DENSITY = 20, 10  # at least, in training: more paths tell 
 STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors makes them grow
 NEARER = 8.0  # the last steps are graded so much finer than the critic, as their errors of quadrature reach all times
 PATHS = 256
+CROSSINGS, DOMAIN_DENSITY = 5.0, 48  # in a bounded domain, paths have the time for so many, in about so many steps
 
 
 class Teacher(NamedTuple):
-    """A policy, and its value and costate if those are known. It is good from the `starts` (B, d)."""
+    """A policy, and its value and costate if those are known. It is good from the `starts` (B, d).
+
+    It may know where the process has `stopped`.
+    """
 
     policy: Policy
     value_and_costate: Callable[[Tensor], tuple[Tensor, Tensor]] | None
     starts: Tensor
+    stopped: Function | None = None
 
 
 def _first_grid(equation: Equation, z: Tensor) -> tuple[Grid, Tensor]:
@@ -78,6 +86,20 @@ def _search(shooting: Shooting, x: Tensor, rivals: list[Policy], rng: Rng) -> Ro
     return shooting.refined(routes, GUESSES, 30, rng)
 
 
+def _best_span(
+    equation: Equation, grid: Grid, jacobian: Tensor, x: Tensor, rivals: list[Policy], rng: Rng
+) -> tuple[Shooting, Routes]:
+    """The search over the whole span. If the process can stop, that span is halved for as long as that pays."""
+    routes = _search(shooting := _shooting(equation, grid, jacobian), x, rivals, rng)
+    for _ in range(HALVINGS * equation.stops):
+        grid = grid.until(grid.span / 2)
+        sooner = _search(other := _shooting(equation, grid, jacobian), x, rivals, rng)
+        if not len(sooner.cost) or len(routes.cost) and sooner.cost.median() > routes.cost.median():
+            break
+        shooting, routes = other, sooner
+    return shooting, routes
+
+
 def _terminal_layer(equation: Equation, greedy: Greedy, z: Tensor, tube: Tensor) -> float:
     """The time in which the gradient of Q = ḡ changes by its own size, at the points z of the horizon."""
     hamiltonian = hamiltonian_of(equation, lambda t, x: equation.payoff(x), z, greedy.steered)
@@ -109,19 +131,45 @@ def _quiet(noise: Tensor, states: Tensor, share: float) -> bool:
     return bool((noise <= share * robust_spread(states.flatten(0, 1))).all())
 
 
+def _winner(equation: Equation, teachers: list[Teacher], course: Course, tame: Function) -> Teacher:
+    """The first of the `teachers`, unless a later one clearly costs less."""
+    best, starts = teachers[0], teachers[0].starts[: PATHS // 2]
+    costs = course.costs(equation, best.policy, tame, starts)
+    for teacher in teachers[1:]:
+        if (gain := lead(other := course.costs(equation, teacher.policy, tame, starts), costs))[0] > gain[1]:
+            best, costs = teacher, other
+    return best
+
+
+def _within(equation: Equation, teachers: list[Teacher], rng: Rng) -> tuple[Teacher, Course, Function]:
+    """In a bounded domain paths start everywhere, so they need no tube, and no routes."""
+    x, policies = teachers[0].starts, [teacher.policy for teacher in teachers]
+    span = CROSSINGS * min(200 * equation.usual_step(policy, rng) for policy in policies)
+    rate = torch.linalg.eigvals(jacobians_at(equation, equation.at_rest, x[:64])).abs().amax(1).quantile(0.8)
+    span = min(span, DOMAIN_DENSITY / 2 / float(rate + 1e-300))
+    grid = Grid(span, span, 1e3 * span, DOMAIN_DENSITY)
+    steps, d = len(grid.even(x)) - 1, equation.state_dim
+    course = Course(grid, x.new_zeros(d), x.new_zeros(steps, d), x.new_zeros(steps, d, d), loud=True)
+    course = replace(course, layers=layers_of(equation, policies, rng))
+    return _winner(equation, teachers, course, equation.running), course, equation.running
+
+
 def first_teacher(
     equation: Equation, greedy: Greedy, rivals: list[Teacher], shoots: bool, rng: Rng
 ) -> tuple[Teacher, Course, Function]:
     """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame."""
     z = equation.starts(PATHS, rng)
+    if not equation.roams:
+        return _within(equation, [*rivals, Teacher(equation.at_rest, None, z)], rng)
     equation = mollified(equation, z[:, -equation.state_dim :])
-    shooting, x = _shooting(equation, *_first_grid(equation, z)), z[:, -equation.state_dim :]
-    routes = _search(shooting, x, [rival.policy for rival in rivals][:2], rng) if shoots else None
-    d = equation.state_dim
+    d, routes = equation.state_dim, None
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
+    if shoots:
+        shooting, routes = _best_span(equation, grid, jacobian, x, [rival.policy for rival in rivals][:2], rng)
     found = routes is not None and len(routes.cost) > 0
     states = routes.x if routes is not None and found else x[None]
-    quiet = _quiet(noise := _noise(equation, z, grid.span), states, QUIET)
+    lasting = float(shooting.times[-1]) if found else grid.span
+    quiet = _quiet(noise := _noise(equation, z, lasting), states, QUIET)
     spread, travel = robust_spread(x) + 1e-9 * x.abs().mean(0), robust_spread(states.flatten(0, 1))
     tube = torch.maximum(TRAVEL * travel, SPREAD * torch.hypot(spread, noise / 2))
     middle, reach = states.mean((0, 1)), 20 * (travel + spread + noise)
@@ -142,15 +190,18 @@ def first_teacher(
         across = robust_spread(states.transpose(0, 1)).mean(0)
         narrow = bool((spread / travel).median() < 0.2 and (across / travel).median() < 0.25)
         central = ((states - states.mean(1, keepdim=True)) / tube).square().sum((0, 2)).argmin()
-        shooting = _shooting(equation, *_first_grid(equation, z))
+        narrow = narrow and not shooting.early
         guide = Guide(shooting, routes[central[None]], tube)
         if narrow and quiet:
             least, most = routes.cost.aminmax()
             dearest = shooting.under(guide.policy, x).cost.clamp_max(1e300).quantile(0.99)
             narrow = bool(dearest < 2 * most - least + EXCESS * most.abs())
         guide = guide if narrow else Guide(shooting, routes, tube)
+        if equation.endless and equation.stops:
+            grid = grid.until(min(grid.span, 2 * lasting))
         grid = _suited(grid, guide, tube, narrow)
-        shooting = _shooting(equation, replace(grid, density=max(DENSITIES[1], grid.density)), jacobian)
+        shooting = _shooting(equation, replace(grid, density=max(DENSITIES[1], grid.density)).until(lasting), jacobian)
+        grid = replace(grid, density=min(DENSITIES[2], grid.density * grid.span / lasting))
         more = guide.routes.x[0] if narrow or not quiet else x[: _affordable(equation, ROUTES)]
         routes = shooting.under(guide.policy, more)
         routes = routes.where(routes.cost < 30 * routes.cost.abs().median(), shooting.guessed(more, 1, rng))
@@ -158,17 +209,13 @@ def first_teacher(
             guide = Guide(shooting, routes, tube)
         firsts = guide.routes.x[0]
         own = x if narrow else firsts[torch.arange(PATHS, device=x.device) % len(firsts)]
-        teachers.insert(0, Teacher(guide.policy, guide.value_and_costate, own))
+        teachers.insert(0, Teacher(guide.policy, guide.value_and_costate, own, guide.stopped if guide.early else None))
     density, grid = grid.density, replace(grid, density=max(DENSITIES[1], grid.density), last=grid.last / NEARER)
     steps = len(grid.even(x)) - 1
     course = Course(grid, tube, torch.ones_like(tube).expand(steps, -1), jacobian.expand(steps, -1, -1))
-    best, starts = teachers[0], teachers[0].starts[: PATHS // 2]
-    costs = course.costs(equation, best.policy, tame, starts)
-    for teacher in teachers[1:]:
-        if (gain := lead(other := course.costs(equation, teacher.policy, tame, starts), costs))[0] > gain[1]:
-            best, costs = teacher, other
+    best, starts = _winner(equation, teachers, course, tame), teachers[0].starts[: PATHS // 2]
     if quiet and noise.any():  # without the noise, routes may go much further than the process does
-        paths = walk(equation, best.policy, course.plain(starts), tame, equation.rng(0, "quiet"))
+        paths = walk(equation, best.policy, course.plain(starts), tame, equation.rng(0, "quiet"), stopped=best.stopped)
         travel = robust_spread(paths.z[:, :, -d:].flatten(0, 1))
         quiet = _quiet(noise, paths.z[:, :, -d:], STILL_QUIET)
     if quiet:
@@ -205,10 +252,15 @@ def _calm(equation: Equation, teacher: Teacher, course: Course, paths: Walk, all
 def explored(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> tuple[Course, Walk] | None:
     """The course with a tube that the teacher can master, and whole paths in it. None if its own paths run away."""
     course = replace(course, heat=0.0, ridged=0.0)
+    if not equation.roams:
+        course, rng = replace(course, heat=1.0), equation.rng(0, "tube")
+        plan = course.exploring(equation, across_domain(equation, 16 * PATHS, rng)[0], PATHS, rng)
+        return course, walk(course.heated(equation), teacher.policy, plan, tame, rng)
 
     def run(course: Course) -> tuple[Walk, Tensor]:
         plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
-        return (paths := walk(equation, teacher.policy, plan, tame, rng)), cost_of(equation, plan, paths)
+        paths = walk(equation, teacher.policy, plan, tame, rng, stopped=teacher.stopped)
+        return paths, cost_of(equation, paths)
 
     paths, plain = run(replace(course, tube=0 * course.tube))
     if plain.isfinite().sum() < len(plain) / 8:
@@ -234,8 +286,8 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
     if course.loud:
         plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
         course = replace(course, heat=1.0)
-        paths = walk(course.heated(equation), teacher.policy, plan, tame, rng)
-    return (course, Walk(paths.z[:, whole], paths.a[:, whole], paths.whole[:, whole], [])) if whole.sum() > 4 else None
+        paths = walk(course.heated(equation), teacher.policy, plan, tame, rng, stopped=teacher.stopped)
+    return (course, paths._replace(z=paths.z[:, whole], a=paths.a[:, whole])) if whole.sum() > 4 else None
 
 
 def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
@@ -247,7 +299,7 @@ def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
     x, basis, _ = frame(z.flatten(0, 1))
     center = smoothed(basis, x, torch.ones_like(x[:, 0]))
     moving = (1 - (1.5 * robust_spread(x - basis @ center) / robust_spread(x)).square()).nan_to_num(0).clamp(0, 1)
-    center = torch.lerp(x.mean(0).expand_as(center), center, moving)
+    center = torch.lerp(x.mean(0).expand_as(center), center, moving * (not equation.stops))
     offsets = (x - basis @ center).view(len(z), -1, d)
     widest = robust_spread(offsets.transpose(0, 1)).quantile(0.95, 0)
     return replace(frame, center=center, unit=torch.maximum(widest, robust_spread(offsets.flatten(0, 1))))

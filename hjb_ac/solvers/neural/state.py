@@ -6,10 +6,12 @@ from functools import partial
 
 from torch import Tensor
 
+from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.expansion.storage import stored
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic
+from hjb_ac.solvers.neural.paths import Better
 
 TAME = 7.0  # in units of the frame: a path that strays further begins anew
 
@@ -41,9 +43,18 @@ class State:
     def tame(self, z: Tensor) -> Tensor:
         return self.critic.frame.sizes(z) < TAME
 
+    def stopped(self, equation: Equation) -> Function | None:
+        return (lambda z: self.critic.at(equation, z) >= equation.stopping(z)) if equation.stops else None
+
     def actor(self, equation: Equation) -> Policy:
         return partial(self.policy.actor, equation)
 
     def raced(self, equation: Equation, actor: NeuralActor) -> Tensor:
         """Its costs, (B,)."""
-        return self.course.costs(equation, partial(actor, equation), self.tame)
+        return self.costs_of(equation, partial(actor, equation))
+
+    def costs_of(
+        self, equation: Equation, policy: Policy, course: Course | None = None, better: Better | None = None
+    ) -> Tensor:
+        critic = partial(self.critic.at, equation) if self.course.loud else None
+        return (course or self.course).costs(equation, policy, self.tame, better=better, critic=critic)

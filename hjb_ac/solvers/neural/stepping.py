@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -36,6 +36,11 @@ class Grid:
     def _levels(self, t: Tensor) -> Tensor:
         early = 0.7 * (t / self.first).log1p() + 3 * (t / self.busy).log1p()
         return t / self.span + GRADING * (early - (-t / (self.span + self.last)).log1p())
+
+    def until(self, span: float) -> "Grid":
+        """The same grid, shrunk to that span."""
+        share = span / self.span
+        return replace(self, span=span, last=share * self.last, busy=share * self.busy)
 
     def even(self, like: Tensor) -> Tensor:
         """(N + 1,): `times` with no offset."""

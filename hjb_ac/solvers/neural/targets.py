@@ -2,22 +2,26 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hjb_ac.core.autodiff import Function
 from hjb_ac.core.equation import Equation, Policy
 from hjb_ac.core.tensors import Rng, in_blocks
+from hjb_ac.iteration.points import across_domain
 from hjb_ac.solvers.neural.course import GROUPS
-from hjb_ac.solvers.neural.evaluation import MODEST, Plan, Walk, corrections, to_come, walk
+from hjb_ac.solvers.neural.evaluation import MODEST, corrections, quadrature
 from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
+from hjb_ac.solvers.neural.paths import Plan, Walk, walk
 from hjb_ac.solvers.neural.regression import Balance, Samples
-from hjb_ac.solvers.neural.residuals import Generator, Residuals, Stencil, stencil_at
+from hjb_ac.solvers.neural.residuals import PROBE, Generator, Residuals, Stencil, stencil_at
 from hjb_ac.solvers.neural.sizes import block_of
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.stepping import jacobians_at, mean_jacobians, point
+from hjb_ac.solvers.neural.stopping import penalised
 
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
 STRAY = 5.0  # times the 99th percentile: a larger residual is cut, as its point is one that only long steps reach
@@ -42,18 +46,24 @@ def credible(sizes: Tensor, modest: Tensor | float = 0.0) -> Tensor:
     return 1 / (1 + (sizes / (OUTLIER * sizes.nanquantile(0.8, 1, keepdim=True) + modest + 1e-300)) ** 4)
 
 
-def explore(equation: Equation, state: State, points: int, rng: Rng, plain: bool = False) -> tuple[Plan, Walk]:
-    """Paths under the present policy, with about so many points. `plain` ones are the process itself."""
+def explore(
+    equation: Equation, state: State, points: int, rng: Rng, plain: bool = False, stopped: Function | None = None
+) -> tuple[Plan, Walk]:
+    """Paths under the present policy, with about so many points. `plain` ones are the process itself.
+
+    They end soon after the critic has `stopped` them, or this rule in its place.
+    """
     course, actor = state.course, state.actor(equation)
     n = max(2, points // len(course.calm) // GROUPS) * GROUPS
-    starts = equation.starts(8 * n, rng)[:, -equation.state_dim :]
+    starts = equation.starts(8 * n, rng) if equation.roams or plain else across_domain(equation, 8 * n, rng)[0]
+    starts = starts[:, -equation.state_dim :]
     times = course.grid.even(starts)[1:]
     near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
     plan = course.exploring(equation, starts, n, rng, near)
     if plain:
         plan = replace(course.plain(starts[:n]), times=plan.times)
     better = partial(corrected, equation, state) if state.greedy else None
-    return plan, walk(equation, actor, plan, state.tame, rng, better)
+    return plan, walk(equation, actor, plan, state.tame, rng, better, stopped or state.stopped(equation))
 
 
 def _savings(equation: Equation, state: State, z: Tensor, seen: Tensor) -> Tensor:
@@ -70,8 +80,13 @@ def _savings(equation: Equation, state: State, z: Tensor, seen: Tensor) -> Tenso
 def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Residuals:
     z, critic = paths.z.flatten(0, 1), partial(state.critic.at, equation)
     generator = Generator(equation, state.actor(equation), state.critic.frame.unit, rng)
-    generator = generator.frugal(critic, z[rng.integers(len(z), 128)])
-    return generator(critic, z, paths.a.flatten(0, 1) if state.greedy else None)
+    if (layers := state.course.layers) is not None:
+        generator = replace(generator, step=PROBE * min(1.0, 5 * float((layers.widths / layers.middle).min())))
+    a = paths.a.flatten(0, 1) if state.greedy else None
+    found = generator.frugal(critic, z[rng.integers(len(z), 128)])(critic, z, a)
+    if not equation.stops:
+        return found
+    return penalised(equation, paths, found, generator(equation.stopping, z, a), state.critic.delays(equation, z))
 
 
 def ridges(equation: Equation, policy: Policy, z: Tensor, span: float, rng: Rng) -> float:
@@ -83,31 +98,34 @@ def ridges(equation: Equation, policy: Policy, z: Tensor, span: float, rng: Rng)
 
 
 def _level(equation: Equation, plan: Plan, paths: Walk, rates: Tensor, weight: Tensor) -> Tensor:
-    """With no horizon, the error of Q's constant: the mean of the residual `rates` where paths settle, over γ."""
-    times = plan.each_time
+    """With no horizon, the error of Q's constant: the mean of the residual `rates` where paths settle, over γ.
+
+    The rate at which they leave a domain adds to γ.
+    """
+    times = pad(paths.steps.cumsum(0), (0, 0, 1, 0))
     ages = times - (times * pad(~paths.whole, (0, 0, 1, 0))).cummax(0).values
-    settled = (weight * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
-    return ((settled * rates).nansum() / settled.sum()).nan_to_num(0, 0, 0) / equation.discount
+    shortened = pad(paths.steps / plan.each_time.diff(dim=0), (0, 0, 0, 1), value=1.0)
+    settled = (weight * shortened * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
+    ending = equation.discount + pad((1 - paths.stays) / paths.steps, (0, 0, 0, 1))
+    return ((settled * rates).nansum() / (settled * ending).sum()).nan_to_num(0, 0, 0)
 
 
-def _balance(equation: Equation, state: State, plan: Plan, paths: Walk, found: Residuals, rng: Rng) -> Balance:
+def _balance(equation: Equation, state: State, paths: Walk, found: Residuals, rng: Rng) -> Balance:
     """Each point stands for the whole span, less where the steps are short and so the points are many."""
-    steps = plan.each_time.diff(dim=0)
-    steps, z = torch.cat([steps, steps[-1:]]).flatten(), paths.z.flatten(0, 1)
+    steps, z = torch.cat([paths.steps, paths.steps[-1:]]).flatten(), paths.z.flatten(0, 1)
     blocks = zip(*(column.split(block_of(equation)) for column in (z, paths.a.flatten(0, 1), steps)), strict=True)
     parts = [stencil_at(equation, points, a, h, state.critic.frame.unit, rng) for points, a, h in blocks]
     stencil = Stencil(*(torch.cat(column) for column in zip(*parts, strict=True)))
+    stencil = stencil._replace(kept=stencil.kept + stencil.h * found.killing)
     rate = stencil.rate(in_blocks(partial(state.critic.at, equation), stencil.end), found.value, found.costate)
     weight = max(min(1.0, FEW_STATES / equation.state_dim) ** 2, RIDGE_BALANCE * state.course.ridged)
-    time = weight * state.course.grid.span
+    time = weight * state.course.grid.span / (1 + found.killing * state.course.grid.span).sqrt()
     return Balance(stencil, rate - found.error, time * (steps / steps.max()).sqrt())
 
 
-def targets_of(
-    equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0, plain: bool = False
-) -> Targets:
-    """The critic, moved by this share towards the policy's value and costate. `plain` is as in `explore`."""
-    (plan, paths), unit, loud = explore(equation, state, points, rng, plain), state.critic.frame.unit, state.course.loud
+def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0, **how: Any) -> Targets:
+    """The critic, moved by this share towards the policy's value and costate. `how` is for `explore`."""
+    (plan, paths), unit, loud = explore(equation, state, points, rng, **how), state.critic.frame.unit, state.course.loud
     z, found, span = paths.z.flatten(0, 1), _residuals(equation, state, paths, rng), state.course.grid.span
     most = STRAY * found.error.abs().nanquantile(0.99) if loud else None
     cut = found if most is None else found._replace(error=found.error.clamp(-most, most))
@@ -115,28 +133,29 @@ def targets_of(
         state.course = replace(state.course, ridged=ridges(equation, state.actor(equation), z, span, rng))
     value, costate = corrections(equation, plan, paths, cut, unit, loud, FORGETTING * state.course.ridged / span)
     seen, rates = found.costate + costate.flatten(0, 1), cut.error.view_as(value)
+    rule = quadrature(equation, paths, found.killing.view_as(value))
     if state.round and not state.greedy:  # the answer follows the critic, so it saves what the actor cannot express
         savings = _savings(equation, state, z, seen)
-        value, rates = value - to_come(equation, plan, paths, savings.view_as(value)), rates - savings.view_as(value)
+        value, rates = value - rule.to_come(savings.view_as(value)), rates - savings.view_as(value)
         found = found._replace(error=found.error - loud * savings)
-    if state.round % 8 == 0:
+    if state.round % 8 == 0 and equation.roams:
         jacobians = mean_jacobians(equation, state.actor(equation), paths.z[:-1, :4])
         state.course = replace(state.course, jacobians=jacobians)
     moves, own = (costate * unit).norm(dim=2), (found.costate * unit).norm(dim=1).view_as(value)
     weight, value = credible(torch.hypot(value - value.median(1, True).values, moves), MODEST * own), share * value
-    if not equation.timed:  # an error of Q's level returns at the paths' end, so all of it is taken out at once
-        left = to_come(equation, plan, paths, torch.ones_like(value))
-        value = value + _level(equation, plan, paths, rates, weight) * (1 - share * equation.discount * left)
+    if not equation.timed and not equation.stops:  # an error of Q's level returns where the paths are cut short
+        left = rule.summed(rule.cut, torch.ones_like(value[0]))
+        value = value + _level(equation, plan, paths, rates, weight) * (share * left + (1 - share) * equation.endless)
     value, costate, weight = (
         found.value + value.flatten(),
         found.costate + share * costate.flatten(0, 1),
         weight.flatten(),
     )
-    balance = _balance(equation, state, plan, paths, found, rng) if loud else None
+    balance = _balance(equation, state, paths, found, rng) if loud else None
     samples = Samples(z, value, costate, seen, weight, balance)
     # A path counts up to the step in which it strays. At the horizon there is nothing to fit.
-    sound = pad(paths.whole | plan.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(paths.whole, (0, 0, 0, 1))
+    usual = paths.whole | (paths.stays == 0)
+    sound = pad(usual | paths.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(usual, (0, 0, 0, 1))
     kept = sound.flatten() & (weight > NEGLIGIBLE) & (value + costate.sum(1) + found.error).isfinite()
     losses = torch.stack([found.error.square(), found.error + equation.discount * found.value])[:, kept].mean(1)
-    usual = float(own.nanquantile(0.8)), float(moves.nanquantile(0.8))
-    return Targets(samples.at(kept), losses, *usual)
+    return Targets(samples.at(kept), losses, float(own.nanquantile(0.8)), float(moves.nanquantile(0.8)))

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import Function
+from hjb_ac.core.autodiff import Function, value_and_gradient
 from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import Rng, typical
+from hjb_ac.core.stopping import delay_of
+from hjb_ac.core.tensors import Rng, robust_spread, typical
 from hjb_ac.expansion.actor import Greedy
 from hjb_ac.iteration.measure import rounding_of
-from hjb_ac.iteration.points import robust_spread
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.improvement import ACTOR_RATE
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed
@@ -29,7 +29,8 @@ LEAST_UNIT = 0.03  # of an action's usual size, for a teacher whose action hardl
 def _best_form(equation: Equation, critic: NeuralCritic, samples: Samples) -> NeuralCritic:
     """The critic whose known part leaves least to the network, with the scale of what it leaves."""
     few, options = samples.at(slice(None, None, 1 + len(samples.z) // 6000)), []
-    for form in (replace(critic, fade=fade) for fade in ((0, 1, 2, 4) if equation.timed else (1,))):
+    fades = (0, 1, 2, 4) if not equation.endless else (0, 1) if equation.stops else (1,)
+    for form in (replace(critic, fade=fade) for fade in fades):
         form, _, errors = levelled(form, remainder(equation, form, few), few.weight)
         options.append((typical(errors.norm(dim=1)) / errors.shape[1] ** 0.5, form))
     size, form = min(options, key=lambda option: option[0] if option[0] > 0 else torch.inf)
@@ -57,26 +58,34 @@ def taught(
     (course, paths), d, k = found, equation.state_dim, equation.actions.dim
     equation = course.heated(equation)
     frame, z, a = frame_of(equation, course.grid, paths.z), paths.z.flatten(0, 1), paths.a.flatten(0, 1)
+    frame = replace(frame, layers=course.layers)
+    inputs = d + sum(part.shape[1] for part in frame.marks(equation, z[:1]))
     basis, ones, terminal = frame(z)[1], torch.ones_like(z[:, 0]), equation.terminal(z)
     mean = smoothed(basis, a, ones)
     unit = (a - basis @ mean).std(0) + (LEAST_UNIT if course.loud else 1e-3) * _usual_action(equation, greedy, a)
-    network = new_network(d, frame.waves, sizes.actor_width, 2, k, False, rng)
+    network = new_network(inputs, frame.waves, sizes.actor_width, 2, k, False, rng)
     actor = NeuralActor(frame, pad(mean[:, None], (0, 0, 0, d)), unit, network)
-    network = new_network(d + 1, frame.waves, sizes.width, 3, max(16, 2 * d), True, rng)
+    network = new_network(inputs + 1, frame.waves, sizes.width, 3, max(16, 2 * d), True, rng)
     units, knots = [float(terminal.median()), float(robust_spread(terminal)) or 1.0], len(frame.center)
     critic = NeuralCritic(frame, 0, units, z.new_zeros(knots), z.new_zeros(knots, d + 1, d), 1.0, network)
     critic = replace(critic, rounding=rounding_of(equation, z, a, rng))
+    if equation.stops:
+        few = slice(None, None, 1 + len(z) // PATHS)
+        critic = replace(critic, delay=delay_of(equation, z[few], a[few], course.grid.span))
     descents = Descent(critic.network), Descent(actor.network)
 
     actor = fit_actor(equation, actor, descents[1], z, a, falling(2 * ACTOR_RATE, 4 * sizes.actor_steps), rng)
     policy = Corrected(actor, replace(greedy.search, scan=None, unit=unit + a.abs().mean(0)), greedy.steered, 0)
     state = State(course, critic, policy, actor, ones, ones, last=sizes.rounds, spare=sizes.spare)
-    state.costs = state.opening = state.raced(equation, actor)
 
     if teacher.value_and_costate is None:
-        samples = targets_of(equation, state, sizes.points, rng).samples
+        stopped = teacher.stopped or (lambda z: z[:, 0].isnan()) if equation.stops else None  # the critic is still ḡ
+        samples = targets_of(equation, state, sizes.points, rng, stopped=stopped).samples
     else:
         value, costate = (part.nan_to_num(0, 0, 0) for part in teacher.value_and_costate(z))
+        if equation.stops:  # beyond the rule, the routes' value is that of going on
+            bound, slope = value_and_gradient(equation.stopping, z)
+            value, costate = value.minimum(bound), costate.where((value < bound)[:, None], slope[:, -d:])
         weight = credible((costate * frame.unit).norm(dim=1).view(len(paths.z), -1)).flatten()
         samples = Samples(z, value, costate, costate, weight).at(weight > NEGLIGIBLE)
     if len(samples.z) < PATHS:
@@ -89,4 +98,5 @@ def taught(
         state.critic = replace(state.critic, scale=max(state.critic.scale, scale))
     rates = falling(CRITIC_RATE, sizes.steps)
     state.critic = fit_critic(equation, state.critic, descents[0], samples, rates, sizes.batch, rng)
+    state.costs = state.opening = state.raced(equation, actor)
     return state, descents

@@ -1,0 +1,144 @@
+"""Simulated paths under a policy, with each step kept as a function of its state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_ac.core.autodiff import Function
+from hjb_ac.core.equation import Equation, Policy
+from hjb_ac.core.tensors import Rng
+from hjb_ac.solvers.neural.layers import Layers, depths, inward, passage
+from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, resolvents, stiff_part
+
+Better = Callable[[Tensor, Tensor], Tensor]  # z (B, D) and actions (B, k) → actions
+
+LEAVING = 0.3  # the chance a step that a stopped path begins anew: the critic is needed a little way beyond the rule
+
+
+@dataclass(frozen=True)
+class Plan:
+    """B paths in G equal groups, with the `times` (N + 1, G), from the `starts` (B, d).
+
+    `shaking` (N, B, d) is a noise beside the problem's own. Where `fresh` (N, B), a path ends with that step and
+    another begins from `later` (N, B, d). `jacobians` (N, d, d) are those of the steered drift, roughly.
+    The problem's own noise is multiplied by `loudness` (B, 1). Steps are shortened near a boundary's `layers`.
+    """
+
+    times: Tensor
+    starts: Tensor
+    shaking: Tensor
+    fresh: Tensor
+    later: Tensor
+    jacobians: Tensor
+    loudness: Tensor | float = 1.0
+    layers: Layers | None = None
+
+    @property
+    def each_time(self) -> Tensor:
+        """(N + 1, B)."""
+        return self.times.repeat_interleave(len(self.starts) // self.times.shape[1], 1)
+
+
+class Walk(NamedTuple):
+    """z (N + 1, B, D), the actions (N + 1, B, k), and whether each step (N, B) leads on to the next point.
+
+    `links` has each step as a function of its states (B, d), under the same noise. It lasts the time `steps`
+    (N, B), and stays in the domain with the chance `stays` (N, B). If not, it ends at `exits` (N, B, d), after the
+    share `lasts` (N, B) of that time.
+    """
+
+    z: Tensor
+    a: Tensor
+    whole: Tensor
+    links: list["Link"]
+    fresh: Tensor
+    steps: Tensor
+    stays: Tensor
+    lasts: Tensor
+    exits: Tensor
+
+
+@dataclass(frozen=True)
+class Link:
+    """A step from the times t to `end` (B,), with the move `noise` (B, d) and an `offset` (B, k) of the action.
+
+    In a bounded domain, `variance` (B, F) is that of its move towards each face.
+    """
+
+    equation: Equation
+    policy: Policy
+    t: Tensor
+    end: Tensor
+    noise: Tensor
+    offset: Tensor | None
+    resolvent: Tensor | None
+    variance: Tensor | None = None
+
+    def passage(self, x: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
+        """`stays` and `lasts` of the `Walk`, both (B,), for the move from x to `ahead` (B, d)."""
+        if self.variance is None:
+            return torch.ones_like(x[:, 0]), torch.ones_like(x[:, 0])
+        domain = self.equation.problem.domain
+        return passage(depths(domain, x), depths(domain, ahead), self.variance)
+
+    def _drift(self, z: Tensor) -> Tensor:
+        a = self.policy(z)
+        return drift_of(self.equation, z, a if self.offset is None else self.equation.admissible(z, a + self.offset))
+
+    def _arrival(self, x: Tensor) -> Tensor:
+        return self.equation.confine(point(self.equation, self.end, x + self.noise))
+
+    def __call__(self, x: Tensor, drift: Tensor | None = None) -> Tensor:
+        """z at the end, (B, D)."""
+        drift, h = (
+            self._drift(point(self.equation, self.t, x)) if drift is None else drift,
+            (self.end - self.t)[:, None],
+        )
+        return self._arrival(advanced(x, drift, lambda x: self._drift(self._arrival(x)), h, self.resolvent))
+
+
+@torch.no_grad()
+def walk(
+    equation: Equation,
+    policy: Policy,
+    plan: Plan,
+    tame: Function,
+    rng: Rng,
+    better: Better | None = None,
+    stopped: Function | None = None,
+) -> Walk:
+    """A path begins anew where it is not `tame`, which maps z to (B,) booleans, or soon after it has `stopped`.
+
+    `better` maps z and the policy's actions to those to take instead. The difference is held over the step.
+    """
+    x, d, times, steps = plan.starts, plan.starts.shape[1], plan.each_time, plan.times.diff(dim=0)
+    matrices = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps)
+    points, actions, whole, links, passages = [], [], [], [], []
+    for j, t in enumerate(times):
+        points.append(z := point(equation, t, x))
+        own = policy(z)
+        actions.append(a := own if better is None else better(z, own))
+        if j == len(steps):
+            break
+        end, variance = times[j + 1], None
+        if plan.layers is not None:
+            motion = inward(equation, x, a)
+            end = end.minimum(t + plan.layers.steps(depths(equation.problem.domain, x), *motion))
+            variance = motion[1] * (end - t)[:, None]
+        h, resolvent, diffusion = end - t, None if matrices is None else matrices[j], equation.diffusion(z, a)
+        noise = plan.loudness * diffusion.apply(rng.normal(len(x), diffusion.noise_dim))
+        noise = damped(resolvent, noise + plan.shaking[j] * rng.normal(*x.shape)) * h.sqrt()[:, None]
+        if equation.jumps:
+            noise = noise + equation.jumps.moves(z, a, h, rng)[0][:, -d:]
+        links.append(Link(equation, policy, t, end, noise, None if better is None else a - own, resolvent, variance))
+        ahead = links[-1](x, drift_of(equation, z, a))
+        stays, lasts = links[-1].passage(x, ahead[:, -d:])
+        fresh = plan.fresh[j] if stopped is None else plan.fresh[j] | stopped(z) & (rng.uniform(len(x)) < LEAVING)
+        passages.append((fresh, h, stays, lasts, torch.lerp(x, ahead[:, -d:].nan_to_num(0, 0, 0), lasts[:, None])))
+        whole.append(tame(ahead) & ~fresh & (stays > 0))
+        x = ahead[:, -d:].where(whole[-1][:, None], plan.later[j])
+    columns = (torch.stack(column) for column in zip(*passages, strict=True))
+    return Walk(torch.stack(points), torch.stack(actions), torch.stack(whole), links, *columns)
