@@ -29,3 +29,9 @@ def cli(tmp_path, monkeypatch, capsys):
         return status, captured.out + captured.err + message
 
     return run
+
+
+@pytest.fixture
+def demanding(monkeypatch):
+    """At a small effort, a noisy problem would be left to the features however poor they are."""
+    monkeypatch.setattr("hjb_ac.solvers.staged.LOST", (0.0, 0.0))

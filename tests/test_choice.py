@@ -85,6 +85,8 @@ def test_a_finished_run_goes_on_to_a_tolerance(cli):
 def test_a_setting_that_has_lost_its_use_is_accepted_with_a_note():
     with pytest.warns(UserWarning, match="drifts has no effect"):
         hjb.solve("mountain_car", "iteration.without=drifts", "max_steps=0", *LIGHT)
+    with pytest.warns(UserWarning, match="memory has no effect"):
+        hjb.solve("mountain_car", "iteration.without=memory", "max_steps=0", *LIGHT)
 
 
 def few_states(name):

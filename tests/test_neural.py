@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ANSWER_ONLY, LIGHT, NEURAL, Brownian, model_of, oracle, variant, weights
+from helpers import ANSWER_ONLY, LIGHT, NEURAL, model_of, oracle, variant, weights
 from small import Steered, around
 
 import hjb_ac as hjb
@@ -18,7 +18,8 @@ from hjb_ac.problems.systems.disguise import DisguisedHorizon
 from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.runs.build import build_learner
 from hjb_ac.solvers.neural.course import Course, lead
-from hjb_ac.solvers.neural.evaluation import corrections, walk
+from hjb_ac.solvers.neural.evaluation import corrections
+from hjb_ac.solvers.neural.paths import walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import new_network, splines, widened
 from hjb_ac.solvers.neural.residuals import Generator, stencil_at
@@ -176,12 +177,6 @@ def test_a_policy_whose_paths_run_away_loses_the_race():
     assert gain < -doubt < 0
 
 
-@pytest.fixture
-def demanding(monkeypatch):
-    """At a small effort, a noisy problem would be left to the features however poor they are."""
-    monkeypatch.setattr("hjb_ac.solvers.staged.LOST", (0.0, 0.0))
-
-
 @pytest.fixture(scope="module")
 def car():
     return hjb.solve("car", *BRIEF)
@@ -308,7 +303,11 @@ def test_an_initial_policy_leads_to_a_route_that_is_not_found_otherwise():
 
 @pytest.mark.parametrize(
     "problem, policy, message",
-    [(Steered(), lambda x: x, "must map t"), (Steered(), lambda t, x: t, "returned"), (Brownian(), abs, "ignored")],
+    [
+        (Steered(), lambda x: x, "must map t"),
+        (Steered(), lambda t, x: t, "returned"),
+        (hjb.builtin("american_put"), abs, "ignored"),
+    ],
 )
 def test_an_initial_policy_that_cannot_be_used_is_refused(problem, policy, message):
     with pytest.raises(hjb.InputError, match=message):

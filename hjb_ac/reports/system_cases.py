@@ -34,7 +34,8 @@ CASES = {
 }
 
 
-EFFORTS, CONVERGING = (1, 4, 16), ("bent_d4", "satellite", "turned_wells")
+EFFORTS = (1, 4, 16)
+CONVERGING = {"bent_d4": EFFORTS, "satellite": EFFORTS, "turned_wells": EFFORTS[:2]}  # until the error is below 1e-4
 # Each ingredient, the setting that leaves it out, and the systems on which that is tried
 ABLATIONS = {
     "networks": ("the neural actor-critic", "iteration.without=networks", ("car", "bent_d8")),
@@ -60,4 +61,6 @@ def system_runs() -> dict[str, str]:
     }
     for name, (_, how, keys) in ABLATIONS.items():
         runs |= {f"system_{key}.no_{name}": f"{runs[system_run(key)]} {how}" for key in keys}
-    return runs | {system_run(k, e): f"{runs[system_run(k)]} effort={e}" for k in CONVERGING for e in EFFORTS[1:]}
+    return runs | {
+        system_run(k, e): f"{runs[system_run(k)]} effort={e}" for k, own in CONVERGING.items() for e in own[1:]
+    }

@@ -106,12 +106,13 @@ def systems(results: Results, title: str) -> Table:
 
 def convergence(results: Results, title: str) -> Table:
     rows: list[list[Cell]] = []
-    for key in CONVERGING:
-        names = [system_run(key, effort) for effort in EFFORTS]
+    for key, efforts in CONVERGING.items():
+        names, blank = [system_run(key, effort) for effort in efforts], [None] * (len(EFFORTS) - len(efforts))
         errors = [value_error(results, name) for name in names]
         targets = [None, *(error / 3 if error and error > CONVERGED else None for error in errors[:-1])]
         cells = [marked(Number(error, ".1e"), target) for error, target in zip(errors, targets, strict=True)]
-        rows.append([CASES[key].label, *cells, *(figure_of(results, name, "train_seconds", ".0f") for name in names)])
+        seconds = [figure_of(results, name, "train_seconds", ".0f") for name in names]
+        rows.append([CASES[key].label, *cells, *blank, *seconds, *blank])
     header = ["System", *(f"{column}, effort {effort}" for column in ("Value error", "Seconds") for effort in EFFORTS)]
     note = f"{ERRORS} † marks an error above a third of the one before, unless that was below {CONVERGED:.0e}."
     return Table(title, header, rows, [note])
@@ -127,7 +128,7 @@ TABLES = [
     Exhibit(
         "convergence",
         "Nonlinear systems as the effort grows",
-        [system_run(key, effort) for key in CONVERGING for effort in EFFORTS],
+        [system_run(key, effort) for key, efforts in CONVERGING.items() for effort in efforts],
         convergence,
     ),
 ]

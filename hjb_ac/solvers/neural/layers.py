@@ -74,6 +74,6 @@ def layers_of(equation: Equation, policies: list[Policy], rng: Rng) -> Layers:
     widths = 2 * middle
     for policy in policies:
         drift, variance = inward(equation, edge, policy(edge))
-        each = (variance / drift.relu()).nan_to_num(torch.inf).minimum(2 * middle)
+        each = (variance / drift).where(drift > 0, torch.inf).minimum(2 * middle)
         widths = widths.fmin(each.where(on, torch.nan).nanquantile(0.25, 0))
     return Layers(widths.maximum(2 * THINNEST * middle), middle)

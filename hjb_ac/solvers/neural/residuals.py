@@ -120,8 +120,8 @@ class Generator:
             offsets, weights = reach * columns, reach**-2
             probes, tilt = z[:, None] + offsets, ((weights * offsets).sum(1) * grad).sum(1)
             rises = critic(probes.flatten(0, 1)).view_as(weights) - value[:, None, None]
-            total = (error - tilt).sum() + (weights * rises).sum()
-            slope, probed = torch.autograd.grad(total, [z, probes], materialize_grads=True)  # ḡ may be a constant
+            total = (error - tilt).sum() + (weights * rises).sum() + 0 * z.sum()  # all else may be constant
+            slope, probed = torch.autograd.grad(total, [z, probes], materialize_grads=True)
         # The trace itself is taken from the gradients at the probes, which lose fewer digits.
         return self._found(value, grad, error + ((probed * offsets).sum((1, 2)) - tilt) / 2, slope)
 
