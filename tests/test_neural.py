@@ -19,9 +19,9 @@ from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.runs.build import build_learner
 from hjb_ac.solvers.neural.course import Course, lead
 from hjb_ac.solvers.neural.evaluation import corrections
-from hjb_ac.solvers.neural.paths import walk
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.networks import new_network, splines, widened
+from hjb_ac.solvers.neural.paths import walk
 from hjb_ac.solvers.neural.residuals import Generator, stencil_at
 from hjb_ac.solvers.neural.shooting import Shooting
 from hjb_ac.solvers.neural.stepping import Grid, advanced, resolvents, stiff_part
