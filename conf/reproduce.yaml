@@ -1,4 +1,4 @@
-# One experiment of hjb_ac/reports/experiments.py as a Hydra job, so that `make reproduce` can use any launcher.
+# One experiment of hjb_ac/experiments/catalogue.py as a Hydra job, so that `make reproduce` can use any launcher.
 defaults:
   - _self_
   - override hydra/job_logging: none

@@ -1,14 +1,14 @@
 """The public names, which `hjb_ac` fetches from here when one is first used."""
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.errors import AccuracyWarning, DivergedError, HJBError, InputError
-from hjb_ac.core.problem import HorizonProblem, Problem
-from hjb_ac.core.registry import register
-from hjb_ac.core.sets import Ball, Box, Domain, Orthant, Reals
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.errors import AccuracyWarning, DivergedError, HJBError, InputError
+from hjb_ac.common.registry import register
+from hjb_ac.model.problem import HorizonProblem, Problem
+from hjb_ac.model.sets import Ball, Box, Domain, Orthant, Reals
 from hjb_ac.problems.construction import construct
 from hjb_ac.runs.api import builtin, load, solve
 from hjb_ac.runs.solution import Solution
-from hjb_ac.training.samplers import Sampler
+from hjb_ac.solvers.descent.samplers import Sampler
 
 __all__ = [
     "AccuracyWarning",

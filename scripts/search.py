@@ -1,12 +1,12 @@
-"""Searches the relatives' settings again, into hjb_ac/reports/search.yaml. `make tables` then retrains what changed."""
+"""Searches the relatives' settings again, into their search.yaml. `make tables` then retrains what changed."""
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 
 import yaml
 
-from hjb_ac.reports.relative_cases import FOUND, PAIRS
-from hjb_ac.reports.search import search
+from hjb_ac.experiments.relatives.cases import FOUND, PAIRS
+from hjb_ac.experiments.relatives.search import search
 from hjb_ac.storage.folder import write_atomically
 
 if __name__ == "__main__":

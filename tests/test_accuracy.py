@@ -10,13 +10,13 @@ from commands import summary
 from helpers import ANSWER_ONLY, DESCENT, LIGHT, SMALL_FAST, Brownian, model_of, variant, weights
 
 import hjb_ac as hjb
-from hjb_ac.core.equation import equation_of
-from hjb_ac.evaluation import check as checking
-from hjb_ac.evaluation.check import check, region_of
-from hjb_ac.evaluation.simulation import corrected
-from hjb_ac.iteration import growth
+from hjb_ac.model.equation import equation_of
 from hjb_ac.runs.build import build_learner
 from hjb_ac.runs.goal import outcome
+from hjb_ac.solvers.features import growth
+from hjb_ac.verify import check as checking
+from hjb_ac.verify.check import check, region_of
+from hjb_ac.verify.simulation import corrected
 
 CHECKED = [*LIGHT, "evaluation.check=true"]
 SMALL = ["problem=lqr", "dim=2", *SMALL_FAST, *LIGHT, "effort=0.02", "evaluation.every=10"]

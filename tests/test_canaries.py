@@ -8,14 +8,14 @@ import sys
 
 from helpers import ROOT
 
-from hjb_ac.reports.experiments import EXPERIMENTS
-from hjb_ac.reports.records import Results
-from hjb_ac.reports.staleness import moved
+from hjb_ac.experiments.catalogue import EXPERIMENTS
+from hjb_ac.experiments.records.staleness import moved
+from hjb_ac.experiments.records.store import Results
 
 NAMES = ["lqr_d10.paper", next(name for name, run in EXPERIMENTS.items() if "problem=perpetual_put" in run)]
 STALE = """
 import json, pathlib, sys
-from hjb_ac.reports.records import Results
+from hjb_ac.experiments.records.store import Results
 print(json.dumps(Results(pathlib.Path("results")).stale(sys.argv[1:])))
 """
 
@@ -36,7 +36,7 @@ def test_a_rename_leaves_every_record_fresh_and_a_constant_marks_the_family_that
         output = subprocess.check_output([sys.executable, "-c", STALE, *NAMES], cwd=tmp_path, env=environment)
         return json.loads(output.splitlines()[-1])
 
-    assert stale_after("core/tensors.py", "_placed", "_relocated") == []
+    assert stale_after("common/tensors.py", "_placed", "_relocated") == []
     assert stale_after("solvers/grid/survey.py", "(160, 32, 16)", "(120, 32, 16)") == NAMES[1:]
 
 

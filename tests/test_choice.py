@@ -11,8 +11,8 @@ from helpers import ANSWER_ONLY, DESCENT, LIGHT, NEURAL, ROOT, Brownian, model_o
 from small import Walk
 
 import hjb_ac as hjb
-from hjb_ac.evaluation.simulation import rough_step, visits
 from hjb_ac.solvers import choice
+from hjb_ac.verify.simulation import rough_step, visits
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,12 @@ import torch
 from helpers import SMALL_PAPER, Brownian, model_of, oracle, variant
 
 import hjb_ac as hjb
-from hjb_ac.core.autodiff import autodiff_jet
-from hjb_ac.core.diffusion import Dense
-from hjb_ac.core.jet import Jet
-from hjb_ac.core.tensors import matmul, sigmoid_of_product
-from hjb_ac.core.trace import differentiate, traced_jet
-from hjb_ac.training.objective import residual
+from hjb_ac.calculus.autodiff import autodiff_jet
+from hjb_ac.calculus.diffusion import Dense
+from hjb_ac.calculus.jet import Jet
+from hjb_ac.calculus.trace import differentiate, traced_jet
+from hjb_ac.common.tensors import matmul, sigmoid_of_product
+from hjb_ac.solvers.descent.objective import residual
 
 D, B = 4, 5
 RANDOM = torch.Generator().manual_seed(0)
@@ -140,7 +140,7 @@ def test_the_cube_eta_has_right_derivatives_on_faces_and_edges():
 @pytest.mark.parametrize("name", ["lqr", "p2a", "p4", "merton", "merton_log", "liquidation"])
 def test_builtin_problems_stay_on_the_fast_path(name, monkeypatch):
     model = model_of(f"problem={name}", *SMALL_PAPER)
-    monkeypatch.setattr("hjb_ac.core.trace.autodiff_jet", None)
+    monkeypatch.setattr("hjb_ac.calculus.trace.autodiff_jet", None)
     z = model.equation.sample(B, model.equation.rng(0, "test"))
     assert residual(model.critic, z, model.actor(z))[1].isfinite().all()
 

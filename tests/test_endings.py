@@ -11,8 +11,8 @@ from scipy.optimize import minimize_scalar
 from small import Steered, around
 
 import hjb_ac as hjb
-from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import equation_of
+from hjb_ac.calculus.autodiff import value_and_gradient
+from hjb_ac.model.equation import equation_of
 from hjb_ac.problems.systems.base import System, squares
 from hjb_ac.problems.systems.collocation import Collocation
 from hjb_ac.runs.build import build_learner

@@ -8,7 +8,7 @@ import torch
 from helpers import LIGHT, model_of, oracle, variant
 
 import hjb_ac as hjb
-from hjb_ac.core.equation import equation_of
+from hjb_ac.model.equation import equation_of
 from hjb_ac.networks.operator import residual
 
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import hjb_ac as hjb
-from hjb_ac.core.equation import equation_of
-from hjb_ac.evaluation.errors import visited_points
+from hjb_ac.model.equation import equation_of
+from hjb_ac.verify.errors import visited_points
 
 # The residual allowed, as a share of the equation's terms: rounding, or the accuracy of a grid's interpolant.
 REFERENCES = {

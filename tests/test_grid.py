@@ -11,16 +11,16 @@ from scipy.stats import norm
 from small import Option, Steered, Walk, around
 
 import hjb_ac as hjb
-from hjb_ac.core.autodiff import autodiff_jet
-from hjb_ac.core.equation import equation_of
-from hjb_ac.core.validate import validate
-from hjb_ac.evaluation.errors import visited_points
+from hjb_ac.calculus.autodiff import autodiff_jet
+from hjb_ac.model.equation import equation_of
+from hjb_ac.model.validation.validate import validate
 from hjb_ac.problems.field.investment import Consumption
 from hjb_ac.runs.build import widened
 from hjb_ac.solvers.grid import march, survey
 from hjb_ac.solvers.grid.answer import GridCritic
 from hjb_ac.solvers.grid.powers import Power, unfenced
 from hjb_ac.solvers.grid.spline import Spline
+from hjb_ac.verify.errors import visited_points
 
 GRID = ["recipe=grid", *ANSWER_ONLY]
 

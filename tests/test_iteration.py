@@ -11,12 +11,12 @@ from helpers import ANSWER_ONLY, LIGHT, NEURAL, Brownian, example, model_of, ora
 from torch.nn.functional import pad
 
 import hjb_ac as hjb
-from hjb_ac.expansion.basis import Features, Motion
-from hjb_ac.expansion.chart import chebyshev
-from hjb_ac.iteration import growth
-from hjb_ac.iteration.newton import Batch, System, errors_of, scale_of
-from hjb_ac.iteration.start import first_critic
 from hjb_ac.runs.build import build_learner
+from hjb_ac.solvers.features import growth
+from hjb_ac.solvers.features.expansion.basis import Features, Motion
+from hjb_ac.solvers.features.expansion.coordinates import chebyshev
+from hjb_ac.solvers.features.newton import Batch, System, errors_of, scale_of
+from hjb_ac.solvers.features.start import first_critic
 
 Heater = example("heater", "Heater")
 # With a quadratic part; multiplicative, with a logged state and steered noise; on a domain; with a drift as input;

@@ -10,11 +10,11 @@ from small import Steered
 from torch import distributions as laws
 
 import hjb_ac as hjb
-from hjb_ac.core.cubature import cubature
-from hjb_ac.core.equation import equation_of
-from hjb_ac.core.tensors import Rng, default_dtype
-from hjb_ac.evaluation.simulation import simulate
+from hjb_ac.calculus.cubature import cubature
+from hjb_ac.common.tensors import Rng, default_dtype
+from hjb_ac.model.equation import equation_of
 from hjb_ac.networks.operator import residual
+from hjb_ac.verify.simulation import simulate
 
 LAWS = [
     laws.Categorical(torch.tensor([0.2, 0.3, 0.5])),

@@ -9,11 +9,11 @@ from torch.nn.functional import relu
 from torch.special import ndtr
 
 import hjb_ac as hjb
-from hjb_ac.core.diffusion import Dense
-from hjb_ac.core.equation import equation_of
-from hjb_ac.core.kinks import Rounder
-from hjb_ac.core.trace import traced_jet
-from hjb_ac.core.validate import validate
+from hjb_ac.calculus.diffusion import Dense
+from hjb_ac.calculus.kinks import Rounder
+from hjb_ac.calculus.trace import traced_jet
+from hjb_ac.model.equation import equation_of
+from hjb_ac.model.validation.validate import validate
 
 PAYOFFS = [
     lambda x: relu(x[:, 0] - 0.2) - 2 * torch.relu(x.mean(1)),

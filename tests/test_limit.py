@@ -3,10 +3,10 @@ import pytest
 import torch
 from helpers import model_of
 
-from hjb_ac.limit import study
-from hjb_ac.limit.flow import Flow, midpoints
-from hjb_ac.limit.kernel import actor_kernel, critic_kernel
-from hjb_ac.limit.problems import Convex
+from hjb_ac.experiments.limit import study
+from hjb_ac.experiments.limit.flow import Flow, midpoints
+from hjb_ac.experiments.limit.kernel import actor_kernel, critic_kernel
+from hjb_ac.experiments.limit.problems import Convex
 
 X = midpoints(5)
 

@@ -11,11 +11,11 @@ from helpers import ANSWER_ONLY, LIGHT, NEURAL, model_of, oracle, variant, weigh
 from small import Steered, around
 
 import hjb_ac as hjb
-from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import equation_of
-from hjb_ac.core.tensors import Rng
+from hjb_ac.calculus.autodiff import value_and_gradient
+from hjb_ac.common.tensors import Rng
+from hjb_ac.experiments.systems.tables import against_collocation
+from hjb_ac.model.equation import equation_of
 from hjb_ac.problems.systems.disguise import DisguisedHorizon
-from hjb_ac.reports.system_tables import against_collocation
 from hjb_ac.runs.build import build_learner
 from hjb_ac.solvers.neural.course import Course, lead
 from hjb_ac.solvers.neural.evaluation import corrections

@@ -5,9 +5,9 @@ import torch
 from helpers import oracle
 
 import hjb_ac as hjb
-from hjb_ac.core.equation import equation_of
-from hjb_ac.evaluation.utility import compare_controls, heavy_tailed
+from hjb_ac.model.equation import equation_of
 from hjb_ac.problems.constructed import log_cosh
+from hjb_ac.verify.utility import compare_controls, heavy_tailed
 
 CLOSED_FORM = [
     "lqr dim=3",

@@ -10,12 +10,13 @@ import pytest
 from helpers import ROOT
 
 from hjb_ac.cli import reproduce
-from hjb_ac.reports import fingerprint, gallery
-from hjb_ac.reports.experiments import EXPERIMENTS
-from hjb_ac.reports.formats import Number, Table
-from hjb_ac.reports.paper_tables import Marks
-from hjb_ac.reports.records import Results
-from hjb_ac.reports.timing import alone
+from hjb_ac.experiments import gallery
+from hjb_ac.experiments.catalogue import EXPERIMENTS
+from hjb_ac.experiments.display.formats import Number, Table
+from hjb_ac.experiments.paper.tables import Marks
+from hjb_ac.experiments.records import fingerprint
+from hjb_ac.experiments.records.store import Results
+from hjb_ac.experiments.records.timing import alone
 
 COMMITTED = Results(ROOT / "results")
 
@@ -112,8 +113,8 @@ def test_a_fingerprint_follows_what_code_does_and_not_its_wording(monkeypatch):
             patch.setattr(fingerprint, "_file_digest", lambda path: "" if path.match(file) else real(path))
             return [fingerprint.fingerprint(COMMITTED.config(n)) != old for n, old in zip(names, before, strict=True)]
 
-    assert changed_by("training/loop.py") == [True, True, True]
-    assert changed_by("iteration/newton.py") == [False, True, False]
+    assert changed_by("solvers/descent/loop.py") == [True, True, True]
+    assert changed_by("solvers/features/newton.py") == [False, True, False]
     assert changed_by("problems/two_rates.py") == changed_by("market/model.py") == [False, False, True]
     assert changed_by("figures/report.py") == [False, False, False]
 

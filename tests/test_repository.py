@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from graphlib import TopologicalSorter
+from importlib import import_module
 
 import pytest
 import yaml
@@ -12,22 +14,21 @@ from helpers import ROOT
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from hjb_ac.common.registry import lookup
 from hjb_ac.config.compose import CONF, compose
 from hjb_ac.config.schema import parse
-from hjb_ac.core.registry import lookup
 
 LAYERS = [
-    ["core"],
+    ["common"],
+    ["calculus"],
+    ["model"],
     ["market", "networks", "problems"],
-    ["expansion"],
-    ["training", "evaluation"],
-    ["iteration"],
+    ["verify"],
     ["solvers"],
     ["figures"],
     ["config", "storage"],
     ["runs"],
-    ["limit"],
-    ["reports"],
+    ["experiments"],
     ["cli"],
 ]
 HEIGHT = {package: height for height, layer in enumerate(LAYERS) for package in layer}
@@ -50,12 +51,21 @@ def test_imports_point_down_the_layers():
             assert top not in ("hydra", "omegaconf", "wandb") or height >= HEIGHT["config"], f"{path} imports {name}"
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("hjb_ac/*/**/*.py")}
+    used = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)} & set(paths)
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(used).static_order()) == set(paths) and any(used.values())
+
+
 def test_the_limit_flow_shares_no_training_code():
     for name in ("flow", "kernel"):
         assert not [
             i
-            for i in imports(ROOT / "hjb_ac" / "limit" / f"{name}.py")
-            if re.match(r"hjb_ac\.(training|networks|runs)", i)
+            for i in imports(ROOT / "hjb_ac" / "experiments" / "limit" / f"{name}.py")
+            if re.match(r"hjb_ac\.(solvers|networks|runs)", i)
         ]
 
 
@@ -98,17 +108,25 @@ def test_every_option_passes_the_schema(option):
         assert config["recipe"] == ("paper" if of_the_paper else "fast")
 
 
-def test_modules_that_moved_keep_their_released_names():
-    from hjb_ac.runs.compose import compose as released
-    from hjb_ac.runs.folder import read_checkpoint
-    from hjb_ac.runs.identity import identify
-    from hjb_ac.runs.schema import parse as released_parse
+def test_every_released_function_and_class_is_found_under_its_released_name():
+    lines = [line.split() for line in (ROOT / "tests" / "fixtures" / "released_names.txt").read_text().splitlines()]
+    assert not [
+        (module, name) for module, *names in lines for name in names if not hasattr(import_module(module), name)
+    ]
 
-    assert (released, released_parse) == (compose, parse) and callable(read_checkpoint) and callable(identify)
-    from hjb_ac.reports.further_tables import headline
+
+def test_a_released_module_stands_for_its_new_home(monkeypatch):
     from hjb_ac.reports.study_tables import TABLES, bench, limit
+    from hjb_ac.runs.compose import compose as released
 
-    assert {bench, limit} <= {exhibit.draw for exhibit in TABLES} and callable(headline)
+    import hjb_ac
+
+    assert released is compose and {bench, limit} <= {exhibit.draw for exhibit in TABLES}
+    assert hjb_ac.core.kinds.base.Equation is import_module("hjb_ac.model.equation").Equation
+    monkeypatch.setattr("hjb_ac.iteration.explorer.PATHS", 5)
+    assert import_module("hjb_ac.solvers.features.collocation").PATHS == 5
+    with pytest.raises(ImportError):
+        import_module("hjb_ac.core.nothing")
 
 
 def test_the_pins_agree_with_the_ranges():

@@ -13,22 +13,22 @@ from second_device import FAR, NEAR, SecondDevice, leaves
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hjb_ac as hjb
+from hjb_ac.calculus.diffusion import Dense
+from hjb_ac.calculus.probes import Probes
+from hjb_ac.calculus.trace import untraced_jet
 from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import parse
-from hjb_ac.core.diffusion import Dense
-from hjb_ac.core.probes import Probes
-from hjb_ac.core.trace import untraced_jet
-from hjb_ac.iteration import growth
-from hjb_ac.iteration.newton import Batch, errors_of
-from hjb_ac.iteration.start import first_critic
+from hjb_ac.experiments.speed import deep_bsde, race
 from hjb_ac.networks.operator import residual
-from hjb_ac.reports import deep_bsde, race
 from hjb_ac.runs.build import build_learner, build_model
+from hjb_ac.solvers.features import growth
+from hjb_ac.solvers.features.newton import Batch, errors_of
+from hjb_ac.solvers.features.start import first_critic
 
 
 @pytest.fixture
 def wide_from_five(monkeypatch):
-    monkeypatch.setattr("hjb_ac.core.kinds.base.WIDE", 4)
+    monkeypatch.setattr("hjb_ac.model.criteria.base.WIDE", 4)
 
 
 @pytest.mark.parametrize("shape", ["diagonal", "one matrix", "a matrix a point"])
@@ -124,7 +124,7 @@ def test_tiles_change_neither_the_operator_nor_the_gradients(phi, monkeypatch):
         return q, operator, critic, torch.autograd.grad(operator.sin().sum(), [*model.actor.parameters()])
 
     whole = everything()
-    monkeypatch.setattr("hjb_ac.networks.lean.TILE", 20)
+    monkeypatch.setattr("hjb_ac.networks.tiled.TILE", 20)
     torch.testing.assert_close(everything(), whole)
 
 

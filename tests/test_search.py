@@ -8,8 +8,8 @@ from helpers import LIGHT, Brownian, variant
 from small import Steered, Walk, around, with_cost
 
 import hjb_ac as hjb
-from hjb_ac.evaluation.check import equation_findings
 from hjb_ac.solvers.staged import Staged
+from hjb_ac.verify.check import equation_findings
 
 
 def well(a, place, width):

@@ -6,10 +6,10 @@ from helpers import SMALL_PAPER, Brownian, model_of, variant
 from small import Steered
 
 import hjb_ac as hjb
-from hjb_ac.core.equation import equation_of
-from hjb_ac.evaluation.agreement import agreement
-from hjb_ac.evaluation.errors import final_errors
-from hjb_ac.evaluation.simulation import simulate, visits
+from hjb_ac.model.equation import equation_of
+from hjb_ac.verify.agreement import agreement
+from hjb_ac.verify.errors import final_errors
+from hjb_ac.verify.simulation import simulate, visits
 
 
 def exit_time(problem, dt, paths, **options):

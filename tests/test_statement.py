@@ -11,7 +11,7 @@ from torch.distributions import LogNormal, Uniform
 
 import hjb_ac as hjb
 from hjb_ac.config.compose import CONF
-from hjb_ac.core.members import review_members
+from hjb_ac.model.validation.members import review_members
 
 
 @pytest.mark.parametrize("space", [None, hjb.Box([-30.0], [30.0])])

@@ -11,8 +11,8 @@ from small import Option, Steered, around
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hjb_ac as hjb
-from hjb_ac.core.autodiff import derivative
-from hjb_ac.core.tensors import default_dtype
+from hjb_ac.calculus.autodiff import derivative
+from hjb_ac.common.tensors import default_dtype
 
 T, X = torch.tensor([0.0, 0.5, 0.9]), torch.tensor([[1.0], [-0.7], [0.3]])
 BEST = -X / (2 - T[:, None])

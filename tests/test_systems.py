@@ -6,9 +6,9 @@ import torch
 from helpers import oracle
 
 import hjb_ac as hjb
-from hjb_ac.core.equation import equation_of
+from hjb_ac.experiments.systems.tables import closed_loop_costs
+from hjb_ac.model.equation import equation_of
 from hjb_ac.problems.systems.collocation import Collocation
-from hjb_ac.reports.system_tables import closed_loop_costs
 
 SINE = 2 * np.sin(np.pi * np.cos(np.pi * np.arange(1, 11) / 11))
 

@@ -14,10 +14,10 @@ from commands import BRIEF, history, summary, wandb_records
 from helpers import ROOT
 
 from hjb_ac.cli import tracking
-from hjb_ac.reports import gallery
-from hjb_ac.reports.experiments import EXPERIMENTS
-from hjb_ac.reports.published import errors_of
-from hjb_ac.reports.records import Results
+from hjb_ac.experiments import gallery
+from hjb_ac.experiments.catalogue import EXPERIMENTS
+from hjb_ac.experiments.published import errors_of
+from hjb_ac.experiments.records.store import Results
 
 
 @pytest.fixture

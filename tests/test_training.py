@@ -19,10 +19,10 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hjb_ac as hjb
+from hjb_ac.common.tensors import Rng, moved
 from hjb_ac.config.compose import compose
-from hjb_ac.core.tensors import Rng, moved
 from hjb_ac.runs.build import build_trainer, place
-from hjb_ac.training import truncation
+from hjb_ac.solvers.descent import truncation
 
 TINY = ["problem=lqr", "dim=2", "dtype=float64", "actor.width=5", "critic.width=7"]
 

@@ -5,7 +5,7 @@ from datetime import date
 from pathlib import Path
 
 from hjb_ac.cli.console import command
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 from hjb_ac.market.calibration import calibrate
 from hjb_ac.market.cells import ORDERS
 from hjb_ac.market.download import download

@@ -3,7 +3,7 @@
 from typing import Any
 
 from hjb_ac.config.schema import Config
-from hjb_ac.reports.published import published_errors
+from hjb_ac.experiments.published import published_errors
 
 LABELS = {
     "critic_rms_visited": "value error along paths",

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hjb_ac.core.errors import HJBError
+from hjb_ac.common.errors import HJBError
 
 
 class Interrupted(HJBError):

@@ -17,13 +17,13 @@ from tqdm import tqdm
 
 from hjb_ac.cli.console import command
 from hjb_ac.cli.tracking import FINISH_SECONDS, INIT_SECONDS, PROJECT, choose_mode
-from hjb_ac.core.errors import HJBError, InputError
-from hjb_ac.reports import gallery
-from hjb_ac.reports.exhibit import METRICS, Exhibit
-from hjb_ac.reports.experiments import EXPERIMENTS
-from hjb_ac.reports.field_tables import POLICY, VALUE
-from hjb_ac.reports.published import errors_of
-from hjb_ac.reports.records import Record, Results
+from hjb_ac.common.errors import HJBError, InputError
+from hjb_ac.experiments import gallery
+from hjb_ac.experiments.catalogue import EXPERIMENTS
+from hjb_ac.experiments.display.exhibit import METRICS, Exhibit
+from hjb_ac.experiments.published import errors_of
+from hjb_ac.experiments.records.store import Record, Results
+from hjb_ac.experiments.textbook.tables import POLICY, VALUE
 from hjb_ac.storage.folder import flatten, write_atomically
 
 OURS = {VALUE: "Value error", POLICY: "Policy error", "critic_loss": "Mean squared residual"}

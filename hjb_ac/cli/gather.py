@@ -10,8 +10,8 @@ import pandas as pd
 import yaml
 
 from hjb_ac.cli.console import command
-from hjb_ac.core.errors import InputError
-from hjb_ac.reports.formats import csv_text
+from hjb_ac.common.errors import InputError
+from hjb_ac.experiments.display.formats import csv_text
 from hjb_ac.storage import folder as files
 
 METRICS = (

@@ -10,8 +10,8 @@ from typing import Any
 from hjb_ac.cli.closing import closing_text
 from hjb_ac.cli.console import Interrupted
 from hjb_ac.cli.tracking import Tracker, agents_run_id
+from hjb_ac.common.errors import DivergedError, InputError
 from hjb_ac.config.schema import Config, parse, training_settings
-from hjb_ac.core.errors import DivergedError, InputError
 from hjb_ac.figures.report import draw_report
 from hjb_ac.runs.api import is_known, isolated, restore
 from hjb_ac.runs.build import build_model

@@ -16,15 +16,17 @@ from hjb_ac.cli.console import Interrupted, command, plain_warnings
 from hjb_ac.cli.job import continued, run_job
 from hjb_ac.cli.sweeps import sweep_job
 from hjb_ac.cli.train import run_hydra
-from hjb_ac.core.errors import DivergedError, InputError
-from hjb_ac.core.tensors import CPU
-from hjb_ac.limit import study
+from hjb_ac.common.errors import DivergedError, InputError
+from hjb_ac.common.tensors import CPU
+from hjb_ac.experiments import gallery, problem_gallery
+from hjb_ac.experiments.catalogue import EXPERIMENTS
+from hjb_ac.experiments.grid import quantlib
+from hjb_ac.experiments.limit import study
+from hjb_ac.experiments.records.store import Results
+from hjb_ac.experiments.records.timing import alone, peak_megabytes
+from hjb_ac.experiments.speed import bench, race
+from hjb_ac.experiments.systems.tables import against_collocation
 from hjb_ac.problems.systems.base import System
-from hjb_ac.reports import bench, gallery, problem_gallery, quantlib, race
-from hjb_ac.reports.experiments import EXPERIMENTS
-from hjb_ac.reports.records import Results
-from hjb_ac.reports.system_tables import against_collocation
-from hjb_ac.reports.timing import alone, peak_megabytes
 from hjb_ac.runs.api import restore
 from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
 from hjb_ac.storage import folder as files

@@ -16,7 +16,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from hjb_ac.cli.console import Interrupted, plain_warnings
-from hjb_ac.core.errors import DivergedError, HJBError, InputError
+from hjb_ac.common.errors import DivergedError, HJBError, InputError
 from hjb_ac.storage import folder as files
 
 SIGNALS, GRACE_SECONDS = (signal.SIGINT, signal.SIGTERM), 20

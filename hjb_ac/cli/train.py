@@ -17,9 +17,9 @@ from omegaconf import DictConfig
 
 from hjb_ac.cli.console import command
 from hjb_ac.cli.sweeps import AFTERWARDS, sweep_job, worst_objective
+from hjb_ac.common.errors import InputError
 from hjb_ac.config.compose import CONF, CONFIG_ERRORS, config_error, to_plain
 from hjb_ac.config.sections import require_plausible
-from hjb_ac.core.errors import InputError
 from hjb_ac.storage import folder as files
 
 

@@ -21,9 +21,9 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import REGISTRY, register
 from hjb_ac.config.sections import GROUPS, Config
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.registry import REGISTRY, register
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"  # a wheel, or a checkout

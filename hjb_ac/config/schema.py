@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import load_built_ins, lookup
 from hjb_ac.config.sections import (
     GIVEN,
     GROUPS,
@@ -17,10 +19,8 @@ from hjb_ac.config.sections import (
     parameters,
     top_level,
 )
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.registry import load_built_ins, lookup
-from hjb_ac.iteration.settings import Iteration
-from hjb_ac.training.objective import Method
+from hjb_ac.solvers.descent.objective import Method
+from hjb_ac.solvers.features.settings import Iteration
 
 __all__ = ["GIVEN", "GROUPS", "AtLeastTwo", "Config", "Top", "coerce", "parameters", "parse", "training_settings"]
 

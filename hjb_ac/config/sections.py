@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal
 from annotated_types import Ge
 from pydantic import PydanticUserError, StringConstraints, TypeAdapter, ValidationError
 
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.registry import Count, Natural, Positive
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import Count, Natural, Positive
 
 Config = dict[str, Any]
 AtLeastTwo = Annotated[int, Ge(2)]

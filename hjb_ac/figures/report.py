@@ -6,10 +6,10 @@ import torch
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from hjb_ac.core.tensors import in_blocks
-from hjb_ac.evaluation.simulation import rough_step, sample_paths, stop_rule, visits
+from hjb_ac.common.tensors import in_blocks
 from hjb_ac.figures.style import BLACK, BLUE, ORANGE, curve, panels
 from hjb_ac.networks.pair import Actor, Critic
+from hjb_ac.verify.simulation import rough_step, sample_paths, stop_rule, visits
 
 
 def _draw_curves(axes: Any, rows: list[dict[str, float]]) -> None:

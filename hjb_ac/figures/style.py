@@ -9,7 +9,7 @@ import matplotlib as mpl
 from cycler import cycler
 from matplotlib.figure import Figure
 
-from hjb_ac.core.tensors import GLOBAL_STATE
+from hjb_ac.common.tensors import GLOBAL_STATE
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = (

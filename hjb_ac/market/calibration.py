@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 from hjb_ac.market.model import Market, require_assets
 from hjb_ac.market.prices import Prices
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import lru_cache
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 
 MISSING = {"", "-", "--", ".", "na", "n/a", "nan", "null", "none", "#n/a", "#na", "nd"}
 # Beginnings of month names in English, German, French, Spanish, Italian, Portuguese and Dutch

@@ -8,7 +8,7 @@ from logging.handlers import BufferingHandler
 
 import pandas as pd
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 from hjb_ac.market.prices import Prices
 
 

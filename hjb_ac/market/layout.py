@@ -7,7 +7,7 @@ import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 from hjb_ac.market.cells import fold, is_missing, is_number, readings
 from hjb_ac.market.table import DATE_NAME, Table, key
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 
 FORMAT_VERSION = 1
 

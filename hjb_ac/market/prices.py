@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 from hjb_ac.market import cells
 from hjb_ac.market.layout import Layout, find_layout
 from hjb_ac.market.table import EXTRAS, Rows, Table, key, read_table

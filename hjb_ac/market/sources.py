@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.registry import Positive, register
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import Positive, register
 from hjb_ac.market.model import Market
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 from charset_normalizer import from_bytes
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 from hjb_ac.market.cells import fold, is_number, readings
 
 DATE_NAME = re.compile(r"dates?$|^(date)?time(stamp)?$|^(day|month|datum|fecha|data|дата|日期|日付)$")

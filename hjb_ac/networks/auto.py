@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from hjb_ac.core.registry import Count, register
+from hjb_ac.common.registry import Count, register
 from hjb_ac.networks.base import Activation, Shape
 from hjb_ac.networks.quadratic import Quadratic
 from hjb_ac.networks.separable import Separable

@@ -6,8 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from hjb_ac.core.jet import ELEMENTWISE, Derivatives
-from hjb_ac.core.tensors import Rng
+from hjb_ac.calculus.jet import ELEMENTWISE, Derivatives
+from hjb_ac.common.tensors import Rng
 
 Activation = Literal["sigmoid", "tanh", "sin", "softplus"]
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from hjb_ac.core.diffusion import Diffusion
-from hjb_ac.core.jet import Jet
-from hjb_ac.core.registry import Count, Share, register
-from hjb_ac.core.tensors import matmul
-from hjb_ac.networks import lean
+from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.calculus.jet import Jet
+from hjb_ac.common.registry import Count, Share, register
+from hjb_ac.common.tensors import matmul
+from hjb_ac.networks import tiled
 from hjb_ac.networks.base import Activation, Shape, activate, activate_twice, with_one
 
 
@@ -34,7 +34,7 @@ class MLP(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.is_lean and not x.requires_grad and not torch.compiler.is_exporting():
-            return lean.forward(x, self.inner, self._outer())
+            return tiled.forward(x, self.inner, self._outer())
         h = activate(self.activation, matmul(with_one(x), self.inner))
         for weight in self.hidden:
             h = activate(self.activation, matmul(with_one(h), weight))
@@ -42,7 +42,7 @@ class MLP(nn.Module):
 
     def value_jet(self, x: Tensor, diffusion: Diffusion) -> Jet:
         """As `jet`, for callers that differentiate only its value with respect to the weights."""
-        return lean.jet(x, self.inner, self._outer(), diffusion) if self.is_lean else self.jet(x, diffusion)
+        return tiled.jet(x, self.inner, self._outer(), diffusion) if self.is_lean else self.jet(x, diffusion)
 
     def jet(self, x: Tensor, diffusion: Diffusion) -> Jet:
         """∇Z = σ′(c ⊙ W), diag ∇²Z = σ″(c ⊙ W²) and vᵀ∇²Z v = (σ″ ⊙ (vWᵀ)²)c: one product each."""

@@ -5,12 +5,12 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import autodiff_jet, hessian_generator, psi_generator
-from hjb_ac.core.diffusion import Diffusion
-from hjb_ac.core.jumps import Marks
-from hjb_ac.core.probes import COUNT, USUAL, Probes
-from hjb_ac.core.stopping import LOSS, obstacle
-from hjb_ac.core.trace import traced_jet
+from hjb_ac.calculus.autodiff import autodiff_jet, hessian_generator, psi_generator
+from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.calculus.probes import COUNT, USUAL, Probes
+from hjb_ac.calculus.trace import traced_jet
+from hjb_ac.model.terms.jumps import Marks
+from hjb_ac.model.terms.stopping import LOSS, obstacle
 from hjb_ac.networks.pair import Critic
 
 Derivatives = Literal["closed_form", "autodiff", "psi", "hessian"]

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.diffusion import Diagonal, Diffusion
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.jet import Jet
-from hjb_ac.core.probes import USUAL, Probes
-from hjb_ac.core.trace import differentiate, untraced_jet
+from hjb_ac.calculus.autodiff import value_and_gradient
+from hjb_ac.calculus.diffusion import Diagonal, Diffusion
+from hjb_ac.calculus.jet import Jet
+from hjb_ac.calculus.probes import USUAL, Probes
+from hjb_ac.calculus.trace import differentiate, untraced_jet
+from hjb_ac.model.equation import Equation
 
 ActionMap = Literal["clamp", "release", "smooth"]
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hjb_ac.core.kinds.base import WIDE
-from hjb_ac.core.registry import Count, register
-from hjb_ac.core.tensors import matmul
+from hjb_ac.common.registry import Count, register
+from hjb_ac.common.tensors import matmul
+from hjb_ac.model.criteria.base import WIDE
 from hjb_ac.networks.base import Activation, Shape, activate, with_one
 
 FEATURES = 250  # the skip path's degree falls towards 3 to stay near this many features

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from hjb_ac.core.diffusion import Diffusion
-from hjb_ac.core.jet import Jet
-from hjb_ac.core.registry import Count, register
-from hjb_ac.core.tensors import matmul
+from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.calculus.jet import Jet
+from hjb_ac.common.registry import Count, register
+from hjb_ac.common.tensors import matmul
 from hjb_ac.networks.base import Activation, Shape, activate, activate_twice
 
 

@@ -7,10 +7,10 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor, nn
 
-from hjb_ac.core.diffusion import Diffusion
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.jet import Jet, leave_one_out, product_jet
-from hjb_ac.core.registry import Count, register
+from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.calculus.jet import Jet, leave_one_out, product_jet
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import Count, register
 from hjb_ac.networks.base import Shape
 
 

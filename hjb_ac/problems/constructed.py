@@ -7,9 +7,9 @@ import torch
 from annotated_types import Ge
 from torch import Tensor
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.registry import Count, register
-from hjb_ac.core.sets import Ball, Box, Reals
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, register
+from hjb_ac.model.sets import Ball, Box, Reals
 from hjb_ac.problems.construction import Constructed
 
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import pad
 
-from hjb_ac.core.diffusion import as_diffusion
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.probes import EXACT
-from hjb_ac.core.problem import AnyProblem, HorizonProblem, Problem
-from hjb_ac.core.sets import Box, Domain
-from hjb_ac.core.tensors import Rng, moved
-from hjb_ac.core.trace import as_jet, differentiate
+from hjb_ac.calculus.diffusion import as_diffusion
+from hjb_ac.calculus.probes import EXACT
+from hjb_ac.calculus.trace import as_jet, differentiate
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.tensors import Rng, moved
+from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem
+from hjb_ac.model.sets import Box, Domain
 
 
 class Constructed(Problem):

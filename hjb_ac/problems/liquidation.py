@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Count, Positive, register
-from hjb_ac.core.sets import Box, Orthant
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import Count, Positive, register
+from hjb_ac.model.problem import HorizonProblem
+from hjb_ac.model.sets import Box, Orthant
 from hjb_ac.problems.grid import Array, interpolate, march
 
 Matrix = float | list[float] | list[list[float]]  # a multiple of the identity, a diagonal, or all rows

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import Problem
-from hjb_ac.core.registry import Count, NonNegative, Positive, register
-from hjb_ac.core.sets import Ball, Reals
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, NonNegative, Positive, register
+from hjb_ac.model.problem import Problem
+from hjb_ac.model.sets import Ball, Reals
 
 
 @register("problem", "lqr")

@@ -10,11 +10,11 @@ from scipy.special import digamma
 from torch import Tensor
 from torch.distributions import Gamma
 
-from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Positive, register
-from hjb_ac.core.sets import Orthant, Reals
-from hjb_ac.core.tensors import matmul
+from hjb_ac.common.registry import Positive, register
+from hjb_ac.common.tensors import matmul
 from hjb_ac.market import Market
+from hjb_ac.model.problem import HorizonProblem
+from hjb_ac.model.sets import Orthant, Reals
 
 
 class Portfolio(HorizonProblem):

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.registry import Positive, register
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import Positive, register
 from hjb_ac.market import Market
 from hjb_ac.problems.grid import Array, interpolate, march
 from hjb_ac.problems.merton import Merton

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from hjb_ac.expansion.pair import IteratedCritic
 from hjb_ac.runs.build import Model
+from hjb_ac.solvers.pair import IteratedCritic
 
 
 def advice(model: Model, state: dict[str, Any]) -> str:

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from hjb_ac.common.errors import AccuracyWarning, DivergedError, InputError
+from hjb_ac.common.registry import REGISTRY
+from hjb_ac.common.tensors import kept_generator, usual_torch
 from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import GIVEN, Config, parse
-from hjb_ac.core.equation import equation_of
-from hjb_ac.core.errors import AccuracyWarning, DivergedError, InputError
-from hjb_ac.core.problem import AnyProblem
-from hjb_ac.core.registry import REGISTRY
-from hjb_ac.core.tensors import kept_generator, usual_torch
 from hjb_ac.market import Market
+from hjb_ac.model.equation import equation_of
+from hjb_ac.model.problem import AnyProblem
 from hjb_ac.networks.pair import Scales
 from hjb_ac.runs.advice import advice
 from hjb_ac.runs.build import Model, build_model, build_problem, first_policy

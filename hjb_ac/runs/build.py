@@ -9,37 +9,37 @@ from typing import Any
 import torch
 from torch import nn
 
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import lookup
+from hjb_ac.common.tensors import CPU, GLOBAL_STATE, kept_generator
 from hjb_ac.config.schema import GIVEN, GROUPS, Config, parameters
-from hjb_ac.core.adapt import in_float64
-from hjb_ac.core.declared import require_declared
-from hjb_ac.core.equation import Equation, Policy, equation_of
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.kinds.base import WIDE
-from hjb_ac.core.members import review_members
-from hjb_ac.core.problem import AnyProblem
-from hjb_ac.core.registry import lookup
-from hjb_ac.core.sets import Box
-from hjb_ac.core.snapshot import snapshot
-from hjb_ac.core.tensors import CPU, GLOBAL_STATE, kept_generator
-from hjb_ac.core.validate import validate
-from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
-from hjb_ac.iteration import settings as iteration
 from hjb_ac.market import Market
+from hjb_ac.model.adapt import in_float64
+from hjb_ac.model.criteria.base import WIDE
+from hjb_ac.model.equation import Equation, Policy, equation_of
+from hjb_ac.model.problem import AnyProblem
+from hjb_ac.model.sets import Box
+from hjb_ac.model.snapshot import snapshot
+from hjb_ac.model.validation.declared import require_declared
+from hjb_ac.model.validation.members import review_members
+from hjb_ac.model.validation.validate import validate
 from hjb_ac.networks.base import Shape
 from hjb_ac.networks.operator import residual
 from hjb_ac.networks.pair import Actor, Critic, Scales
 from hjb_ac.runs import methods
 from hjb_ac.runs.resources import require_an_end, require_memory
 from hjb_ac.solvers.choice import GridFirst
+from hjb_ac.solvers.descent import truncation
+from hjb_ac.solvers.descent.jia_zhou import Gaussian, Martingales
+from hjb_ac.solvers.descent.loop import Trainer
+from hjb_ac.solvers.descent.objective import Method, Objective
+from hjb_ac.solvers.descent.scaling import estimate_scales
+from hjb_ac.solvers.descent.vr_lstd import TemporalDifferences
+from hjb_ac.solvers.features import settings as iteration
 from hjb_ac.solvers.grid.loop import GridSolver
+from hjb_ac.solvers.learner import Learner
+from hjb_ac.solvers.pair import IteratedActor, IteratedCritic
 from hjb_ac.solvers.staged import Staged
-from hjb_ac.training import truncation
-from hjb_ac.training.jia_zhou import Gaussian, Martingales
-from hjb_ac.training.learner import Learner
-from hjb_ac.training.loop import Trainer
-from hjb_ac.training.objective import Method, Objective
-from hjb_ac.training.scaling import estimate_scales
-from hjb_ac.training.vr_lstd import TemporalDifferences
 
 OBJECTIVES = {"vr_lstd": TemporalDifferences, "jia_zhou": Martingales}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, fx, nn
 
-from hjb_ac.core.tensors import CPU, GLOBAL_STATE
+from hjb_ac.common.tensors import CPU, GLOBAL_STATE
 from hjb_ac.runs.build import Model, copied, place
 
 aten = torch.ops.aten

@@ -2,12 +2,12 @@
 
 from functools import cache
 
+from hjb_ac.common.errors import InputError
 from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import GIVEN, Config, parse
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.sets import Box
-from hjb_ac.iteration.settings import OWN_PARTS, applies, settings_of, suits_networks
+from hjb_ac.model.equation import Equation
+from hjb_ac.model.sets import Box
+from hjb_ac.solvers.features.settings import OWN_PARTS, applies, settings_of, suits_networks
 from hjb_ac.solvers.grid.loop import MOST_STATES
 
 MARGIN = 2.0  # training aims this many times below a tolerance, as the error is only estimated

@@ -14,10 +14,10 @@ import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.tensors import GLOBAL_STATE
 from hjb_ac.config.schema import Config
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.kinds.base import WIDE
-from hjb_ac.core.tensors import GLOBAL_STATE
+from hjb_ac.model.criteria.base import WIDE
 
 MOST_EFFORT = 1000  # about half a day
 

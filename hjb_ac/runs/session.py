@@ -14,17 +14,17 @@ from typing import Any
 
 import torch
 
-from hjb_ac.core.blame import blame, watching
-from hjb_ac.core.equation import Policy
-from hjb_ac.core.errors import DivergedError
-from hjb_ac.evaluation.check import region_of
-from hjb_ac.evaluation.errors import curve_errors, visited_points
+from hjb_ac.common.errors import DivergedError
+from hjb_ac.model.equation import Policy
+from hjb_ac.model.validation.nonfinite import blame, watching
 from hjb_ac.runs.build import Model, build_learner, warn_if_truncated
 from hjb_ac.runs.goal import Goal
+from hjb_ac.solvers.descent.guard import advance
+from hjb_ac.solvers.descent.loop import HUGE_LOSS
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import identify
-from hjb_ac.training.guard import advance
-from hjb_ac.training.loop import HUGE_LOSS
+from hjb_ac.verify.check import region_of
+from hjb_ac.verify.errors import curve_errors, visited_points
 
 __all__ = ["HUGE_LOSS", "Row", "Session"]
 

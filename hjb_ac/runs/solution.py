@@ -14,20 +14,20 @@ import torch
 from annotated_types import Ge
 from torch import Tensor
 
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import Count, Positive
+from hjb_ac.common.tensors import default_dtype, ordinary, usual_torch
 from hjb_ac.config.schema import AtLeastTwo, coerce
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.problem import AnyProblem
-from hjb_ac.core.registry import Count, Positive
-from hjb_ac.core.tensors import default_dtype, ordinary, usual_torch
-from hjb_ac.evaluation.check import Verdict, check
-from hjb_ac.evaluation.interval import PATHS, interval
-from hjb_ac.evaluation.simulation import Paths, Simulation, corrected, fitting_step, sample_paths, stop_rule
+from hjb_ac.model.problem import AnyProblem
 from hjb_ac.runs.build import Model, widened
 from hjb_ac.runs.export import export_policy
 from hjb_ac.runs.goal import kept_verdict
 from hjb_ac.runs.summary import summarise
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import Witness
+from hjb_ac.verify.check import Verdict, check
+from hjb_ac.verify.interval import PATHS, interval
+from hjb_ac.verify.simulation import Paths, Simulation, corrected, fitting_step, sample_paths, stop_rule
 
 BLOCK = 4096
 MOST_PATHS = 10**7  # in one call: hours for a small problem

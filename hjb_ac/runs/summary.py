@@ -3,19 +3,19 @@
 import time
 from typing import Any
 
+from hjb_ac.common.registry import REGISTRY
 from hjb_ac.config.schema import parameters
-from hjb_ac.core.equation import HorizonEquation
-from hjb_ac.core.registry import REGISTRY
-from hjb_ac.evaluation.agreement import agreement
-from hjb_ac.evaluation.check import Verdict, check
-from hjb_ac.evaluation.errors import final_errors, interval_figures, start_interval
-from hjb_ac.evaluation.utility import LONGEST, compare_controls, stable_steps
+from hjb_ac.model.equation import HorizonEquation
 from hjb_ac.runs.advice import advice
 from hjb_ac.runs.build import Model
 from hjb_ac.runs.goal import kept_verdict, outcome
 from hjb_ac.runs.resources import environment
+from hjb_ac.solvers.descent.jia_zhou import action_variance
 from hjb_ac.storage.folder import FORMAT_VERSION
-from hjb_ac.training.jia_zhou import action_variance
+from hjb_ac.verify.agreement import agreement
+from hjb_ac.verify.check import Verdict, check
+from hjb_ac.verify.errors import final_errors, interval_figures, start_interval
+from hjb_ac.verify.utility import LONGEST, compare_controls, stable_steps
 
 
 def size_of(model: Model) -> int:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_ac.iteration.loop import NEARLY
 from hjb_ac.networks.operator import residual, violation
+from hjb_ac.solvers.features.loop import NEARLY
 from hjb_ac.solvers.grid.loop import GridSolver
 from hjb_ac.solvers.plainness import is_plain
 from hjb_ac.solvers.staged import TRIAL, Staged

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.powers import has_wealth, is_flat
 from hjb_ac.solvers.grid.survey import first_layout
 

@@ -11,18 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Policy
-from hjb_ac.evaluation.check import check, equation_findings, region_of
-from hjb_ac.expansion.actor import Greedy
-from hjb_ac.expansion.pair import IteratedActor, IteratedCritic
-from hjb_ac.expansion.storage import packed, unpacked
-from hjb_ac.iteration.loop import NEARLY, PolicyIteration
-from hjb_ac.iteration.settings import Settings, suits_networks
+from hjb_ac.model.equation import Policy
 from hjb_ac.networks.pair import Actor
+from hjb_ac.solvers.descent.loop import Trainer
+from hjb_ac.solvers.features.expansion.actor import Greedy
+from hjb_ac.solvers.features.loop import NEARLY, PolicyIteration
+from hjb_ac.solvers.features.settings import Settings, suits_networks
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.loop import ActorCritic
 from hjb_ac.solvers.neural.start import PATHS, QUIET, Teacher
-from hjb_ac.training.loop import Trainer
+from hjb_ac.solvers.pair import IteratedActor, IteratedCritic
+from hjb_ac.solvers.parts import packed, unpacked
+from hjb_ac.verify.check import check, equation_findings, region_of
 
 ROUNDS = 40  # at effort 1
 ENOUGH = {"residual": 2e-3, "interior_residual": 2e-3, "hamiltonian_gain": 5e-3}  # what descent should reach

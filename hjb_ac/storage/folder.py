@@ -14,7 +14,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from hjb_ac.core.errors import InputError
+from hjb_ac.common.errors import InputError
 
 FORMAT_VERSION, CHECKPOINT_VERSION = 1, 3  # the first is the summary's
 CHECKPOINT, CONFIG, METRICS, SUMMARY, REPORT = (

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from hjb_ac.core.equation import Equation, equation_of
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.jumps import Marks
-from hjb_ac.core.tensors import Rng, default_dtype, recast
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.tensors import Rng, default_dtype, recast
+from hjb_ac.model.equation import Equation, equation_of
+from hjb_ac.model.terms.jumps import Marks
 
 DRAWS = 1 << 14  # of a law that has no density
 

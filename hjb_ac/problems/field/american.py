@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
-from hjb_ac.core.diffusion import Diagonal, Diffusion
-from hjb_ac.core.problem import HorizonProblem, Problem
-from hjb_ac.core.registry import Count, Natural, register
-from hjb_ac.core.sets import Orthant
+from hjb_ac.calculus.diffusion import Diagonal, Diffusion
+from hjb_ac.common.registry import Count, Natural, register
+from hjb_ac.model.problem import HorizonProblem, Problem
+from hjb_ac.model.sets import Orthant
 from hjb_ac.problems.field.instance import Draws, array, like
 from hjb_ac.problems.lattice import american
 

@@ -8,10 +8,10 @@ from scipy.integrate import solve_bvp
 from scipy.interpolate import PPoly
 from torch import Tensor
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import Problem
-from hjb_ac.core.registry import Count, Natural, register
-from hjb_ac.core.sets import Ball
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, Natural, register
+from hjb_ac.model.problem import Problem
+from hjb_ac.model.sets import Ball
 from hjb_ac.problems.field.instance import Draws, array, like
 
 

@@ -11,10 +11,10 @@ from scipy.linalg import solve_banded
 from torch import Tensor
 from torch.distributions import Uniform
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import Problem
-from hjb_ac.core.registry import Natural, register
-from hjb_ac.core.sets import Box, Orthant
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Natural, register
+from hjb_ac.model.problem import Problem
+from hjb_ac.model.sets import Box, Orthant
 from hjb_ac.problems.field.american import American
 from hjb_ac.problems.field.instance import Draws, array, like
 

@@ -8,10 +8,10 @@ from scipy.linalg import solve_continuous_are
 from torch import Tensor
 from torch.distributions import LogNormal, Normal
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import Problem
-from hjb_ac.core.registry import Count, Natural, register
-from hjb_ac.core.sets import Box, Orthant, Reals
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, Natural, register
+from hjb_ac.model.problem import Problem
+from hjb_ac.model.sets import Box, Orthant, Reals
 from hjb_ac.problems.field.instance import Draws, array
 from hjb_ac.problems.field.investment import utility
 

@@ -9,11 +9,11 @@ from torch.distributions import Uniform
 from torch.nn.functional import pad
 from torch.special import ndtr
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Count, register
-from hjb_ac.core.sets import Box
-from hjb_ac.core.tensors import Rng
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, register
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.problem import HorizonProblem
+from hjb_ac.model.sets import Box
 
 
 @register("problem", "funded_spread")

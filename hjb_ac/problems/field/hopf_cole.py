@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Count, Natural, Positive, register
-from hjb_ac.core.sets import Reals
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, Natural, Positive, register
+from hjb_ac.model.problem import HorizonProblem
+from hjb_ac.model.sets import Reals
 from hjb_ac.problems.field.instance import Draws
 
 

@@ -8,10 +8,10 @@ from scipy.integrate import OdeSolution, solve_ivp
 from torch import Tensor
 from torch.distributions import Categorical, LogNormal, Normal, Uniform
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Count, Natural, NonNegative, register
-from hjb_ac.core.sets import Orthant, Reals
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, Natural, NonNegative, register
+from hjb_ac.model.problem import HorizonProblem
+from hjb_ac.model.sets import Orthant, Reals
 from hjb_ac.problems.field.instance import Draws, array, like
 from hjb_ac.problems.field.investment import utility
 

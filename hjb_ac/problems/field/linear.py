@@ -10,10 +10,10 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.distributions import Normal, Uniform
 
-from hjb_ac.core.errors import InputError
-from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Count, Natural, register
-from hjb_ac.core.sets import Reals
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.registry import Count, Natural, register
+from hjb_ac.model.problem import HorizonProblem
+from hjb_ac.model.sets import Reals
 from hjb_ac.problems.field.instance import Draws, array, like
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.distributions import LogNormal, Uniform
 from torch.nn.functional import softplus
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import HorizonProblem
-from hjb_ac.core.registry import Natural, register
-from hjb_ac.core.sets import Box, Orthant
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Natural, register
+from hjb_ac.model.problem import HorizonProblem
+from hjb_ac.model.sets import Box, Orthant
 from hjb_ac.problems.field.instance import Draws
 from hjb_ac.problems.grid import interpolate, march
 

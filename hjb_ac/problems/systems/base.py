@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import HorizonProblem
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.model.problem import HorizonProblem
 
 Parts = Sequence[Any]  # the coordinates of a state or an action: (B,) tensors, or symbols
 SPREAD = 0.02  # of a start that the literature gives as one point

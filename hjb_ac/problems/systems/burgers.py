@@ -8,8 +8,8 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 from torch.distributions import Uniform
 
-from hjb_ac.core.registry import Count, Natural, register
-from hjb_ac.core.sets import Reals
+from hjb_ac.common.registry import Count, Natural, register
+from hjb_ac.model.sets import Reals
 from hjb_ac.problems.field.instance import Draws
 from hjb_ac.problems.systems.base import Parts, System
 

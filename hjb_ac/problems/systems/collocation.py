@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjb_ac.core.declared import start_law
-from hjb_ac.core.errors import HJBError, InputError
+from hjb_ac.common.errors import HJBError, InputError
+from hjb_ac.model.validation.declared import start_law
 from hjb_ac.problems.systems.base import System
 
 DEGREE = 3

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch.distributions import Uniform
 
-from hjb_ac.core.registry import Natural, register
-from hjb_ac.core.sets import Box, Reals
+from hjb_ac.common.registry import Natural, register
+from hjb_ac.model.sets import Box, Reals
 from hjb_ac.problems.field.instance import Draws
 from hjb_ac.problems.systems.base import Parts, System, around, squares
 

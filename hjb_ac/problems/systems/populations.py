@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, Normal
 from torch.nn.functional import pad
 
-from hjb_ac.core.diffusion import Diagonal
-from hjb_ac.core.problem import HorizonProblem, Problem
-from hjb_ac.core.registry import Count, Natural, register
-from hjb_ac.core.sets import Box, Orthant, Reals
+from hjb_ac.calculus.diffusion import Diagonal
+from hjb_ac.common.registry import Count, Natural, register
+from hjb_ac.model.problem import HorizonProblem, Problem
+from hjb_ac.model.sets import Box, Orthant, Reals
 from hjb_ac.problems.field.instance import Draws
 
 

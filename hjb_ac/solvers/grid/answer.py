@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjb_ac.core.diffusion import Diffusion
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.jet import Jet
-from hjb_ac.expansion.greedy import Search
-from hjb_ac.expansion.storage import stored
+from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.calculus.jet import Jet
+from hjb_ac.model.controls.newton import Search
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.powers import Power
 from hjb_ac.solvers.grid.spline import Spline
+from hjb_ac.solvers.parts import stored
 
 RIM = 1e-9  # of a domain's size: so near its boundary, a point lies on it
 

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from hjb_ac.expansion.storage import stored
+from hjb_ac.solvers.parts import stored
 
 Array = np.ndarray
 LEVELS = np.linspace(0, 1, 2049)

@@ -5,7 +5,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.jumps import corners
 from hjb_ac.solvers.grid.march import Table
 

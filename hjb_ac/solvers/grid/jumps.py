@@ -7,7 +7,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.stencil import Stencil
 
 Array = np.ndarray

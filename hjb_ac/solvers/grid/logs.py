@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjb_ac.expansion.greedy import Hamiltonian
+from hjb_ac.model.controls.newton import Hamiltonian
 from hjb_ac.solvers.grid.powers import Power, spread_spending
 from hjb_ac.solvers.grid.scheme import Coefficients, Scheme
 

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import CPU
-from hjb_ac.expansion.storage import packed, stored, unpacked
+from hjb_ac.common.tensors import CPU
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.answer import GridCritic, GridPolicy
 from hjb_ac.solvers.grid.march import Table
 from hjb_ac.solvers.grid.powers import unfenced
@@ -28,6 +27,7 @@ from hjb_ac.solvers.grid.survey import (
     truncation,
     values_at,
 )
+from hjb_ac.solvers.parts import packed, stored, unpacked
 
 MOST_STATES = 3
 # By the number of states: the error to aim at, by how much each grid is finer, and the work that one may take

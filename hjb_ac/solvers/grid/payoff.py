@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.jumps import corners
 from hjb_ac.solvers.grid.stencil import Stencil
 

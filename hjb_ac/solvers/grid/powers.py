@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import Equation
-from hjb_ac.expansion.greedy import Hamiltonian, Search
-from hjb_ac.expansion.storage import stored
+from hjb_ac.calculus.autodiff import value_and_gradient
+from hjb_ac.model.controls.newton import Hamiltonian, Search
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.spline import TINY, Floors
+from hjb_ac.solvers.parts import stored
 
 Array = np.ndarray
 DECADES, HALVINGS, STEPS = 120.0, 40, 12  # on either side of 1 in which a price is sought; and Newton's steps for each

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.jumps import steered_jumps
-from hjb_ac.core.tensors import CPU
-from hjb_ac.expansion.greedy import Hamiltonian, Search
-from hjb_ac.iteration import measure
+from hjb_ac.common.tensors import CPU
+from hjb_ac.model.controls.jumps import steered_jumps
+from hjb_ac.model.controls.newton import Hamiltonian, Search
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.features import measure
 from hjb_ac.solvers.grid.jumps import jump_rates
 from hjb_ac.solvers.grid.linear import System, solved
 from hjb_ac.solvers.grid.payoff import paid_at

@@ -8,7 +8,7 @@ import torch
 from scipy.interpolate import BSpline, make_interp_spline
 from torch import Tensor
 
-from hjb_ac.expansion.storage import stored
+from hjb_ac.solvers.parts import stored
 
 Array = np.ndarray
 Floors = Sequence[float | None]  # for each axis: the spline is one in ±log|x − floor|, or with None in x

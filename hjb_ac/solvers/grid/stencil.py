@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy.sparse import dia_array
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.spline import Floors
 
 Array = np.ndarray

@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjb_ac.core import seasons
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.tensors import Rng
-from hjb_ac.evaluation.simulation import sample_paths, visits
-from hjb_ac.expansion.greedy import Search
-from hjb_ac.expansion.storage import stored
-from hjb_ac.iteration import measure
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.controls.newton import Search
+from hjb_ac.model.criteria import seasons
+from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.features import measure
 from hjb_ac.solvers.grid.answer import GridPolicy
 from hjb_ac.solvers.grid.axes import LEVELS, LOGS, Axis, graded, normalised
 from hjb_ac.solvers.grid.errors import wanted_densities
@@ -26,6 +24,8 @@ from hjb_ac.solvers.grid.powers import Power, has_wealth, incomes, power_of
 from hjb_ac.solvers.grid.scheme import Scheme
 from hjb_ac.solvers.grid.spline import TINY, Spline, resampled
 from hjb_ac.solvers.grid.stencil import Stencil
+from hjb_ac.solvers.parts import stored
+from hjb_ac.verify.simulation import sample_paths, visits
 
 Array = np.ndarray
 POINTS, SPARSER = 4096, 6  # of paths, where errors are measured; drawn from so many times more, to take in rare paths

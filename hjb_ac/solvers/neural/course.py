@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import Function
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.tensors import Rng
-from hjb_ac.expansion.storage import stored
+from hjb_ac.calculus.autodiff import Function
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.neural.evaluation import cost_of
 from hjb_ac.solvers.neural.layers import Layers
 from hjb_ac.solvers.neural.paths import Better, Plan, walk
 from hjb_ac.solvers.neural.stepping import Grid, stiff_part
+from hjb_ac.solvers.parts import stored
 
 GROUPS = 16  # of paths, each on a time grid of its own, so that the critic is fitted between any one's times too
 RESTARTS = 0.25  # the share of paths that begin again on the way, as users ask about the starts at later times too

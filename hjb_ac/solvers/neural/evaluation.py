@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import Function
-from hjb_ac.core.equation import Equation
+from hjb_ac.calculus.autodiff import Function
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.neural.paths import Plan, Walk
 from hjb_ac.solvers.neural.residuals import Residuals
 from hjb_ac.solvers.neural.stepping import damped, drift_of, resolvents, stiff_part

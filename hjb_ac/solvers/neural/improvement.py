@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import Rng
-from hjb_ac.expansion.greedy import Hamiltonian
-from hjb_ac.iteration import measure
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.controls.newton import Hamiltonian
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.features import measure
 from hjb_ac.solvers.neural.course import TOLERANCE, lead
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor
 from hjb_ac.solvers.neural.sizes import Sizes, block_of

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import value_and_gradient
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.sets import Box, Domain
-from hjb_ac.core.tensors import Rng
-from hjb_ac.expansion.storage import stored
+from hjb_ac.calculus.autodiff import value_and_gradient
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.model.sets import Box, Domain
+from hjb_ac.solvers.parts import stored
 
 THINNEST = 0.004  # of the domain: a thinner layer would hold too few points to be fitted
 CROSSING = 0.3  # a step lasts at most this share of the time in which drift or noise reach the boundary's layer

@@ -12,10 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import Rng
-from hjb_ac.expansion.actor import Greedy
-from hjb_ac.expansion.storage import packed, unpacked
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.improvement import improve, settle
 from hjb_ac.solvers.neural.networks import Corrected, NeuralCritic, widened
@@ -25,6 +24,7 @@ from hjb_ac.solvers.neural.start import PATHS, Teacher, first_teacher
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.targets import FEW_STATES, Targets, explore, targets_of
 from hjb_ac.solvers.neural.teaching import CRITIC_RATE, taught
+from hjb_ac.solvers.parts import packed, unpacked
 
 RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
 GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import autodiff_jet, value_and_gradient
-from hjb_ac.core.diffusion import Diffusion
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.jet import Jet
-from hjb_ac.core.tensors import Rng, matmul
-from hjb_ac.expansion.chart import SOONEST
-from hjb_ac.expansion.greedy import Hamiltonian, Search, hamiltonian_of
-from hjb_ac.expansion.rounding import Rounding
-from hjb_ac.expansion.storage import stored
-from hjb_ac.iteration.measure import ridge
+from hjb_ac.calculus.autodiff import autodiff_jet, value_and_gradient
+from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.calculus.jet import Jet
+from hjb_ac.common.tensors import Rng, matmul
+from hjb_ac.model.controls.newton import Hamiltonian, Search, hamiltonian_of
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.features.expansion.coordinates import SOONEST
+from hjb_ac.solvers.features.expansion.mollifier import Rounding
+from hjb_ac.solvers.features.measure import ridge
 from hjb_ac.solvers.neural.layers import Layers
 from hjb_ac.solvers.neural.stepping import GRADING
+from hjb_ac.solvers.parts import stored
 
 CORE = 0.5  # of the critic's reach: beyond, it has seen too few points for its gradient to be followed
 SHARP = 0.01  # of the horizon: with less time left a kink narrows in proportion, as a root would defeat the time steps

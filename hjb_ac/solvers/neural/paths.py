@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import Function
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.tensors import Rng
+from hjb_ac.calculus.autodiff import Function
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.neural.layers import Layers, depths, inward, passage
 from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, resolvents, stiff_part
 

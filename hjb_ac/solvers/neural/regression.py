@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import derivative
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.tensors import Rng
+from hjb_ac.calculus.autodiff import derivative
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.descent.optimizers import soap
 from hjb_ac.solvers.neural.networks import Network, NeuralActor, NeuralCritic, linear, smoothed
 from hjb_ac.solvers.neural.residuals import Stencil
-from hjb_ac.training.optimizers import soap
 
 KNEE = 3.5  # times the usual error: beyond it, an error counts by its size and not by its square
 SLOPES = 8.0  # the weight of the costates against the values. They carry more, and they decide the policy

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_ac.core.autodiff import Function, derivative
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.tensors import Rng, typical
+from hjb_ac.calculus.autodiff import Function, derivative
+from hjb_ac.common.tensors import Rng, typical
+from hjb_ac.model.equation import Equation, Policy
 
 PROBE = 0.02  # in units of the frame: the step of the second differences along each noise
 ROWS = 1 << 13  # points at which the critic is evaluated at a time

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import derivative, jacobian
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.kinks import Rounder
-from hjb_ac.core.tensors import Rng
-from hjb_ac.expansion.rounding import Rounding
+from hjb_ac.calculus.autodiff import derivative, jacobian
+from hjb_ac.calculus.kinks import Rounder
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.features.expansion.mollifier import Rounding
 from hjb_ac.solvers.neural.stepping import advanced, drift_of, point, resolvents, stiff_part
 
 LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, all tried at once

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from hjb_ac.core.equation import Equation
-from hjb_ac.iteration.work import noise_entries
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.features.work import noise_entries
 
 MANY_STATES = 10  # from here on a problem gets wider networks, and about twice the time
 

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import Function
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.kinds.roaming import RoamingEquation
-from hjb_ac.core.tensors import Rng, robust_spread
-from hjb_ac.expansion.actor import Greedy
-from hjb_ac.expansion.greedy import hamiltonian_of
-from hjb_ac.iteration.points import across_domain
-from hjb_ac.iteration.work import noise_entries
+from hjb_ac.calculus.autodiff import Function
+from hjb_ac.common.tensors import Rng, robust_spread
+from hjb_ac.model.controls.newton import hamiltonian_of
+from hjb_ac.model.criteria.along_paths import RoamingEquation
+from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.features.expansion.actor import Greedy
+from hjb_ac.solvers.features.points import across_domain
+from hjb_ac.solvers.features.work import noise_entries
 from hjb_ac.solvers.neural.course import Course, lead
 from hjb_ac.solvers.neural.evaluation import cost_of
 from hjb_ac.solvers.neural.guide import Guide

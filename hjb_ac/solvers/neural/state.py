@@ -6,12 +6,12 @@ from functools import partial
 
 from torch import Tensor
 
-from hjb_ac.core.autodiff import Function
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.expansion.storage import stored
+from hjb_ac.calculus.autodiff import Function
+from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic
 from hjb_ac.solvers.neural.paths import Better
+from hjb_ac.solvers.parts import stored
 
 TAME = 7.0  # in units of the frame: a path that strays further begins anew
 

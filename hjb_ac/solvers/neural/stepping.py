@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import jacobian
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.stiffness import GAMMA, rosenbrock
-from hjb_ac.expansion.storage import stored
+from hjb_ac.calculus.autodiff import jacobian
+from hjb_ac.calculus.stiffness import GAMMA, rosenbrock
+from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.parts import stored
 
 GRADING = 0.1  # each factor e in the time from either end gets this share of the steps that an even grid has
 LAST_STEP = 0.4  # the last step is short by this share, so that shifted grids have times close to the horizon too

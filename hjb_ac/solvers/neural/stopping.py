@@ -1,9 +1,9 @@
-"""Stopping as a killing of the paths, at the rate 1/δ of the penalised equation in `core.stopping`."""
+"""Stopping as a killing of the paths, at the rate 1/δ of the penalised equation in `terms.stopping`."""
 
 import torch
 from torch import Tensor
 
-from hjb_ac.core.equation import Equation
+from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.neural.evaluation import trapezoid
 from hjb_ac.solvers.neural.paths import Walk
 from hjb_ac.solvers.neural.residuals import Residuals

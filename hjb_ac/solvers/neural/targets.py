@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import Function
-from hjb_ac.core.equation import Equation, Policy
-from hjb_ac.core.tensors import Rng, in_blocks
-from hjb_ac.iteration.points import across_domain
+from hjb_ac.calculus.autodiff import Function
+from hjb_ac.common.tensors import Rng, in_blocks
+from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.features.points import across_domain
 from hjb_ac.solvers.neural.course import GROUPS
 from hjb_ac.solvers.neural.evaluation import MODEST, corrections, quadrature
 from hjb_ac.solvers.neural.improvement import corrected, hamiltonians

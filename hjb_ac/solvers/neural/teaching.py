@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.core.autodiff import Function, value_and_gradient
-from hjb_ac.core.equation import Equation
-from hjb_ac.core.stopping import delay_of
-from hjb_ac.core.tensors import Rng, robust_spread, typical
-from hjb_ac.expansion.actor import Greedy
-from hjb_ac.iteration.measure import rounding_of
+from hjb_ac.calculus.autodiff import Function, value_and_gradient
+from hjb_ac.common.tensors import Rng, robust_spread, typical
+from hjb_ac.model.equation import Equation
+from hjb_ac.model.terms.stopping import delay_of
+from hjb_ac.solvers.features.expansion.actor import Greedy
+from hjb_ac.solvers.features.measure import rounding_of
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.improvement import ACTOR_RATE
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed

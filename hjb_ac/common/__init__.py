@@ -1,0 +1,1 @@
+"""Errors, the registries, and random streams and devices."""

@@ -1,1 +1,0 @@
-"""Problems, sets, diffusion structure and derivatives."""

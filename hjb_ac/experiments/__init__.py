@@ -1,0 +1,1 @@
+"""The experiments by subject, their records, and the tables and figures made of them."""

@@ -1,0 +1,1 @@
+"""Problems of one to three states."""

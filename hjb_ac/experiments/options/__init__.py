@@ -1,0 +1,1 @@
+"""Kinks, stopping and problems with no horizon."""

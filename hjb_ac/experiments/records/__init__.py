@@ -1,0 +1,1 @@
+"""What a run leaves under results/records, and whether that is still current."""

@@ -1,0 +1,1 @@
+"""The textbook families: errors, their estimates, effort and the ablation."""

@@ -1,0 +1,1 @@
+"""How the Hamiltonian is minimised over a set of actions."""

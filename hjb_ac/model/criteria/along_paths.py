@@ -1,0 +1,53 @@
+"""What problems with a horizon and with no end share: paths start from a law, and go where they will."""
+
+import torch
+from torch import Tensor
+
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.criteria.base import Equation, Policy
+
+POWERS = 8
+
+
+class RoamingEquation(Equation):
+    roams = True
+
+    def starts(self, n: int, rng: Rng) -> Tensor:
+        return self.confine(self.at(0.0, rng.draw(self.problem.states, n)))
+
+    def confine(self, z: Tensor) -> Tensor:
+        if self.region is None:
+            return z
+        time, x = z.split([self.dim - self.state_dim, self.state_dim], 1)
+        return torch.cat([time, self.region.project(2 * self.region.project(x) - x)], 1)
+
+    def steered_rate(self, policy: Policy, z: Tensor, rng: Rng) -> Tensor:
+        """The rate at which the steered drift acts at most points z (B, D), plus that of the noise near a bound.
+
+        The first is the spectral radius of the drift's Jacobian, by power iteration.
+        """
+        x, first = self.arguments(z)[-1], int(self.timed)
+        drift, diffusion = self.dynamics(z, policy(z))
+        region = self.region
+        room = torch.full_like(x, torch.inf) if region is None else torch.minimum(x - region.low, region.high - x)
+        size = torch.minimum(x.std(0) + x.abs() / 10 + 1e-6, room) / 30
+        direction, growth = rng.normal(*x.shape), []
+        for _ in range(POWERS):
+            moved = z + torch.nn.functional.pad(size * torch.nn.functional.normalize(direction), (first, 0))
+            change = (self.dynamics(moved, policy(moved))[0] - drift)[:, first:]
+            direction = ((self.stiff.scaled(change, 0.0) if self.stiff else change) / size).nan_to_num(0, 0, 0)
+            growth.append(direction.norm(dim=1))
+        rate = torch.stack(growth[POWERS // 2 :]).log().mean(0).exp().quantile(0.8)
+        return rate + (diffusion.variance[:, first:] / room**2).nan_to_num(0, 0, 0).amax(1).median()
+
+    def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
+        """The process leaves the region where it starts, so the segments are stretched over its typical move."""
+        start, end = self.sample(n, rng), self.sample(n, rng)
+        drift, diffusion = self.dynamics(start, self.admissible(start, rng.normal(n, self.actions.dim)))
+        reach = 2 * self.span**0.5 * diffusion.apply(rng.normal(n, diffusion.noise_dim)) + self.span * drift
+        start, end = start - reach.detach(), end + reach.detach()
+        end[:4] = -0.9 * start[:4]
+        return start, end
+
+    def input_units(self, reference: Tensor, covering: Tensor) -> tuple[Tensor, Tensor]:
+        return covering.mean(0), covering.std(0)

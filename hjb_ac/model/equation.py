@@ -1,0 +1,26 @@
+"""Any kind of problem as one stationary, minimising HJB equation in z = x or z = (t, x)."""
+
+import torch
+
+from hjb_ac.common.tensors import CPU
+from hjb_ac.model.criteria.base import Equation, Policy
+from hjb_ac.model.criteria.discounted import EndlessEquation
+from hjb_ac.model.criteria.exit import ExitEquation
+from hjb_ac.model.criteria.horizon import HorizonEquation
+from hjb_ac.model.problem import AnyProblem, Problem
+from hjb_ac.model.validation.declared import require_declared, require_drawable
+
+__all__ = ["EndlessEquation", "Equation", "ExitEquation", "HorizonEquation", "Policy", "equation_of"]
+
+
+def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equation:
+    """The problem's equation on the CPU, after a check of what it declares."""
+    require_declared(problem)
+    equation: Equation
+    if isinstance(problem, Problem):
+        equation = (ExitEquation if problem.domain.bounded else EndlessEquation)(problem, dtype, CPU)
+    else:
+        equation = HorizonEquation(problem, dtype, CPU)
+    for name in ["states"] * equation.roams + ["jumps"] * (equation.jumps is not None):
+        require_drawable(equation.problem, equation.rng(0, ""), name)
+    return equation.to(CPU)

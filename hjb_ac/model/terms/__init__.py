@@ -1,0 +1,1 @@
+"""Terms of the operator beside drift and diffusion."""

@@ -1,0 +1,82 @@
+"""What a problem must declare before any of its functions is called."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.sets import Box, Domain
+
+POINT_SPREAD = 0.005  # of each coordinate of a fixed start; for a zero, of the least other one, or of 1
+
+
+def _is_number(value: Any, least: float = 0.0) -> bool:
+    scalar = isinstance(value, Real) or isinstance(value, Tensor | np.ndarray) and value.ndim == 0
+    return scalar and math.isfinite(value) and float(value) >= least
+
+
+def _size(law: Distribution) -> int:
+    return (law.batch_shape + law.event_shape).numel()
+
+
+def start_law(states: Any) -> Any:
+    """`states`, or for one point a narrow law around it, as a feedback policy needs some states to vary over."""
+    if not isinstance(states, list | tuple | Tensor | np.ndarray):
+        return states
+    try:
+        x = torch.as_tensor(states, dtype=torch.float64, device="cpu").detach().clone()
+    except (TypeError, ValueError, RuntimeError):
+        return states
+    if x.ndim != 1 or not len(x) or not x.isfinite().all():
+        return states
+    return Normal(x, POINT_SPREAD * x.abs().where(x != 0, x.abs().where(x != 0, 1).min().clamp_max(1)))
+
+
+def require_declared(problem: AnyProblem) -> None:
+    if not isinstance(problem, Problem | HorizonProblem):
+        hint = f"{problem.__name__}(), not the class" if isinstance(problem, type) else f"one, not {problem!r}"
+        raise InputError(f"Expected an instance of hjb_ac.Problem or hjb_ac.HorizonProblem: pass {hint}.")
+
+    def require(name: str, valid: Callable[[Any], bool], wanted: str) -> None:
+        value = getattr(problem, name, None)
+        if not valid(start_law(value) if name == "states" else value):
+            raise InputError(f"{type(problem).__name__}.{name} must be {wanted}, not {value!r}.")
+
+    if getattr(problem, "actions", None) is not None:
+        require("actions", lambda v: isinstance(v, Domain), "Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)")
+    if problem.jumps is not None or defines(problem, "jump") and defines(problem, "jump_rate"):
+        require("jumps", lambda v: isinstance(v, Distribution), "the law of the marks, a torch.distributions object")
+    if isinstance(problem, Problem):
+        require("discount", _is_number, "a number of at least 0 where there is no horizon")
+    require("discount", lambda v: _is_number(v, -math.inf), "a number")
+    law = "a torch.distributions object, or a list of numbers for a fixed start"
+    if isinstance(problem, Problem):
+        sets = "a Ball, a Box, Reals(d), Orthant(d) or a bounded Domain of your own"
+        require("domain", lambda v: isinstance(v, Box) or isinstance(v, Domain) and v.bounded, sets)
+        if not problem.domain.bounded:
+            never, d = "on an unbounded domain, which is never left", problem.domain.dim
+            require("discount", lambda v: v > 0, f"positive {never}")
+            require("states", lambda v: isinstance(v, Distribution), f"the law of the start {never}: {law}")
+            require("states", lambda v: _size(v) == d, f"a law of {d} numbers, like the domain")
+        return
+    require("horizon", lambda v: _is_number(v) and v > 0, "a positive number")
+    require("states", lambda v: isinstance(v, Distribution), law)
+    d = _size(start_law(problem.states))
+    require("state_space", lambda v: v is None or getattr(v, "dim", None) == d, f"None or a Box of dimension {d}")
+
+
+def require_drawable(problem: AnyProblem, rng: Rng, name: str = "states") -> None:
+    try:
+        rng.draw(getattr(problem, name), 2)
+    except (RuntimeError, NotImplementedError) as error:
+        raise InputError(
+            f"{type(problem).__name__}.{name} cannot be sampled ({error}). Give it floats, as in torch.tensor([15.0])."
+        ) from None

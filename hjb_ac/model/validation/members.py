@@ -1,0 +1,88 @@
+"""Members of a problem that the solver would not read: those of the other class, misspelt ones, and idle ones."""
+
+import difflib
+import dis
+import inspect
+import re
+import warnings
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+from torch.distributions import Distribution
+
+from hjb_ac.common.errors import InputError
+from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.sets import Domain
+
+# Features that are easily written down, but that no solver here has
+UNSUPPORTED = (
+    "boundaries ergodic exercise_times exit_cost impulse impulse_cost impulses opponent parameter_ranges regime_rates "
+    "regimes switching_cost"
+).split()
+SIMILAR = 0.8  # difflib's ratio, from which a name counts as a near miss
+
+
+def _ignored(problem: AnyProblem) -> str | None:
+    """Why the problem would be solved as another one, if so."""
+    domain, space = getattr(problem, "domain", None), getattr(problem, "state_space", None)
+    if isinstance(problem, HorizonProblem):
+        if isinstance(domain, Domain) and not domain.free and domain is not space:
+            return (
+                "domain would be ignored: a HorizonProblem ends at its horizon alone, and cannot yet end on leaving a "
+                "domain. If the process never leaves that set, name it state_space"
+            )
+    elif isinstance(getattr(problem, "horizon", None), Real) and problem.horizon < float("inf"):  # type: ignore[attr-defined]
+        return "horizon would be ignored: a Problem runs until it leaves its domain. Derive from HorizonProblem"
+    elif isinstance(space, Domain) and not space.free and space is not domain:
+        return "state_space would be ignored: a Problem has a domain instead. Leave it out, or make it the domain"
+    return None
+
+
+def _idle(problem: AnyProblem) -> Iterator[str]:
+    if isinstance(problem, Problem):
+        if problem.domain.bounded and isinstance(getattr(problem, "states", None), Distribution):
+            yield "states is not used: on a bounded domain the value is found everywhere."
+        if not problem.domain.bounded and defines(problem, "terminal_cost"):
+            yield "terminal_cost is never paid: an unbounded domain is never left."
+    for name in ("jump", "jump_rate"):
+        if problem.jumps is None and callable(getattr(problem, name)) and defines(problem, name):
+            yield f"{name} is not used, as there is no law of marks: set `jumps`."
+
+
+def _names_read(scopes: list[dict[str, Any]]) -> set[str]:
+    """The attributes that the problem's own methods look up."""
+    functions = [getattr(value, "fget", value) for scope in scopes for value in scope.values()]
+    codes = [function.__code__ for function in functions if inspect.isfunction(function)]
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+    steps = (step for code in codes for step in dis.get_instructions(code))
+    return {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+
+
+def _misnamed(problem: AnyProblem) -> Iterator[str]:
+    base = HorizonProblem if isinstance(problem, HorizonProblem) else Problem
+    members = {name for name in (*vars(base), *base.__annotations__) if not name.startswith("_")}
+    classes = [cls for cls in type(problem).__mro__ if cls not in (base, object)]
+    scopes = [dict(vars(problem)), *(dict(vars(cls)) for cls in classes)]
+    depth = {name: i for i, scope in reversed([*enumerate(scopes)]) for name in scope if not name.startswith("_")}
+    read = _names_read(scopes)
+    for name in sorted(depth.keys() - members - {"domain", "horizon", "states", "state_space"}):
+        if name in UNSUPPORTED:
+            yield f"{name} is ignored: this release has no such feature. If it is yours alone, rename it."
+            continue
+        plain = re.sub(r"_(reward|payoff)s?$", "_cost", name.lower()).replace("discount_rate", "discount")
+        for member in difflib.get_close_matches(plain, members, 1, SIMILAR):
+            alike = callable(scopes[depth[name]][name]) == callable(getattr(base, member, None))
+            # A name that the problem reads is its own, unless the member is missing.
+            if alike and (member not in depth or depth[member] > depth[name] and name not in read):
+                yield f"{name} is not read by the solver. Did you mean {member}? If not, rename it."
+
+
+def review_members(problem: AnyProblem, *, strict: bool) -> None:
+    """Warn of each member that is not read. If `strict`, refuse one without which the problem is another."""
+    owner, ignored = type(problem).__name__, _ignored(problem)
+    if ignored and strict:
+        raise InputError(f"{owner}.{ignored}.")
+    for message in [*[f"{ignored}."] * bool(ignored), *_idle(problem), *_misnamed(problem)]:
+        warnings.warn(f"{owner}.{message}", stacklevel=4)

@@ -1,0 +1,150 @@
+"""The actor and the critic of the fast recipe: its networks, until policy iteration has an answer of its own.
+
+That answer works in float64, whatever the precision of its callers.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fx import GraphModule
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.calculus.jet import Jet
+from hjb_ac.calculus.probes import USUAL, Probes
+from hjb_ac.calculus.trace import untraced_jet
+from hjb_ac.common.tensors import in_blocks
+from hjb_ac.model.adapt import in_float64
+from hjb_ac.model.equation import Equation
+from hjb_ac.networks.operator import stopping
+from hjb_ac.networks.pair import ActionMap, Actor, Critic, Scales
+from hjb_ac.solvers.parts import packed, unpacked
+
+BLOCK = 256  # points at a time in an exported policy
+EXTRA = "_extra_state"  # torch's key for `get_extra_state`
+
+
+def _drop_empty(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    if state[prefix + EXTRA] is None:
+        del state[prefix + EXTRA]
+
+
+def _fill_empty(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    state.setdefault(prefix + EXTRA)
+
+
+def _stored_once_it_exists(module: nn.Module) -> None:
+    """Until policy iteration has an answer, the module's state holds tensors alone, like that of any network."""
+    module.register_state_dict_post_hook(_drop_empty)
+    module.register_load_state_dict_pre_hook(_fill_empty)
+
+
+class IteratedCritic(Critic):
+    def __init__(self, network: nn.Module, equation: Equation, scales: Scales):
+        super().__init__(network, equation, scales)
+        self.precise = in_float64(equation)
+        self.expansion: Any = None  # an `Expansion`, or the neural stage's critic
+        _stored_once_it_exists(self)
+
+    def continuation(self, z: Tensor) -> Tensor:
+        if self.expansion is None:
+            return super().continuation(z)
+        if self.equation.wide and not torch.compiler.is_exporting() and len(z) > self.equation.cached_points:
+            return in_blocks(self.continuation, z, self.equation.cached_points)
+        return self.expansion.value(self.precise, *self.precise.arguments(z.double())).to(z.dtype)
+
+    def covers(self, z: Tensor) -> Tensor:
+        return self.expansion.covers(z.double()) if hasattr(self.expansion, "covers") else super().covers(z)
+
+    @property
+    def own_error(self) -> float | None:
+        error = getattr(self.expansion, "error", math.inf)
+        return error if math.isfinite(error) else None
+
+    def delays(self, z: Tensor) -> Tensor:
+        return super().delays(z) if self.expansion is None else self.expansion.delays(self.precise, z.double()).to(z)
+
+    def jet(self, z: Tensor, diffusion: Diffusion, *, full_graph: bool = True, probes: Probes = USUAL) -> Jet:
+        if self.expansion is None:
+            return super().jet(z, diffusion, full_graph=full_graph, probes=probes)
+        if diffusion.variance.requires_grad and not self.equation.wide:
+            return untraced_jet(self.continuation, z, diffusion, probes)
+        jet = self.expansion.jet(self.precise, z.double(), diffusion.scaled(z.new_ones(z.shape[1]).double()))
+        return Jet(jet.value.to(z.dtype), jet.grad.to(z.dtype), jet.curvature.to(z.dtype), diffusion)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        if self.expansion is None:
+            return super().gradient(z)
+        return in_blocks(self._autograd, z, self.equation.cached_points) if self.equation.wide else self._autograd(z)
+
+    def get_extra_state(self) -> Any:
+        return packed(self.expansion)
+
+    def set_extra_state(self, state: Any) -> None:
+        self.expansion = unpacked(state, self.equation.device)
+
+
+class IteratedActor(Actor):
+    def __init__(self, network: nn.Module, critic: IteratedCritic, scales: Scales, *, action_map: ActionMap):
+        super().__init__(network, critic.equation, scales, action_map=action_map)
+        self.critic: IteratedCritic
+        vars(self)["critic"] = critic  # not a submodule, or its weights would be stored twice
+        self.greedy: Any = None  # a `Greedy`, or the neural stage's policy
+        _stored_once_it_exists(self)
+
+    def _best(self, z: Tensor, *, unrolled: bool = False) -> Tensor:
+        assert self.greedy is not None and self.critic.expansion is not None
+        return self.greedy.act(self.critic.precise, self.critic.expansion, z.double(), unrolled=unrolled).to(z.dtype)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return super().forward(z) if self.greedy is None else self._best(z)
+
+    def unconstrained(self, z: Tensor) -> tuple[Tensor, float]:
+        return super().unconstrained(z) if self.greedy is None else (self(z), float(self.greedy.search.unit.mean()))
+
+    def standalone(self, example: Tensor) -> nn.Module:
+        if self.greedy is None:
+            return super().standalone(example)
+        # Export cannot follow autograd, so the derivatives are first written out, for one block of points.
+        block = example[torch.arange(BLOCK) % len(example)]
+        return _InBlocks(make_fx(lambda z: self._decisions(z))(block), example[:1].clone())
+
+    def _decisions(self, z: Tensor) -> tuple[Tensor, ...]:
+        """The action, and if the process can stop, whether it should."""
+        a = self._best(z, unrolled=True)
+        return (a, stopping(self.critic, z, a).stops) if self.equation.stops else (a,)
+
+    def get_extra_state(self) -> Any:
+        return packed(self.greedy)
+
+    def set_extra_state(self, state: Any) -> None:
+        self.greedy = unpacked(state, self.equation.device)
+
+
+class _InBlocks(nn.Module):
+    """Any number of points through a graph that takes BLOCK of them."""
+
+    def __init__(self, graph: GraphModule, filler: Tensor):
+        super().__init__()
+        self.filler: Tensor
+        self.register_buffer("filler", filler)
+        self.traced = graph
+        graph.graph.eliminate_dead_code()
+        for name, constant in list(graph.named_buffers()):  # export cannot store a view without its base
+            setattr(graph, name, constant.clone(memory_format=torch.contiguous_format))
+        graph.recompile()
+
+    def forward(self, z: Tensor) -> Tensor | tuple[Tensor, ...]:
+        n, constants = z.shape[0], dict(self.traced.named_buffers())
+        blocks = n // BLOCK + 2  # export treats a size of 1 as a special case
+        rows = (torch.arange(blocks)[:, None] * BLOCK + torch.arange(BLOCK)).clamp_max(n)
+        z = torch.cat([z, self.filler])  # so that an empty batch has a row too
+
+        def body(block: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+            return torch.func.functional_call(self.traced, dict(zip(constants, values, strict=True)), block)
+
+        outputs = torch.ops.higher_order.map_impl(body, [z[rows]], list(constants.values()))
+        first, *rest = (output[torch.arange(n) // BLOCK, torch.arange(n) % BLOCK] for output in outputs)
+        return (first, *rest) if rest else first

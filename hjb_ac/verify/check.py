@@ -1,0 +1,282 @@
+"""A verdict on a solution, and an estimate of its error, from no exact answer. docs/checking.md explains them."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_ac.calculus.trace import as_jet, differentiate
+from hjb_ac.common.tensors import Rng, in_blocks, typical
+from hjb_ac.model.equation import Equation
+from hjb_ac.model.problem import defines
+from hjb_ac.networks.operator import block_size, violation
+from hjb_ac.networks.pair import Actor, Critic
+from hjb_ac.verify import walls
+from hjb_ac.verify.dynkin import Integrals, Trail, integrate
+from hjb_ac.verify.gains import action_gains
+from hjb_ac.verify.simulation import default_step, rough_step, sample_paths, simulate, stop_rule, visits
+
+RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
+ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT = 0.05, 1.5, 0.005, 0.02
+POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
+# Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
+PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
+TRAIL_POINTS, TRAIL_SEARCHED = 12_000, 768
+LEFTOVER = 0.02
+BETWEEN_NODES = 5  # times the usual limit: there a grid's residual swings about 0, and cancels along a path
+
+
+@dataclass
+class Finding:
+    """One measured figure against its limit. `meaning` says what a failure points to."""
+
+    name: str
+    value: float
+    limit: float
+    ok: bool
+    meaning: str
+
+    @property
+    def reason(self) -> str:
+        size = f"is {self.value:.2g}, above {self.limit:g}" if math.isfinite(self.value) else "is not finite"
+        return f"{self.name} {size}: {self.meaning}"
+
+
+@dataclass
+class Verdict:
+    """`ok` if every finding is. `simulation` has the critic, the simulated cost and its half-width at each start.
+
+    Three figures are estimates. `value_error` is ‖Q − V‖/‖V‖ over the states that the policy visits, and
+    `slope_error` roughly that of ∇Q. `regret` is the mean over the start law of what the policy loses.
+    """
+
+    findings: list[Finding]
+    simulation: dict[str, list[float]]
+    value_error: float = math.nan
+    regret: float = math.nan
+    slope_error: float = math.nan
+
+    @property
+    def ok(self) -> bool:
+        return all(finding.ok for finding in self.findings)
+
+    @property
+    def reasons(self) -> list[str]:
+        return [finding.reason for finding in self.findings if not finding.ok]
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        lines = ["Check passed." if self.ok else "Check failed: do not trust this solution."]
+        for f in self.findings:
+            outcome = "ok" if f.ok else f"FAILED: {f.meaning}"
+            lines.append(f"  {f.name:<18} {f.value:8.1e}  (limit {f.limit:g})  {outcome}")
+        return "\n".join([*lines, f"  {'regret':<18} {self.regret:8.1e}  in the problem's units"])
+
+    __repr__ = __str__
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"ok": self.ok, "reasons": self.reasons} | asdict(self)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Verdict":
+        rest = {key: value for key, value in stored.items() if key not in ("ok", "reasons", "findings")}
+        return cls([Finding(**finding) for finding in stored["findings"]], **rest)
+
+
+def region_of(equation: Equation, z: Tensor) -> Tensor:
+    """The ranges of each coordinate and of η over the points z: (2, D + 1)."""
+    return torch.stack(torch.cat([z, equation.eta(z)[:, None]], 1).aminmax(dim=0))
+
+
+def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
+    """What there was to learn at z: the residual of Q = ḡ under this actor, or 1% of its terms if that is more."""
+    equation, a = actor.equation, actor(z)
+    drift, diffusion = equation.dynamics(z, a)
+    jet = as_jet(differentiate(equation.terminal, z, diffusion), z, diffusion)
+    terms = torch.stack(
+        [(drift * jet.grad).sum(1), jet.curvature / 2, equation.cost(z, a), -equation.discount * jet.value]
+    )
+    if equation.jumps:
+        terms = torch.cat([terms, equation.jumps.term(equation.terminal, z, a)[None]])
+    unit = max(typical(terms.sum(0)), 0.01 * typical(terms.abs().sum(0)), 1e-300)
+    if not equation.smooth:  # no point falls on a kink or a free boundary: they show only in how far Q is from ḡ
+        moved = typical(critic(z) - jet.value)
+        unit = max(
+            unit,
+            moved / (equation.span if equation.roams else 200 * default_step(equation, actor, equation.rng(0, ""))),
+        )
+    return unit
+
+
+def _violations(actor: Actor, critic: Critic, z: Tensor) -> Tensor:
+    return in_blocks(lambda part: violation(critic, part, actor(part)), z, block_size(critic))
+
+
+def _relative_residual(actor: Actor, critic: Critic, z: Tensor) -> float:
+    return typical(_violations(actor, critic, z)) / _unit(actor, critic, z)
+
+
+def _scaled(count: int, equation: Equation) -> int:
+    """More in few dimensions, where points are cheap and a rare state may decide the error, and fewer in many."""
+    if equation.wide:
+        return equation.fewer(count // 2, count // 8 if count > PATHS else 3)
+    return count * 4 if equation.dim <= 8 else count if equation.dim <= 25 else count // 2
+
+
+def _coverage(actor: Actor, critic: Critic, visited: Tensor, region: Tensor) -> Finding:
+    equation = critic.equation
+    marks = torch.cat([visited, equation.eta(visited)[:, None]], 1)
+    away = (marks < region[0]) | (marks > region[1])
+    outside = (away[:, int(equation.timed) : -1] if equation.roams else away).any(1)
+    share = float(outside.double().mean())
+    covered = share <= OUTSIDE_LIMIT or _relative_residual(actor, critic, visited[outside]) <= RESIDUAL_LIMIT
+    return Finding("outside_training", share, OUTSIDE_LIMIT, covered, "paths go where training did not")
+
+
+def _telling(actor: Actor, critic: Critic, z: Tensor, values: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """VISITED indices into z, and their weights in a mean over z. A few large values or residuals may decide that."""
+    errors = _violations(actor, critic, z).double()
+    shares = (part.square().nan_to_num(0, 0) for part in (values, errors))
+    chance = sum(((share / share.mean()).nan_to_num(0) for share in shares), 2 * torch.ones_like(values))
+    levels = (torch.arange(VISITED, device=z.device) + rng.uniform(1)).double() / VISITED
+    chosen = torch.bucketize(levels, chance.cumsum(0)[:-1] / chance.sum())
+    return chosen, chance[chosen].reciprocal() / chance[chosen].reciprocal().sum()
+
+
+def _follow(
+    actor: Actor, critic: Critic, traced: Tensor, starts: Tensor, dt: float, rng: Rng, sample: int
+) -> tuple[Integrals, dict[str, Tensor], Trail]:
+    """The integrals from the points `traced`, the simulated cost from `starts` with its half-width, and the trail.
+
+    All paths share one simulation, as a step of the actor costs much the same for few points as for many.
+    """
+    equation = critic.equation
+    paths, searched = (sample * min(count, _scaled(count, equation)) for count in (PATHS, TRAIL_SEARCHED))
+    trail = Trail(critic, len(traced) * paths, sample * _scaled(TRAIL_POINTS, equation), rng)
+    z = torch.cat([traced, starts.repeat(2 * COPIES, 1)])
+    stretch = torch.ones_like(z[:, 0])
+    stretch[-COPIES * len(starts) :] = 2
+    settings: dict[str, Any] = {"paths": paths, "dt": dt, "max_steps": MAX_STEPS, "leftover": LEFTOVER, "rng": rng}
+    settings["stop"] = stop_rule(critic)
+    run = simulate(equation, actor, z, critic=critic, adaptive=True, stretch=stretch, trail=trail, **settings)
+    fine, coarse = run.mean[len(traced) :].view(2, COPIES, -1).mean(1)
+    noise = run.standard_error[len(traced) :].view(2, COPIES, -1)[0].norm(dim=0) / COPIES
+    # Euler's bias is of order dt, so it is near the change.
+    table = {"simulated": fine, "half_width": 3 * noise + (coarse - fine).abs()}
+    table = {"critic": equation.sign * critic(starts).double()} | table
+    return integrate(actor, trail, len(traced), searched, rng), table, trail
+
+
+def _gap(equation: Equation, starts: Tensor, table: dict[str, Tensor]) -> float:
+    """How far the critic lies beyond the simulation's interval, relative to Q − ḡ. It rests on no residual."""
+    learned, simulated = table["critic"], table["simulated"]
+    beyond = ((learned - simulated).abs() - table["half_width"]).clamp_min(0)
+    gained = learned - equation.sign * equation.terminal(starts)
+    size = max(typical(gained), typical(simulated - learned + gained), 0.1 * float(learned.std()), 1e-300)
+    return float(beyond.square().mean().sqrt()) / size
+
+
+def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
+    """The discounted mean of |Q| at the end of long paths, over its greatest in their first half.
+
+    With no horizon, the equation has other solutions than the value. They hold a part that this never loses.
+    """
+    equation = critic.equation
+    paths = sample_paths(equation, actor, equation.starts(256, rng), dt=4 * dt, max_steps=200, rng=rng)
+    sizes = torch.stack([critic(z).double().abs().mean() for z in paths.states[::10]])
+    sizes = sizes * (-equation.discount * paths.times[::10, 0].double()).exp()
+    return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300)) if len(paths.times) > 200 else math.inf
+
+
+def _wall_findings(actor: Actor, trail: Trail, dt: float) -> list[Finding]:
+    equation, findings = actor.equation, []
+    _, _, z, a, time, _ = trail.columns()
+    time = time * trail.stride / trail.paths * trail.going
+    if equation.roams and equation.region is not None:
+        space = "domain" if equation.endless else "state_space"
+        meaning = (
+            f"paths leave the {space}, which they never may. If the process ends there, declare a bounded domain and "
+            f"its terminal_cost. If not, let drift and noise vanish at the edge, or widen the {space} and charge a cost"
+        )
+        findings.append(_at_most("paths_leave", walls.leak(equation, actor, z, a, time, dt), LEAK_LIMIT, meaning))
+    if defines(equation.problem, "constrain") and equation.actions.dim:
+        meaning = (
+            "paths press on a wall that `constrain` sets, where the value is too steep to be trusted. `constrain` is "
+            "for bounds that move gently with the state: declare a limit on the state as a smooth running cost"
+        )
+        share = walls.pressing(equation, z, a, time, equation.rng(0, "walls"))
+        findings.append(_at_most("paths_press", share, PRESSING_LIMIT, meaning))
+    return findings
+
+
+def _at_most(name: str, value: float, limit: float, meaning: str) -> Finding:
+    return Finding(name, value, limit, math.isfinite(value) and value <= limit, meaning)
+
+
+@torch.no_grad()
+def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Finding], list[Tensor]]:
+    """The findings that need no simulation, and the groups of points that they rest on."""
+    equation = critic.equation
+    groups = {"residual": equation.sample(equation.fewer(POINTS), rng)}
+    if not (covered := critic.covers(groups["residual"])).all():  # the start law at later times may lie far off
+        along = visits(
+            equation, actor, len(covered), dt=rough_step(equation, actor, rng, 2), steps=100, rng=rng, adaptive=True
+        )
+        groups["residual"] = torch.cat([along, groups["residual"][covered][: len(along) // 8 * (not equation.stiff)]])
+    if (inner := equation.interior(equation.fewer(POINTS), rng)) is not None:
+        groups["interior_residual"] = inner
+    unsolved = "the critic does not solve the equation there"
+    limit = RESIDUAL_LIMIT * (1 if critic.own_error is None else BETWEEN_NODES)
+    findings = [_at_most(n, _relative_residual(actor, critic, z), limit, unsolved) for n, z in groups.items()]
+
+    z = torch.cat([points[: equation.fewer(SEARCH_POINTS, 128) // len(groups)] for points in groups.values()])
+    gains, stakes, _ = action_gains(actor, critic, z, SEARCH_STEPS, 0.5, rng).unbind(1)
+    # Where the action is a small part of the equation, as in high dimension, judge it by what is at stake.
+    unit = _unit(actor, critic, z)
+    gain = typical(gains) / min(unit, max(10 * typical(stakes), 0.01 * unit))
+    findings.append(_at_most("hamiltonian_gain", gain, GAIN_LIMIT, "other actions do better than the actor's"))
+    return findings, list(groups.values())
+
+
+@torch.no_grad()
+def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int = 1) -> Verdict:
+    """`region` is `region_of` the points that training drew. `sample` multiplies the number of paths."""
+    equation = critic.equation
+    rng = equation.rng(seed, "check")
+    findings, groups = equation_findings(actor, critic, rng)
+    dt = rough_step(equation, actor, rng, 2)
+    visited = visits(equation, actor, _scaled(POINTS, equation), dt=dt, steps=100, rng=rng, adaptive=equation.roams)
+    values = critic(visited).double()
+    chosen, weights = _telling(actor, critic, visited, values, rng)
+    traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])
+    groups = [visited, traced[VISITED:]] if equation.roams else groups
+    starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
+    integrals, table, trail = _follow(actor, critic, traced, starts, dt, rng, sample)
+
+    along, values = integrals[:VISITED], values[chosen]
+    slope_error = along.slope_error(values, weights)
+    error = along.value_error(values, weights, slope_error)
+    if critic.own_error is not None:  # the residual between a grid's nodes is rough, and so its integrals are noisy
+        error = max(along.proven_error(values, weights), critic.own_error)
+    error = math.hypot(error, torch.finfo(equation.dtype).eps / 2)
+    # A capped path is paid the critic, which hides that share of the critic's error.
+    gap, capped = _gap(equation, starts, table) * integrals.whole, float(integrals.capped.mean())
+    far = "the critic is far from the value"
+    if not along.residual.isfinite().all():
+        far = "from some states that it visits, the policy lets the process blow up"
+    findings += [
+        _at_most("simulation_gap", gap, SIMULATION_LIMIT, "the critic is not the cost of following the actor"),
+        _at_most("capped_paths", capped, CAPPED_LIMIT, "paths do not end, so simulation cannot confirm the critic"),
+        _coverage(actor, critic, visited, region.to(equation.device)),
+        _at_most("value_error", error, ERROR_LIMIT, far),
+    ]
+    findings += _wall_findings(actor, trail, dt)
+    if equation.endless:
+        spurious = "the critic outgrows the discount, so it may solve the equation and yet not be the value"
+        findings.append(_at_most("growth", _growth(actor, critic, dt, rng), GROWTH_LIMIT, spurious))
+    regret = float(integrals[-BEGINNINGS:].regret(slope_error).mean())
+    return Verdict(findings, {name: column.tolist() for name, column in table.items()}, error, regret, slope_error)

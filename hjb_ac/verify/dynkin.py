@@ -1,0 +1,182 @@
+"""The critic's error, from integrals of its residual along the actor's paths. docs/checking.md derives them.
+
+By Dynkin's formula, Vᵘ − Q = E∫e^(−γs)𝓛ᵘQ ds. The signs here are those of a cost.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_ac.common.tensors import Rng, in_blocks
+from hjb_ac.networks.operator import block_size, residual, stopping
+from hjb_ac.networks.pair import Actor, Critic
+from hjb_ac.verify.gains import action_gains
+
+SEARCH_STEPS, REACH = 14, 30.0
+SIGNIFICANT = 4.0  # about three standard deviations of a sum of squared means
+MOST_CAPPED, OUTLIER, UNRESOLVED = 0.9, 5.0, 1e-4
+
+
+class Trail:
+    """Every `stride`-th point of the first `paths` paths of a simulation. The stride doubles to keep within `room`."""
+
+    def __init__(self, critic: Critic, paths: int, room: int, rng: Rng):
+        self.critic, self.paths, self.room, self.stride, self.size = critic, paths, room, 1, 0
+        self.phases = rng.integers(1 << 20, paths)
+        self.parts: list[tuple[Tensor, ...]] = []
+        # For each path: its discount factor if it was capped, and what a critic with no hard constraint misses of ḡ.
+        # With a horizon, also the discounted time that a capped one had left.
+        self.capped, self.mismatch, self.left = torch.zeros(3, paths, dtype=torch.float64, device=rng.device)
+        self.going: Tensor | bool = True  # after `integrate`, whether the policy has yet to stop at each point
+
+    def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor, discount: Tensor) -> None:
+        turn = count + self.phases[path.clamp_max(self.paths - 1)]
+        kept = ((turn % self.stride == 0) & (path < self.paths)).nonzero()[:, 0]
+        self.parts.append(tuple(column[kept] for column in (turn, path, z, a, time, discount)))
+        self.size += len(kept)
+        if self.size > self.room:
+            self.stride, columns = 2 * self.stride, self.columns()
+            self.parts = [tuple(column[columns[0] % self.stride == 0] for column in columns)]
+            self.size = len(self.parts[0][0])
+
+    def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
+        path, z, discount, cut = (column[path < self.paths] for column in (path, z, discount, cut))
+        self.capped[path], equation = discount * cut, self.critic.equation
+        if equation.timed:
+            left, rate = equation.eta(z).double(), equation.discount
+            self.left[path] = discount * cut * (-(-rate * left).expm1() / rate if rate else left)
+        if not self.critic.hard and len(z):
+            self.mismatch[path] = discount * (self.critic.equation.terminal(z) - self.critic(z)).where(~cut, 0)
+
+    def columns(self) -> list[Tensor]:
+        return [torch.cat(column) for column in zip(*self.parts, strict=True)]
+
+
+@dataclass
+class Integrals:
+    """Discounted integrals along each of K paths from each of P starts, all (P, K).
+
+    `residual` is that of 𝓛ᵘQ, `gain` of what the best nearby action gains, `stake` of what the choice of action is
+    worth, and `variation` of ‖Φᵀ∇Q‖². `capped` is the discount factor of a path that did not end, and else 0.
+    With stopping, they run until the policy stops, and `slack` is what stopping with hindsight would have gained.
+    """
+
+    residual: Tensor
+    gain: Tensor
+    stake: Tensor
+    variation: Tensor
+    capped: Tensor
+    slack: Tensor
+
+    def __getitem__(self, starts: slice) -> "Integrals":
+        return Integrals(**{name: value[starts] for name, value in vars(self).items()})
+
+    @property
+    def whole(self) -> float:
+        """The factor that makes up for the parts of the paths beyond their cap."""
+        return 1 / (1 - min(float(self.capped.mean()), MOST_CAPPED))
+
+    def slope_error(self, values: Tensor, weights: Tensor) -> float:
+        """‖∇(Vᵘ − Q)‖/‖∇Q‖ roughly, from how much each varies along the paths and between the starts.
+
+        Q has the `values` (P,) there, and the `weights` (P,) add up to 1.
+        """
+        # The gain is known at few points, so taking it off helps only where it is the greater part of the residual.
+        parts = (self.residual, self.residual - self.gain)
+        error = torch.minimum(*(weights @ (part - weights @ part.mean(1)).square().mean(1) for part in parts))
+        whole = weights @ (self.variation.mean(1) + (values - weights @ values).square())
+        return float((error / whole).nan_to_num(0).clamp_max(1).sqrt())
+
+    def regret(self, slope_error: float) -> Tensor:
+        """Vᵘ − V, (P,): what the actor loses against Q, and what acting on the wrong slopes of Q loses."""
+        gain = self.gain.mean(1).clamp_min(0) + self.slack.mean(1)
+        return (gain + slope_error**2 * self.stake.mean(1)) * self.whole
+
+    def value_error(self, values: Tensor, weights: Tensor, slope_error: float) -> float:
+        """‖Q − V‖/‖V‖ over the starts. The squared means are cleared of their noise, down to what it leaves unsure."""
+        each = (self.residual - self.gain - self.slack) * self.whole
+        mean, noise = each.mean(1), each.var(1) / each.shape[1]
+        square = torch.maximum(weights @ (mean * mean - noise), (weights * noise).norm())
+        square = square + weights @ (slope_error**2 * self.stake.mean(1) * self.whole).square()
+        return float((square / (weights @ (values + mean).square() + 1e-300)).sqrt())
+
+    def proven_error(self, values: Tensor, weights: Tensor) -> float:
+        """The part of `value_error` that noise cannot explain. Hindsight is left out, as it gives only a bound."""
+        each = (self.residual - self.gain) * self.whole
+        mean, noise = each.mean(1), each.var(1) / each.shape[1]
+        square = weights @ (mean * mean - noise) - SIGNIFICANT * (weights * noise).norm()
+        return float((square.clamp_min(0) / (weights @ values.square() + 1e-300)).sqrt())
+
+
+def _priority_sample(sizes: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:
+    """`count` indices into `sizes` (N,), the large ones for certain, and the chance of each: sums stay unbiased."""
+    weights = 1 + (sizes / sizes.quantile(0.9)).nan_to_num(0, 0)
+    priorities, order = (weights / (1 - rng.uniform(len(sizes)).double())).sort(descending=True)
+    threshold = priorities[count] if count < len(sizes) else 1.0
+    return order[:count], (weights[order[:count]] / threshold).clamp_max(1)
+
+
+def _until_stopping(trail: Trail, errors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each point, the residual and whether the policy has yet to stop. For each path, its loss and its slack.
+
+    Along a path, stopping at s costs Q(start) + ∫₀ˢ𝓛Q + (ψ − Q)(s), less a martingale. So the least of that over s
+    has a mean below the value: Rogers's dual bound. Paths on which the policy has stopped are capped no longer.
+    """
+    critic, (_, path, z, a, time, discount) = trail.critic, trail.columns()
+    size = block_size(critic)
+    blocks = [stopping(critic, *pair) for pair in zip(z.split(size), a.split(size), strict=True)]
+    gap, term, stops, loss = (torch.cat(column) for column in zip(*blocks, strict=True))
+    errors = errors + term
+    order, counts = path.argsort(stable=True), path.bincount(minlength=trail.paths)
+    rank = order.argsort() - (counts.cumsum(0) - counts)[path]
+
+    def by_path(values: Tensor, fill: float = 0.0) -> Tensor:
+        return time.new_full((trail.paths, int(counts.max())), fill).index_put((path, rank), values.double())
+
+    parts, halts = by_path(errors * time * trail.stride), by_path(stops)
+    going, gathered = halts.cumsum(1) == 0, parts.cumsum(1)
+    lost = (by_path(discount * loss) * halts * (halts.cumsum(1) == 1)).sum(1)
+    best = (gathered - parts + by_path(discount * gap.clamp_min(0), torch.inf)).amin(1).minimum(gathered[:, -1])
+    trail.capped *= going[:, -1]
+    return errors, going[path, rank], lost, (parts * going).sum(1) + lost - best
+
+
+@torch.no_grad()
+def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) -> Integrals:
+    """The residual at every point of the trail, and the dearer integrands at `searched` of them."""
+    critic, (_, path, z, a, time, _) = trail.critic, trail.columns()
+    time = time * trail.stride
+    errors = in_blocks(
+        lambda part: residual(critic, *part.split([z.shape[1], a.shape[1]], 1))[1],
+        torch.cat([z, a], 1),
+        block_size(critic),
+    )
+    lost = slack = torch.zeros_like(trail.capped)
+    if critic.equation.stops:
+        errors, going, lost, slack = _until_stopping(trail, errors)
+        time, trail.going = time * going, going
+    if critic.equation.timed and trail.capped.any():  # the part of a long horizon that was followed stands for the rest
+        covered = torch.zeros_like(trail.capped).index_add_(0, path, time)
+        time = time * (1 + trail.left / covered).where(trail.capped > 0, 1).nan_to_num(1, 1)[path]
+        trail.capped = torch.zeros_like(trail.capped)
+    few, chances = _priority_sample((errors * time).abs().nan_to_num(0, 0), searched, rng)
+    gain, _, stake = action_gains(actor, critic, z[few], SEARCH_STEPS, REACH, rng).nan_to_num(0, 0, 0).unbind(1)
+    # Where H is all but flat its minimum lies far off, and gains much only on paper. But undoing a huge residual is
+    # real, and what is left of one is rounding.
+    most = torch.fmax(OUTLIER * gain.quantile(0.9), errors[few])
+    gain = gain.where(gain < (1 - UNRESOLVED) * most, most)
+    stake = stake.clamp_max(OUTLIER * stake.quantile(0.9))
+    grad = critic.gradient(z[few]).double()
+    variation = critic.equation.dynamics(z[few], a[few])[1].scaled(grad.new_ones(z.shape[1])).inner(grad, grad)
+
+    def along(values: Tensor, rows: Tensor | slice) -> Tensor:
+        return torch.zeros_like(trail.capped).index_add_(0, path[rows], values * time[rows]).view(starts, -1)
+
+    # Under a poor actor the gain follows the residual, which is known at every point: a control variate.
+    whole, control = along(errors, slice(None)), errors[few].double()
+    weighed = control * (time[few] / chances).square() * (1 - chances)
+    share = ((weighed @ gain.double()) / (weighed @ control)).nan_to_num(0).clamp(0, 1)
+    gain, stake, variation = (along(part / chances, few) for part in (gain - share * control, stake, variation))
+    last, capped, slack = (part.view(starts, -1) for part in (trail.mismatch + lost, trail.capped, slack))
+    return Integrals(whole + last, gain + share * whole, stake, variation, capped, slack)

@@ -1,0 +1,120 @@
+"""What other actions would gain over the actor's, against the critic."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hjb_ac.common.tensors import Rng, in_blocks, typical
+from hjb_ac.model.controls import scan
+from hjb_ac.model.controls.jumps import steered_jumps
+from hjb_ac.model.equation import Equation
+from hjb_ac.networks.operator import block_size, residual
+from hjb_ac.networks.pair import Actor, Critic
+
+NUDGE = 0.25
+SURVEYED = 1 << 20  # numbers in the survey of H for other wells
+AFFORDABLE = 1 << 22  # numbers a point in the scan that may follow: a dearer one takes only a share of the points
+DEAR = 50  # times the numbers, if each action needs the critic's second derivatives
+
+Function = Callable[[Tensor, Tensor | slice], Tensor]  # actions (R, k) at those rows of the points → H (R,)
+EVERY = slice(None)
+
+
+def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> tuple[Function, int]:
+    """H up to terms without a, and the numbers that it holds at a point.
+
+    Unless a changes the noise, one gradient of Q serves every call.
+    """
+    equation = critic.equation
+    width = equation.dim * (1 if equation.jumps is None else 10 * len(equation.jumps.rule.weights))
+    with torch.enable_grad():
+        if equation.diffusion(z, example.detach().requires_grad_()).variance.requires_grad:
+            return lambda a, rows: residual(critic, z[rows], a)[1], DEAR * width
+    grad, jumps = critic.gradient(z).detach(), steered_jumps(equation, critic, z)
+
+    def function(a: Tensor, rows: Tensor | slice) -> Tensor:
+        value = (equation.dynamics(z[rows], a)[0] * grad[rows]).sum(1) + equation.cost(z[rows], a)
+        return value + (jumps.at(rows)(z[rows], a) if jumps else 0)
+
+    return function, width
+
+
+def _globally_best(equation: Equation, function: Function, width: int, z: Tensor, a: Tensor, size: float) -> Tensor:
+    """For the first n of the actions a (B, k), these or better ones from another well of H anywhere in the set: (n, k).
+
+    `size` is that of a usual action.
+    """
+
+    def objective(rows: Tensor, a: Tensor) -> Tensor:
+        return function(equation.admissible(z[rows], a), rows)
+
+    far_off = equation.jumps is not None and equation.jumps.depends.size_on_action  # there Q only extrapolates
+    reach = torch.full_like(a[0], 4 * size if far_off else scan.FARTHEST)
+    lines, rng = min(4 * len(a), max(2, SURVEYED // (scan.FINE * (width + a.shape[1])))), equation.rng(len(a), "survey")
+    if (search := scan.survey(objective, equation.actions, a, lines, rng, reach=reach, descended=False)) is None:
+        return a
+    parts, n = [], min(len(a), max(1, len(a) * AFFORDABLE // (search.cost * width)))
+    for rows in torch.arange(n, device=a.device).split(search.block(width)):
+        best = a[rows]
+        if search.spots is not None:
+            spot = search.wells(objective, rows)[:, 0]
+            best = spot.where((objective(rows, spot) < objective(rows, best))[:, None], best)
+        parts.append(search.along_axes(objective, rows, best))
+    return torch.cat(parts)
+
+
+def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
+    equation, (origin, natural) = actor.equation, actor.unconstrained(z)
+    (anywhere, width), center = _hamiltonian(critic, z, origin), equation.actions.center.expand_as(origin)
+
+    def function(a: Tensor) -> Tensor:
+        return anywhere(a, EVERY)
+
+    def hamiltonian(proposal: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = proposal.detach().requires_grad_()
+            value = function(equation.admissible(z, leaf)) + 0 * leaf[:, 0]  # H need not depend on the action
+            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+
+    best, radius = origin, min(max(typical((origin - center).norm(dim=1)), natural), torch.finfo(z.dtype).max) / 2
+    start, slope = hamiltonian(origin)
+    lowest, close, length = start, start, torch.full_like(origin[:, :1], radius / 8)
+    for step in range(steps):
+        explore = step % 5 == 4  # a gradient sees nothing beyond a clamp or a ridge
+        direction = torch.nn.functional.normalize(rng.normal(*origin.shape) if explore else -slope, eps=1e-30)
+        offset = best + (radius * rng.uniform(len(z), 1) if explore else length) * direction - origin
+        trial = equation.actions.project(origin + offset.renorm(2, 0, 2 * reach * radius))
+        value, trial_slope = hamiltonian(trial)
+        better = (value < lowest)[:, None]
+        # Barzilai and Borwein's length, from the curvature along the last move
+        move, turn = trial - best, trial_slope - slope
+        secant = (move * turn).sum(1, keepdim=True) / turn.square().sum(1, keepdim=True)
+        best, slope, lowest = trial.where(better, best), trial_slope.where(better, slope), torch.fmin(value, lowest)
+        close = lowest.where((best - origin).norm(dim=1) <= 1.01 * radius, close)
+        if not explore:
+            most = (8 * length).where(better, 0.4 * length)
+            length = torch.minimum(secant * slope.norm(dim=1, keepdim=True), most).where(secant > 0, most / 2)
+    others = (center, best.lerp(center, NUDGE), best.lerp(origin, 0.5))
+    central, nudged, halfway = (function(equation.admissible(z, a)) for a in others)
+    # Under a poor critic H may be concave, with no minimum, and then only the close actions say anything.
+    lowest = lowest.where(halfway <= lowest.lerp(start, 0.501), close)
+    distant = _globally_best(equation, anywhere, width, z, best, 2 * radius)
+    few = slice(len(distant))
+    found = torch.fmin(lowest[few], anywhere(equation.admissible(z[few], distant), few))
+    further = (lowest[few] - found).nan_to_num(0).where((distant != best[few]).any(1), 0)
+    lowest = lowest - further[torch.arange(len(z), device=z.device) % len(further)]  # they stand for the other points
+    central, nudged = central - lowest, (nudged - lowest) / NUDGE**2
+    return torch.stack([start - lowest, central, torch.fmin(central, nudged).clamp_min(0)], 1)
+
+
+@torch.no_grad()
+def action_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
+    """Three differences of H from its lowest, by descent from the actor's action and a scan for other wells: (B, 3).
+
+    They are those of the actor's action; of the centre of the action set; and the same, but no more than if H were
+    quadratic, as it may be singular there. Descent stays within `reach` times a typical action.
+    """
+    if not actor.equation.actions.dim:
+        return z.new_zeros(len(z), 3)
+    return in_blocks(lambda part: _search(actor, critic, part, steps, reach, rng), z, block_size(critic))

@@ -1,0 +1,267 @@
+"""The cost of a policy by Euler-Maruyama simulation, for any kind of problem."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hjb_ac.calculus.autodiff import value_and_gradient
+from hjb_ac.calculus.stiffness import rosenbrock
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.networks.operator import stops
+from hjb_ac.networks.pair import Critic
+
+POOL = 6144
+FADED = 1e-4  # the discount factor at which an endless path is left, and paid as a capped one is
+COARSE = 4  # the stretch of the steps that show the bias
+LONGEST_WALK = 500  # steps of a path that only gathers points, if its clock must skip
+WHOLE_WALK = 2000  # up to so many steps it does not, as a path that is on its way somewhere would then fall behind
+BOUNDARY_SHIFT = 0.5826  # −ζ(1/2)/√(2π): the mean overshoot of a Gaussian walk (Gobet and Menozzi)
+
+Stop = Callable[[Tensor, Tensor], Tensor]  # z (B, D) and a (B, k) → whether to stop, (B,)
+
+
+@dataclass
+class Simulation:
+    """Mean cost (or reward) from each start and its standard error, both (P,), and the share of capped paths.
+
+    `bias` (P,) estimates how far the time step has moved the mean. It is as noisy as half a standard error.
+    """
+
+    mean: Tensor
+    standard_error: Tensor
+    capped_share: float
+    capped_weight: float  # that share, with each path weighted by its discount factor at the cap
+    bias: Tensor | None = None
+
+
+@dataclass
+class Paths:
+    """times (S, P), states (S, P, d) and actions (S, P, k). A path that has ended stays at its last point."""
+
+    times: Tensor
+    states: Tensor
+    actions: Tensor
+
+
+class Follower(Protocol):
+    """Is shown each step and each end of a simulation's paths, which are numbered start by start.
+
+    It follows the first `paths`, which then go on where the policy would stop.
+    """
+
+    paths: int
+
+    def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor, discount: Tensor) -> None:
+        """`count` steps came before, and this one lasts the discounted `time`."""
+
+    def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
+        """`cut` says which were capped."""
+
+
+def _euler(
+    equation: Equation,
+    z: Tensor,
+    a: Tensor,
+    dt: float,
+    rng: Rng,
+    margin: float | Tensor,
+    stretch: Tensor | None = None,
+    critic: Callable[[Tensor], Tensor] | None = None,
+) -> tuple[Tensor, ...]:
+    """The next points, and as (B,) the time taken, the surprise in the critic, and which paths have ended.
+
+    The surprise has mean zero: it is ∇QᵀΦΔW, plus that of the jumps.
+
+    With `stretch` (B,), each step and its margin suit its point.
+    """
+    drift, diffusion = equation.dynamics(z, a)
+    if stretch is None:
+        step = equation.step_from(z, dt)
+    else:
+        step, shortest = equation.local_steps(z, drift, diffusion, dt, stretch)
+        margin = BOUNDARY_SHIFT * shortest.sqrt()
+        if (
+            equation.roams and not equation.stiff
+        ):  # Heun's mean of the drift: Euler's steps alone would feed an oscillation
+            drift = (drift + equation.dynamics(equation.confine(z + drift * step[:, None]), a)[0].nan_to_num()) / 2
+    if equation.stiff:
+
+        def later(mean: Tensor) -> Tensor:
+            return equation.dynamics(equation.confine(z + pad(mean, (1, 0), value=1.0) * step[:, None]), a)[0][:, 1:]
+
+        drift = pad(rosenbrock(drift[:, 1:], later, equation.stiff.resolvent(step)), (1, 0), value=1.0)
+    noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim)) * step.sqrt()[:, None]
+    surprise = torch.zeros_like(step) if critic is None else (_gradient(critic, z) * noise).sum(1)
+    if equation.jumps:
+        move, leap = equation.jumps.moves(z, a, step, rng, critic)
+        z, surprise = z + move, surprise + leap
+    z = equation.confine(z + drift * step[:, None] + noise)
+    return z, step, surprise, equation.ended(z, diffusion, margin) | ~z.isfinite().all(1)
+
+
+def _gradient(critic: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    return critic.gradient(z) if isinstance(critic, Critic) else value_and_gradient(critic, z)[1]
+
+
+@torch.no_grad()
+def simulate(
+    equation: Equation,
+    policy: Policy,
+    starts: Tensor,
+    *,
+    paths: int,
+    dt: float,
+    max_steps: int,
+    rng: Rng,
+    shift: bool = False,
+    critic: Callable[[Tensor], Tensor] | None = None,
+    observe: Callable[[Tensor], None] | None = None,
+    adaptive: bool = False,
+    stretch: float | Tensor = 1.0,
+    leftover: float = 0.0,
+    trail: Follower | None = None,
+    stop: Stop | None = None,
+) -> Simulation:
+    """Estimate Vᵘ at `starts` (P, D), in the user's sign. A path capped at `max_steps` is paid the critic, or ḡ.
+
+    `shift` moves the boundary inward by 0.5826‖Φᵀn‖√dt, which takes the exit bias from order ½ to
+    order 1. `critic` subtracts the martingale ∫e^(−γs)∇QᵀΦ dW and that of the jumps, of mean zero whatever Q is.
+    `adaptive` shifts too, and shortens the steps where the noise is loud and near the end; they are then multiplied
+    by `stretch`, a number or (P,). With `leftover`, steps on a domain lengthen as the discounted share of the paths
+    still running falls, and those are capped when it is below `leftover`. Endless paths do so one by one.
+    Where `stop` holds, a path ends and is paid ψ.
+    """
+    total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * (shift or adaptive)
+    stretch = torch.ones_like(starts[:, 0]) * stretch
+    room, begun, capped = max(256, min(POOL, (1 << 21) // equation.dim)), 0, starts.new_zeros(2, dtype=torch.float64)
+    sums = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device)
+    # A pool of running paths, refilled as they end: the point, and the path's number, cost, discount and steps.
+    z, ledger = starts[:0], sums.new_zeros(0, 4)
+    while begun < total or len(z):
+        if fresh := min(room - len(z), total - begun):
+            numbers = torch.arange(begun, begun + fresh, device=starts.device)
+            entries = sums.new_tensor([0, 0, 1, 0]).repeat(fresh, 1)
+            entries[:, 0] = numbers
+            z, ledger, begun = torch.cat([z, starts[numbers // paths]]), torch.cat([ledger, entries]), begun + fresh
+        if observe is not None:
+            observe(z)
+        a, (number, cost, discount, steps) = policy(z), ledger.unbind(1)
+        own = stretch[number.long() // paths] if adaptive else None
+        if own is not None and equation.endless:
+            own = own * discount.rsqrt().clamp_max(8).to(own.dtype)
+        elif own is not None and leftover and begun == total and not equation.timed:
+            own = own * (total / discount.sum()).sqrt().clamp_max(8).to(own.dtype)
+        ahead, step, surprise, ended = _euler(equation, z, a, dt, rng, margin, own, critic)
+        if stop is not None:
+            halted = stop(z, a) & (number >= (trail.paths if trail else 0))
+            ahead, step, surprise = z.where(halted[:, None], ahead), step * ~halted, surprise * ~halted
+            ended |= halted
+        if trail is not None:
+            trail.step(number.long(), steps.long(), z, a, discount * step, discount)
+        cost += discount * (equation.cost(z, a) * step - surprise)
+        discount *= (-equation.discount * step).exp()
+        steps += 1
+
+        faded = discount < (leftover or FADED) * equation.endless
+        leaving = ended | faded | (steps >= max_steps)
+        if leftover and begun == total:
+            leaving |= discount.sum() < leftover * total
+        if not leaving.any():
+            z = ahead
+            continue
+        gone, kept = leaving.nonzero()[:, 0], (~leaving).nonzero()[:, 0]
+        last, cut = equation.end_points(ahead[gone], margin), ~ended[gone]
+        payoff = equation.terminal(last)
+        if stop is not None:
+            payoff = equation.stopping(last).where(halted[gone], payoff)
+        if trail is not None:
+            trail.end(number[gone].long(), last, discount[gone], cut)
+        capped += torch.stack([(cut & ~faded[gone]).sum(), (discount[gone] * cut).sum()])
+        if critic is not None and cut.any():
+            payoff = critic(ahead[gone]).where(cut, payoff)
+        totals = cost[gone] + discount[gone] * payoff
+        sums.index_add_(1, number[gone].long() // paths, torch.stack([totals, totals * totals]))
+        z, ledger = ahead.index_select(0, kept), ledger.index_select(0, kept)
+    mean = sums[0] / paths
+    variance = (sums[1] - paths * mean * mean).clamp_min(0) / (paths - 1)
+    return Simulation(equation.sign * mean, (variance / paths).sqrt(), *(capped / total).tolist())
+
+
+def corrected(equation: Equation, policy: Policy, starts: Tensor, *, paths: int, **settings: Any) -> Simulation:
+    """`simulate` with adaptive steps, and the bias that is left. That is of order dt: a third of the change by 4dt."""
+    fine, coarse = (
+        simulate(equation, policy, starts, paths=paths, adaptive=True, stretch=stretch, **settings)
+        for stretch in (1, COARSE)
+    )
+    return replace(fine, bias=(coarse.mean - fine.mean) / (COARSE - 1))
+
+
+@torch.no_grad()
+def sample_paths(
+    equation: Equation, policy: Policy, starts: Tensor, *, dt: float, max_steps: int, rng: Rng, stop: Stop | None = None
+) -> Paths:
+    timed, ended = equation.timed, torch.zeros_like(starts[:, 0], dtype=torch.bool)
+    times, points, actions = [starts[:, 0] * timed], [starts], [policy(starts)]
+    while len(points) <= max_steps and not ended.all():
+        if stop is not None and (ended := ended | stop(points[-1], actions[-1])).all():
+            break
+        ahead, step, _, done = _euler(equation, points[-1], actions[-1], dt, rng, 0.0)
+        points.append(points[-1].where(ended[:, None], equation.end_points(ahead, 0.0)))
+        times.append(times[-1] + step * ~ended)
+        actions.append(policy(points[-1]))
+        ended = ended | done
+    return Paths(torch.stack(times), torch.stack(points)[:, :, int(timed) :], torch.stack(actions))
+
+
+@torch.no_grad()
+def visits(
+    equation: Equation, policy: Policy, n: int, *, dt: float, steps: int, rng: Rng, adaptive: bool = False
+) -> Tensor:
+    """At most n points (n, D), even in time over paths from the start law, without the last 5% of a horizon.
+
+    A horizon is always crossed: in more steps if need be, and beyond WHOLE_WALK by a clock that skips ahead.
+    """
+    paths, skip, adaptive = max(2, n // 8), 0.0, adaptive or bool(equation.stiff)
+    if equation.timed and steps * dt < 0.95 * equation.span:
+        needed = math.ceil(equation.span / dt)
+        steps = max(steps, needed if needed <= WHOLE_WALK else LONGEST_WALK)
+        skip = max(0.0, equation.span / steps - dt)
+    z, seen = equation.starts(paths, rng), []
+    for _ in range(steps + 64 * bool(equation.stiff)):
+        short = (z[:, 0] / (8 * dt)).clamp_max(1) if equation.stiff else 1.0  # as the first steps then are
+        seen.append(z[rng.uniform(len(z)) < short * 64 / steps])
+        z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0, torch.ones_like(z[:, 0]) if adaptive else None)
+        z[:, : int(equation.timed)] += skip
+        z = z[~(done | equation.nearly_over(z))]
+        if not len(z):
+            break
+    points = torch.cat(seen)
+    return points[rng.uniform(len(points)).argsort()[:n]]
+
+
+def stop_rule(critic: Critic) -> Stop | None:
+    return partial(stops, critic) if critic.equation.stops else None
+
+
+@torch.no_grad()
+def default_step(equation: Equation, policy: Policy, rng: Rng) -> float:
+    return equation.usual_step(policy, rng)
+
+
+@torch.no_grad()
+def rough_step(equation: Equation, policy: Policy, rng: Rng, stretch: float) -> float:
+    return equation.rough_step(policy, rng, stretch)
+
+
+def fitting_step(equation: Equation, policy: Policy, rng: Rng, steps: int) -> float:
+    """The default step, or a rough one if only that crosses the horizon in so many steps."""
+    usual = default_step(equation, policy, rng)
+    needed = 1.02 * equation.span / steps if equation.timed else 0.0
+    return needed if usual < needed <= rough_step(equation, policy, rng, 1) else usual
