@@ -25,7 +25,7 @@ from hjb_ac.solvers.neural.networks import SHARP, Frame, smoothed, splines
 from hjb_ac.solvers.neural.paths import Walk, walk
 from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.shooting import Routes, Shooting, mollified
-from hjb_ac.solvers.neural.stepping import GRADING, Grid, jacobians_at, mean_jacobians
+from hjb_ac.solvers.neural.stepping import BUSY, GRADING, Grid, jacobians_at, mean_jacobians
 
 HALVINGS = 5  # at most, of the time in which the routes of a process that can stop must end
 GUESSES = 4  # for each start of the first search
@@ -118,7 +118,7 @@ def _suited(grid: Grid, guide: Guide, tube: Tensor, narrow: bool) -> Grid:
     left = (guide.values - guide.values[-1]).square().mean(1)
     half = float(times[(left < left[0] / 4).double().argmax()])
     density = max(QUIET_DENSITY, min(DENSITIES[2], DENSITIES[0] * (misfit / 0.02) ** (1 / 3)))
-    return replace(grid, density=density, busy=half if 0 < half < grid.span / 8 else math.inf)
+    return replace(grid, density=density, busy=half if 0 < half < grid.span / BUSY else math.inf)
 
 
 def _noise(equation: Equation, z: Tensor, span: float) -> Tensor:

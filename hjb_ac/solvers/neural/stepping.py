@@ -16,6 +16,7 @@ from hjb_ac.solvers.parts import stored
 
 GRADING = 0.1  # each factor e in the time from either end gets this share of the steps that an even grid has
 LAST_STEP = 0.4  # the last step is short by this share, so that shifted grids have times close to the horizon too
+BUSY = 8  # a cost is paid within so many times the time of its first half
 TABLE = 2048  # points on which the grading is inverted
 
 

@@ -20,7 +20,7 @@ from hjb_ac.solvers.neural.regression import Balance, Samples
 from hjb_ac.solvers.neural.residuals import PROBE, Generator, Residuals, Stencil, stencil_at
 from hjb_ac.solvers.neural.sizes import block_of
 from hjb_ac.solvers.neural.state import State
-from hjb_ac.solvers.neural.stepping import jacobians_at, mean_jacobians, point
+from hjb_ac.solvers.neural.stepping import BUSY, jacobians_at, mean_jacobians, point
 from hjb_ac.solvers.neural.stopping import penalised
 
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
@@ -130,7 +130,8 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     most = STRAY * found.error.abs().nanquantile(0.99) if loud else None
     cut = found if most is None else found._replace(error=found.error.clamp(-most, most))
     if loud:
-        state.course = replace(state.course, ridged=ridges(equation, state.actor(equation), z, span, rng))
+        lasting = span if equation.timed else min(span, BUSY * state.course.grid.busy)  # only then does parting matter
+        state.course = replace(state.course, ridged=ridges(equation, state.actor(equation), z, lasting, rng))
     value, costate = corrections(equation, plan, paths, cut, unit, loud, FORGETTING * state.course.ridged / span)
     seen, rates = found.costate + costate.flatten(0, 1), cut.error.view_as(value)
     rule = quadrature(equation, paths, found.killing.view_as(value))
