@@ -263,9 +263,15 @@ class Drifting(hjb.Problem):
         return 4 - 2 * x[:, 0]
 
 
+@pytest.mark.filterwarnings("error:.*far from the controlled paths")
+def test_no_corner_of_a_bounded_domain_counts_as_far_from_the_paths():
+    solution = hjb.solve(Drifting(), "recipe=grid", "max_steps=1", *ANSWER_ONLY)
+    assert solution.value([1.999, 2.999]) == pytest.approx(0.002, abs=0.1)
+
+
 @pytest.mark.slow
 def test_the_networks_follow_thin_boundary_layers_as_the_grid_does():
     grid, neural = (hjb.solve(Drifting(), recipe, *ANSWER_ONLY, seed=7) for recipe in ("recipe=grid", NEURAL))
-    x = Drifting.domain.sample(4096, grid._model.equation.rng(0, "test")).float()
+    x = grid._model.equation.sample(4096, grid._model.equation.rng(0, "test"))
     assert neural.summary["method"]["name"] == "networks"
     assert (neural.value(x) - grid.value(x)).norm() < 1e-2 * grid.value(x).norm()

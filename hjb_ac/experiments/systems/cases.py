@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-UNSEEN = (501, 21), (504, 22), (505, 23)  # instances and seeds, on which nothing was tuned
+UNSEEN = (501, 21), (504, 22), (505, 23)  # instances and seeds, other than those that the recipe was tuned on
 BENT, TURNED = "problem=disguise", "problem=disguise problem.how=turned"
 
 

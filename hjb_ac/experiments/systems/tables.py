@@ -97,7 +97,7 @@ def systems(results: Results, title: str) -> Table:
     header = ["System", "Value error", "value target", "Least error", "Excess cost", "excess target", "Seconds"]
     note = (
         "Default settings, the worst of three instances and seeds, on one CPU thread. The recipe was tuned on other "
-        "instances. "
+        "instances, but for one of the shares. "
         f"{ERRORS} The excess is the policy's cost over the optimum, less 1. Without noise the optimum is that of "
         "collocation by CasADi, from several guesses; the others have exact answers. † marks a missed target."
     )

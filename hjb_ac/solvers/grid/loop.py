@@ -156,7 +156,8 @@ class GridSolver:
         layout, core = self.state.layout, []
         for i in range(-self.equation.state_dim, 0):
             axis, reached = layout.axes[i], layout.axes[i].y(np.array(layout.points[:, i].aminmax()))
-            ends = np.where(axis.ends == axis.limits, axis.ends, (axis.ends + reached.clip(*axis.ends)) / 2)
+            fixed = (axis.ends == axis.limits) | (not self.equation.roams)
+            ends = np.where(fixed, axis.ends, (axis.ends + reached.clip(*axis.ends)) / 2)
             core.append(axis.x(ends))
         error = self._refinement_error + layout.truncation + table.unsettled
         critic = GridCritic(spline_of(table), torch.from_numpy(np.stack(core, 1)), error, table.power)

@@ -231,7 +231,9 @@ class NeuralCritic:
         return self.frame.sizes(z) <= share * self.reach[self.frame.cells(z, len(self.reach))]
 
     def covering(self, z: Tensor) -> "NeuralCritic":
-        """With the `reach` of the training points z (B, D), and half as much again."""
+        """With the `reach` of the training points z (B, D), and half as much again. They fill a bounded domain."""
+        if self.frame.layers is not None:
+            return self
         sizes, cells = self.frame.sizes(z), self.frame.cells(z, count := len(self.frame.center))
         reach = sizes.new_zeros(count).scatter_reduce(0, cells, sizes, "amax")
         return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()))
