@@ -116,10 +116,9 @@ def test_every_released_function_and_class_is_found_under_its_released_name():
 
 
 def test_a_released_module_stands_for_its_new_home(monkeypatch):
+    import hjb_ac
     from hjb_ac.reports.study_tables import TABLES, bench, limit
     from hjb_ac.runs.compose import compose as released
-
-    import hjb_ac
 
     assert released is compose and {bench, limit} <= {exhibit.draw for exhibit in TABLES}
     assert hjb_ac.core.kinds.base.Equation is import_module("hjb_ac.model.equation").Equation

@@ -109,7 +109,7 @@ def along_paths(equation: Equation, chart: Chart, pool: Tensor, times: int, each
     stray = rng.uniform(times, each)
     early = 0.12 if equation.wide else 0.035  # a wide problem's batches are small, and soon leave the start
     place = place.where(stray > early + 0.035, rng.uniform(times, each) * (stray > early))
-    if equation.state_dim > HOLLOW:  # or its first times would have no central point, and the critic would extrapolate there
+    if equation.state_dim > HOLLOW:  # or the critic would extrapolate to the centre at the first times
         stray = stray * (0.07 + 4 * t[:, None] / chart.horizon).clamp_max(1)
     z = _in_pool(equation, chart, pool, (1 - (1 - place.abs()).abs()).clamp(0, 1), stray, rng)
     z[:, :, 0] = t[:, None]
