@@ -3,6 +3,8 @@
 from hjb_ac.calculus.diffusion import Diagonal
 from hjb_ac.common.errors import AccuracyWarning, DivergedError, HJBError, InputError
 from hjb_ac.common.registry import register
+from hjb_ac.model.boundaries.absorbing import Absorb
+from hjb_ac.model.boundaries.periodic import Periodic
 from hjb_ac.model.problem import HorizonProblem, Problem
 from hjb_ac.model.sets import Ball, Box, Domain, Orthant, Reals
 from hjb_ac.problems.construction import construct
@@ -11,6 +13,7 @@ from hjb_ac.runs.solution import Solution
 from hjb_ac.solvers.descent.samplers import Sampler
 
 __all__ = [
+    "Absorb",
     "AccuracyWarning",
     "Ball",
     "Box",
@@ -21,6 +24,7 @@ __all__ = [
     "HorizonProblem",
     "InputError",
     "Orthant",
+    "Periodic",
     "Problem",
     "Reals",
     "Sampler",

@@ -38,6 +38,10 @@ class Diffusion(ABC):
     def with_time(self) -> "Diffusion":
         """The diffusion of (t, X): a zero row on top."""
 
+    def without_time(self) -> "Diffusion":
+        """What `with_time` was given."""
+        return Diagonal(self.variance[:, 1:].sqrt()) if self.is_diagonal else Dense(self.columns[:, :, 1:].mT)
+
     def inner(self, g: Tensor, h: Tensor) -> Tensor:
         """gᵀΣh: (B, d), (B, d) → (B,)."""
         if self.is_diagonal:

@@ -52,12 +52,14 @@ def _calls(equation: Coefficients, z: Tensor) -> list[Call]:
     a = (actions.center + actions.half_width.clamp_max(1) / 3).expand(len(z), -1).clone()
     arguments = (*equation.arguments(z), a)
     calls: list[Call] = [(problem, name, arguments) for name in ("drift", "diffusion", "running_cost", "constrain")]
-    calls += [(problem, "terminal_cost", arguments[-2:-1])] * ("terminal_cost" in equation.endings)
+    calls += [(problem, name, arguments[-2:-1]) for name in equation.endings if name != "stopping_cost"]
+    calls += [(problem, "exit_cost", arguments[:-1])] * equation.own_exit_cost
+    calls += [(problem, "discount", arguments)] * equation.discount_varies
     calls += [(problem, "stopping_cost", arguments[:-1])] * equation.stops + [(actions, "project", arguments[-1:])]
     if problem.jumps is not None:
         marks = Rng(0, "calls").draw(problem.jumps, len(z)).to(z)
         calls += [(problem, name, (*arguments, marks)) for name in ("jump_rate", "jump")]
-    return calls + ([] if equation.roams else [(equation.region, "eta", arguments[:1])])
+    return calls + ([] if equation.exit is None else [(equation.exit, "eta", arguments[-2:-1])])
 
 
 def _result(function: Callable[..., Any], arguments: tuple[Tensor, ...]) -> Tensor:

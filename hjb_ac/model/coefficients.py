@@ -10,9 +10,14 @@ from torch import Tensor
 
 from hjb_ac.calculus.diffusion import Diagonal, Diffusion, as_diffusion
 from hjb_ac.common.tensors import Rng, moved, pin
+from hjb_ac.model.boundaries.periodic import Circles
+from hjb_ac.model.optional import boundaries_of, has_exit_cost
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Domain, NoActions
-from hjb_ac.model.validation.declared import start_law
+from hjb_ac.model.terms.dates import Dates
+from hjb_ac.model.validation.declared import declared_space, law_of
+
+OF_STATES = "drift diffusion running_cost discount constrain terminal_cost exit_cost stopping_cost jump_rate jump".split()
 
 
 class Coefficients(ABC):
@@ -24,6 +29,8 @@ class Coefficients(ABC):
     dim: int  # of z
     state_dim: int
     region: Domain | None  # the set that x stays in
+    exit: Domain | None  # the set that the process ends on leaving
+    dates: Dates | None = None  # on which alone it may stop
 
     def __init__(self, problem: AnyProblem, dtype: torch.dtype, device: torch.device):
         self.source, self.dtype, self.device = problem, dtype, device
@@ -32,10 +39,18 @@ class Coefficients(ABC):
         for name in ("domain", "actions", "state_space"):
             if isinstance(region := getattr(problem, name, None), Domain):
                 pin(self.problem, name, moved(region, dtype, device))
-        if (law := start_law(states := getattr(problem, "states", None))) is not states:
+        if (law := law_of(problem)) is not getattr(problem, "states", None):
             pin(self.problem, "states", law)
         self.actions: Domain = self.problem.actions
-        self.discount = float(problem.discount)
+        space, timed = declared_space(problem), isinstance(problem, HorizonProblem)
+        self.state_dim, self.dim = space.dim, space.dim + timed
+        self.region, self.exit = (part and moved(part, dtype, device) for part in (space.region, space.exit))
+        self.circles = Circles(space, dtype, device) if space.periods else None
+        for name in OF_STATES if self.circles else ():
+            if self.circles and callable(function := getattr(self.problem, name)) and defines(problem, name):
+                pin(self.problem, name, self.circles.wrapping(function, timed and name != "terminal_cost"))
+        self.discount_varies = callable(problem.discount)
+        self.discount = 1.0 if self.discount_varies else float(problem.discount)  # `equation_of` finds the usual rate
         self.sign = -1.0 if problem.maximize else 1.0
         self.off_bounds = False
         self.misplaced: list[str] = []  # the functions that cannot run on this device
@@ -43,8 +58,10 @@ class Coefficients(ABC):
         # `validate` finds these three.
         self.constant_diagonal = False  # Φ is a constant matrix with a diagonal ΦΦᵀ
         self.kinked = False  # ḡ has kinks
-        self.endings = ["terminal_cost"] * (not self.endless and (defines(problem, "terminal_cost") or not self.stops))
+        last = "exit_cost" if has_exit_cost(problem) and not timed else "terminal_cost"
+        self.endings = [last] * ((timed or self.exit is not None) and (defines(problem, last) or not self.stops))
         self.endings += ["stopping_cost"] * self.stops  # ḡ is the least of these costs
+        self.own_exit_cost = timed and self.exit is not None and has_exit_cost(problem)  # other than ḡ
 
     @abstractmethod
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self: ...
@@ -64,6 +81,24 @@ class Coefficients(ABC):
     def timed(self) -> bool:
         """Whether z begins with the time."""
         return self.dim > self.state_dim
+
+    @property
+    def stops_anytime(self) -> bool:
+        return self.stops and self.dates is None
+
+    @property
+    def parts(self) -> list[str]:
+        """The members, by name, that only the grid and the neural actor-critic can solve with."""
+        kinds = sorted({type(boundary).__name__ for boundary in boundaries_of(self.source)} if self.roams else ())
+        used = {"domain": self.roams and self.exit is not None and "Absorb" not in kinds}
+        used |= {"exercise_times": self.dates is not None, "a discount that varies": self.discount_varies}
+        return kinds + [name for name, there in used.items() if there]
+
+    @property
+    def domain(self) -> Domain:
+        """The `exit`, for code that runs only where there is one."""
+        assert self.exit is not None
+        return self.exit
 
     def rng(self, seed: int, stream: str) -> Rng:
         return Rng(seed, stream, self.dtype, self.device)
@@ -87,6 +122,21 @@ class Coefficients(ABC):
     def confine(self, z: Tensor) -> Tensor:
         """Reflect into the state space the points that a draw or an Euler step has put outside it."""
         return z
+
+    def wrapped(self, z: Tensor) -> Tensor:
+        """With each periodic state between its ends."""
+        if self.circles is None:
+            return z
+        return torch.cat([z[:, : int(self.timed)], self.circles.wrapped(z[:, -self.state_dim :])], 1)
+
+    def has_left(self, z: Tensor) -> Tensor:
+        """Whether z lies on the boundary of `exit` or beyond it, (B,)."""
+        x = z[:, -self.state_dim :]
+        return torch.zeros_like(x[:, 0], dtype=torch.bool) if self.exit is None else ~self.exit.contains(x)
+
+    def rate(self, z: Tensor, a: Tensor) -> Tensor | float:
+        """γ: (B,), or a number if it is constant."""
+        return self.problem.discount(*self.arguments(z), a) if self.discount_varies else self.discount
 
     def diffusion(self, z: Tensor, a: Tensor) -> Diffusion:
         """Φ of the states alone, without time."""
@@ -118,7 +168,7 @@ class Coefficients(ABC):
         """ḡ of the states alone. A process that can stop does so at the last moment, if that is cheaper."""
         problem = self.problem
         costs = [
-            problem.terminal_cost(x) if name == "terminal_cost" else problem.stopping_cost(*self.last_arguments(x))
+            problem.stopping_cost(*self.last_arguments(x)) if name == "stopping_cost" else getattr(problem, name)(x)
             for name in self.endings
         ]
         costs = [-cost if self.sign < 0 else cost for cost in costs] or [torch.zeros_like(x[:, 0])]
@@ -127,9 +177,25 @@ class Coefficients(ABC):
     def terminal(self, z: Tensor) -> Tensor:
         return self.payoff(z[:, 1:] if self.timed else z)
 
-    def stopping(self, z: Tensor) -> Tensor:
+    def exit_cost(self, z: Tensor) -> Tensor:
+        """What leaving at z costs, (B,). A process that can stop at any time does so just before, if that is cheaper."""
+        if not self.timed:
+            return self.terminal(z)
+        costs = [self.stopping_cost(z)] if self.stops_anytime else []
+        if self.own_exit_cost:
+            costs.append(self.sign * self.problem.exit_cost(*self.arguments(z)))
+        elif not costs or defines(self.source, "terminal_cost"):
+            costs.append(self.sign * self.problem.terminal_cost(z[:, 1:]))
+        return torch.minimum(*costs) if len(costs) == 2 else costs[0]
+
+    def stopping_cost(self, z: Tensor) -> Tensor:
         """ψ, (B,)."""
         return self.sign * self.problem.stopping_cost(*self.arguments(z))
+
+    def stopping(self, z: Tensor) -> Tensor:
+        """ψ where the process may stop, and else infinity: (B,)."""
+        cost = self.stopping_cost(z)
+        return cost if self.dates is None else cost.where(self.dates.due(z[:, 0]), torch.inf)
 
     def admissible(self, z: Tensor, a: Tensor) -> Tensor:
         return self.problem.constrain(*self.arguments(z), self.actions.project(a))

@@ -2,13 +2,15 @@
 
 import torch
 
+from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import CPU
 from hjb_ac.model.criteria.base import Equation, Policy
 from hjb_ac.model.criteria.discounted import EndlessEquation
 from hjb_ac.model.criteria.exit import ExitEquation
 from hjb_ac.model.criteria.horizon import HorizonEquation
 from hjb_ac.model.problem import AnyProblem, Problem
-from hjb_ac.model.validation.declared import require_declared, require_drawable
+from hjb_ac.model.terms.discount import usual_discount
+from hjb_ac.model.validation.declared import is_enclosed, require_declared, require_drawable
 
 __all__ = ["EndlessEquation", "Equation", "ExitEquation", "HorizonEquation", "Policy", "equation_of"]
 
@@ -18,9 +20,16 @@ def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equa
     require_declared(problem)
     equation: Equation
     if isinstance(problem, Problem):
-        equation = (ExitEquation if problem.domain.bounded else EndlessEquation)(problem, dtype, CPU)
+        equation = (ExitEquation if is_enclosed(problem) else EndlessEquation)(problem, dtype, CPU)
     else:
         equation = HorizonEquation(problem, dtype, CPU)
     for name in ["states"] * equation.roams + ["jumps"] * (equation.jumps is not None):
         require_drawable(equation.problem, equation.rng(0, ""), name)
-    return equation.to(CPU)
+    if equation.roams and equation.has_left(equation.rng(0, "").draw(equation.problem.states, 256)).sum() > 192:
+        raise InputError(
+            f"{type(problem).__name__}.states lies outside the domain, where the process has ended: start it inside."
+        )
+    equation = equation.to(CPU)
+    if equation.discount_varies:
+        equation.discount = usual_discount(equation)
+    return equation

@@ -1,11 +1,13 @@
 """The two classes that a control problem is written against."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
 
 from hjb_ac.calculus.diffusion import Diffusion
+from hjb_ac.model.boundaries.base import Boundary
 from hjb_ac.model.sets import Box, Domain
 
 
@@ -15,14 +17,16 @@ class Problem:
     x is (B, d) and a is (B, k). Tensor attributes are moved to the solver's device and dtype.
     `maximize = True` reads every cost as a reward. With nothing to steer, leave out `actions`: k is then 0.
 
-    An unbounded domain is never left. It needs a positive discount and `states`, the law of the starting point.
+    An unbounded domain is never left, but through an `Absorb` among the `boundaries`. It needs a positive discount and
+    `states`, the law of the starting point. `discount` is γ: a number, or a method of (x, a) that gives (B,).
     """
 
     domain: Domain
     states: Any  # a Distribution, or a list of numbers for a fixed start
     actions: Domain
+    boundaries: Sequence[Boundary] = ()
     jumps: Distribution | None = None
-    discount: float = 0.0
+    discount: Any = 0.0
     maximize: bool = False
 
     def drift(self, x: Tensor, a: Tensor) -> Tensor:
@@ -39,6 +43,10 @@ class Problem:
 
     def terminal_cost(self, x: Tensor) -> Tensor:
         """ḡ, (B,): equal to g on the boundary, and smooth on the closed domain but for kinks like those of `relu`."""
+        raise NotImplementedError
+
+    def exit_cost(self, x: Tensor) -> Tensor:
+        """(B,), paid at an `Absorb`. It takes the place of `terminal_cost`."""
         raise NotImplementedError
 
     def stopping_cost(self, x: Tensor) -> Tensor:
@@ -70,14 +78,18 @@ class HorizonProblem:
     """As `Problem`, until the time `horizon`. Coefficients take t of shape (B,) first.
 
     `states` is the starting point or its law, on the CPU, and `state_space` a box that X never leaves.
+    The process ends sooner if it leaves `domain`. With `exercise_times`, it may stop only then and at the horizon.
     """
 
     horizon: float
     states: Any  # a Distribution, or a list of numbers for a fixed start
     actions: Domain
     state_space: Box | None = None
+    domain: Domain | None = None
+    boundaries: Sequence[Boundary] = ()
+    exercise_times: Sequence[float] | None = None
     jumps: Distribution | None = None
-    discount: float = 0.0
+    discount: Any = 0.0
     maximize: bool = False
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
@@ -90,6 +102,10 @@ class HorizonProblem:
         raise NotImplementedError
 
     def terminal_cost(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def exit_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """(B,), paid on leaving the `domain` or at an `Absorb`. If it is left out, `terminal_cost` is."""
         raise NotImplementedError
 
     def stopping_cost(self, t: Tensor, x: Tensor) -> Tensor:

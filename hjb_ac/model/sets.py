@@ -108,6 +108,10 @@ class Domain:
 class Box(Domain):
     """low ≤ x ≤ high, with η = ∏ᵢ(1 − uᵢ²) for u = (x − centre)/half-width. Action sets may be unbounded."""
 
+    def __init__(self, low: Any, high: Any, dim: int | None = None):
+        super().__init__(low, high, dim)
+        self.faces = [end.isfinite().nonzero()[:, 0].tolist() for end in (self.low, self.high)]  # the states with each
+
     def eta(self, x: Tensor) -> Tensor:
         return ((x - self.low) * (self.high - x) / self.half_width**2).prod(1)
 

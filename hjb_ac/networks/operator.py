@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_ac.calculus.autodiff import autodiff_jet, hessian_generator, psi_generator
+from hjb_ac.calculus.autodiff import autodiff_jet, hessian_generator, psi_generator, value_and_gradient
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.probes import COUNT, USUAL, Probes
 from hjb_ac.calculus.trace import traced_jet
@@ -14,6 +14,7 @@ from hjb_ac.model.terms.stopping import LOSS, obstacle
 from hjb_ac.networks.pair import Critic
 
 Derivatives = Literal["closed_form", "autodiff", "psi", "hessian"]
+IDLE = 0.02  # of the usual cost of stopping
 
 
 def residual(
@@ -40,6 +41,8 @@ def residual(
         q, generator = (psi_generator if derivatives == "psi" else hessian_generator)(critic, z, drift, diffusion)
     if equation.jumps:
         generator = generator + equation.jumps.term(critic, z, a, marks)
+    if equation.discount_varies:
+        return q, generator + equation.cost(z, a) - equation.rate(z, a) * q
     return q, torch.add(generator + equation.cost(z, a), q, alpha=-equation.discount)
 
 
@@ -56,10 +59,20 @@ class Stopping(NamedTuple):
     loss: Tensor
 
 
+def _on_dates(critic: Critic, z: Tensor, a: Tensor) -> Stopping:
+    """An option out of the money is worth so little that an error of Q would stop it. So it must err by more."""
+    equation = critic.equation
+    gap, (cost, slope) = equation.stopping(z) - critic.continuation(z), value_and_gradient(equation.stopping_cost, z)
+    idle = (cost == 0) & (equation.cost(z, a) == 0) & (slope == 0).all(1)
+    return Stopping(gap, torch.zeros_like(gap), gap <= -IDLE * equation.stakes * idle, gap.clamp_max(0))
+
+
 def stopping(critic: Critic, z: Tensor, a: Tensor) -> Stopping:
     """Stop where Q has reached ψ, unless waiting is free, as for an option out of the money."""
-    equation, q, delay = critic.equation, critic.continuation(z), critic.delays(z)
-    bound = obstacle(equation, z, *equation.dynamics(z, a), equation.cost(z, a) + jump_term(critic, z, a))
+    if (equation := critic.equation).dates is not None:
+        return _on_dates(critic, z, a)
+    q, delay, cost = critic.continuation(z), critic.delays(z), equation.cost(z, a) + jump_term(critic, z, a)
+    bound = obstacle(equation, z, *equation.dynamics(z, a), cost, equation.rate(z, a))
     gap = bound.cost - q
     term = bound.push(q, delay).clamp_max(0).where(gap > 0, 0)
     return Stopping(gap, term, (gap <= 0) & (bound.waiting > 0), LOSS * delay * bound.waiting)
@@ -75,7 +88,7 @@ def stops(critic: Critic, z: Tensor, a: Tensor) -> Tensor:
 def violation(critic: Critic, z: Tensor, a: Tensor) -> Tensor:
     """What the equation leaves over, (B,): 𝓛ᵃQ, of which only a gain from going on counts where the process stops."""
     error = residual(critic, z, a)[1]
-    if not critic.equation.stops:
+    if not critic.equation.stops_anytime:
         return error
     state = stopping(critic, z, a)
     return (error + state.term).where(state.gap > 0, error.clamp_max(0))

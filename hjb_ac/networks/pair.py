@@ -66,8 +66,9 @@ class Critic(_Scaled):
         return self._combine(free, self.equation.eta(z), self.equation.terminal(z)) if self.hard else free
 
     def forward(self, z: Tensor) -> Tensor:
-        q = self.continuation(z)
-        return torch.minimum(q, self.equation.stopping(z)) if self.equation.stops else q
+        equation, q = self.equation, self.continuation(z)
+        q = torch.minimum(q, equation.stopping(z)) if equation.stops else q
+        return q.where(~equation.has_left(z), equation.exit_cost(z)) if equation.roams and equation.exit else q
 
     def covers(self, z: Tensor) -> Tensor:
         """Whether training was meant to reach z, (B,). A critic of a tube around the paths knows nothing beyond."""

@@ -16,6 +16,7 @@ from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import GIVEN, Config, parse
 from hjb_ac.market import Market
 from hjb_ac.model.equation import equation_of
+from hjb_ac.model.optional import ignoring_parts
 from hjb_ac.model.problem import AnyProblem
 from hjb_ac.networks.pair import Scales
 from hjb_ac.runs.advice import advice
@@ -105,9 +106,11 @@ def restore(
     market = state["market"] and Market.from_dict(state["market"])
     if problem is None:
         problem, market = build_problem(config, market)
-    require_same_problem(state["identity"], equation_of(problem, getattr(torch, config["dtype"])))
+    read = problem if "parts" in state["identity"] else ignoring_parts(problem)
+    require_same_problem(state["identity"], equation_of(read, getattr(torch, config["dtype"])))
     scales = Scales(**state["scales"])
-    model = build_model(config, device, problem=problem, networks=networks, market=market, scales=scales)
+    model = build_model(config, device, problem=read, networks=networks, market=market, scales=scales)
+    model.given = problem
     if jumps := model.equation.jumps:
         jumps.rules.restore(state.get("cubature"))
     for role, part in (("actor", model.actor), ("critic", model.critic)):

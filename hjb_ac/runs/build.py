@@ -35,6 +35,7 @@ from hjb_ac.solvers.descent.loop import Trainer
 from hjb_ac.solvers.descent.objective import Method, Objective
 from hjb_ac.solvers.descent.scaling import estimate_scales
 from hjb_ac.solvers.descent.vr_lstd import TemporalDifferences
+from hjb_ac.solvers.direct import Direct
 from hjb_ac.solvers.features import settings as iteration
 from hjb_ac.solvers.grid.loop import GridSolver
 from hjb_ac.solvers.learner import Learner
@@ -235,7 +236,7 @@ def build_learner(model: Model, initial_policy: Policy | None = None, stored: di
         return build_trainer(model)
     if (without := config["iteration"]["without"]) in iteration.GONE:
         warnings.warn(f"iteration.without={without} has no effect: the recipe never uses that.", stacklevel=2)
-    staged = Staged(build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy)
+    staged = (Direct if model.equation.parts else Staged)(build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy)
     staged.reason = methods.why_no_grid(config, model.equation) or methods.why_not_best(config, model.equation)
     if stored:
         staged.reason = stored.get("method", {}).get("reason", "the run began before there were grids")

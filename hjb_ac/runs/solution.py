@@ -147,10 +147,9 @@ class Solution:
 
     def _outside(self, z: Tensor) -> Tensor:
         equation = self._model_for(z).equation
-        region = equation.region
         *t, x = equation.arguments(z)
         outside = ~z.isfinite().all(1)
-        if region is not None:
+        for region in filter(None, (equation.region, equation.exit if equation.roams else None)):
             outside |= ((region.project(x) - x).abs() > 1e-5 * (x.abs() + region.half_width.nan_to_num(posinf=1))).any(
                 1
             )

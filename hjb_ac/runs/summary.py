@@ -39,7 +39,7 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _comparable(equation: HorizonEquation, model: Model) -> bool:
-    wanted = model.config["evaluation"]["utility_paths"] and not equation.stops
+    wanted = model.config["evaluation"]["utility_paths"] and not equation.ends_early
     return bool(wanted) and stable_steps(equation, model.actor) <= LONGEST
 
 

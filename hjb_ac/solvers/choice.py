@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjb_ac.model.validation.validate import why_no_networks
 from hjb_ac.networks.operator import residual, violation
 from hjb_ac.solvers.features.loop import NEARLY
 from hjb_ac.solvers.grid.loop import GridSolver
@@ -54,7 +55,7 @@ class GridFirst:
             losses, left = self._losses(), int(not self.grid.done)
             if self.reason == "few" and self._grid_fails(losses):
                 self.reason, self.critic.expansion, self.actor.greedy = "lost", None, None
-                self.staged = Staged(self.staged.descent, self.staged.iteration.settings, self.staged.seed)
+                self.staged = type(self.staged)(self.staged.descent, self.staged.iteration.settings, self.staged.seed)
                 losses, left = self._staged_step()
         self.step, self.loss_sums = self.step + 1, self.loss_sums + losses
         self.total_steps = self.step + left
@@ -70,14 +71,15 @@ class GridFirst:
         z = self.training_points()[:1024]
         a = self.actor(z)
         value, error = residual(self.critic, z, a)
-        means = violation(self.critic, z, a).square().mean(), (error + self.critic.equation.discount * value).mean()
+        means = violation(self.critic, z, a).square().mean(), (error + self.critic.equation.rate(z, a) * value).mean()
         return torch.stack(means).to(self.loss_sums)
 
     def _grid_fails(self, losses: Tensor) -> bool:
         """It keeps a payoff that is not smooth, as that may have a jump, which nothing else can follow."""
         limit = LOST if self.grid.done else HOPELESS
         far = self.grid.levels >= 3 and not self.critic.expansion.error < limit
-        return not self.grid.equation.kinked and (far or not losses.isfinite().all())
+        equation, failed = self.grid.equation, far or not losses.isfinite().all()
+        return failed and not equation.kinked and not (equation.parts and why_no_networks(equation))
 
     def _features_fail(self) -> bool:
         iteration = self.staged.iteration

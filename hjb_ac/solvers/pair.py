@@ -56,7 +56,9 @@ class IteratedCritic(Critic):
         return self.expansion.value(self.precise, *self.precise.arguments(z.double())).to(z.dtype)
 
     def covers(self, z: Tensor) -> Tensor:
-        return self.expansion.covers(z.double()) if hasattr(self.expansion, "covers") else super().covers(z)
+        if not hasattr(self.expansion, "covers"):
+            return super().covers(z)
+        return self.expansion.covers(self.precise.wrapped(z.double()))
 
     @property
     def own_error(self) -> float | None:

@@ -126,9 +126,17 @@ class Staged:
 
     def _hand_over(self) -> bool:
         if (neural := self.handed_over()) is not None:
-            self.neural, self.total_steps = neural, self.step + 1 + neural.rounds_left
-            self.critic.expansion, self.actor.greedy = neural.answer
+            self._take_up(neural)
         return neural is not None
+
+    def _take_up(self, neural: ActorCritic) -> None:
+        self.neural, self.total_steps = neural, self.step + 1 + neural.rounds_left
+        self.critic.expansion, self.actor.greedy = neural.answer
+
+    def _given(self, starts: Tensor) -> list[Teacher]:
+        """The user's first policy, if there is one."""
+        equation, policy = self.iteration.equation, self.initial_policy
+        return [] if policy is None else [Teacher(lambda z: equation.admissible(z, policy(z)), None, starts)]
 
     @property
     def _may_hand_over(self) -> bool:
@@ -175,8 +183,7 @@ class Staged:
         descended = bool(self.first) and self.critic.expansion is None
         neural = ActorCritic(equation, settings.effort, equation.rng(self.seed, "neural"))
         starts = equation.starts(PATHS, neural.rng)[:, -equation.state_dim :]
-        policies = [self.initial_policy] * (self.initial_policy is not None)
-        rivals = [Teacher(lambda z, f=f: equation.admissible(z, f(z)), None, starts) for f in policies]  # type: ignore[misc]
+        rivals = self._given(starts)
         if descended:
             rivals.append(Teacher(partial(self._act, None, None), None, starts))
         else:

@@ -11,6 +11,8 @@ from torch.distributions import Distribution
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng, default_dtype, recast
 from hjb_ac.model.equation import Equation, equation_of
+from hjb_ac.model.optional import boundaries_of, ignores_parts
+from hjb_ac.model.sets import Box
 from hjb_ac.model.terms.jumps import Marks
 
 DRAWS = 1 << 14  # of a law that has no density
@@ -21,17 +23,32 @@ def _declared(equation: Equation) -> dict[str, Any]:
         "kind": equation.kind,
         "state dimension": equation.state_dim,
         "action dimension": equation.actions.dim,
-        "discount": equation.discount,
+        "discount": "a method" if equation.discount_varies else equation.discount,
         "maximize": equation.sign < 0,
         "stopping": equation.stops,
         "jumping": equation.jumps is not None,
     }
 
 
+def _parts(equation: Equation) -> dict[str, Any]:
+    """Without them, an identity is of a run that ignored those members."""
+    dates = equation.dates
+    return {
+        "boundaries": [repr(boundary) for boundary in boundaries_of(equation.source)],
+        "exercise_times": dates and [float(f"{t:.6g}") for t in [0.0] * dates.opening + dates.inner],
+        "domain": equation.roams and equation.exit is not None,
+    }
+
+
 def _outputs(equation: Equation, z: Tensor, raw: Tensor, nodes: Tensor | None) -> dict[str, Tensor]:
     a = equation.admissible(z, raw)
     drift, diffusion = equation.dynamics(z, a)
-    optional = {"stopping cost": equation.stopping(z)} if equation.stops else {}
+    optional = {"stopping cost": equation.stopping_cost(z)} if equation.stops else {}
+    if equation.discount_varies:
+        optional["discount"] = torch.as_tensor(equation.rate(z, a))
+    if equation.roams and (domain := equation.exit) is not None:
+        shape = torch.cat([domain.low, domain.high]) if isinstance(domain, Box) else domain.eta(equation.arguments(z)[-1])
+        optional |= {"exit cost": equation.exit_cost(z), "domain": shape}
     if (jumps := equation.jumps) and nodes is not None:
         marks = Marks(nodes.to(z)[:, None], z.new_ones(1))
         optional |= {"jump rate": jumps.rates(z, a, marks), "jump or its law": jumps.sizes(z, a, marks)}
@@ -78,6 +95,7 @@ def identify(equation: Equation) -> dict[str, Any]:
     equation = equation_of(equation.source, equation.dtype)  # as declared, which is what `load` compares
     z, raw, marks = _probe(equation, 64)
     identity = {"name": type(equation.problem).__name__, "declared": _declared(equation), "z": z, "raw": raw}
+    identity |= {} if ignores_parts(equation.source) else {"parts": _parts(equation)}
     if marks is not None:
         identity |= {"marks": marks, "law": _signature(equation.problem.jumps, marks)[0]}
     return identity | {"outputs": _outputs(equation, z, raw, marks)}
@@ -108,7 +126,8 @@ def require_same_problem(stored: dict[str, Any], equation: Equation) -> None:
         )
 
     declared = {"stopping": False, "jumping": False} | stored["declared"]  # older checkpoints do not say
-    for name, value in _declared(equation).items():
+    declared |= stored.get("parts", {})
+    for name, value in (_declared(equation) | (_parts(equation) if "parts" in stored else {})).items():
         if value != declared[name]:
             raise refuse(f"its {name} was {declared[name]}, not {value}")
     law, z = equation.problem.jumps, stored["z"]

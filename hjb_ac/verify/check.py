@@ -89,7 +89,7 @@ class Verdict:
 
 def region_of(equation: Equation, z: Tensor) -> Tensor:
     """The ranges of each coordinate and of η over the points z: (2, D + 1)."""
-    return torch.stack(torch.cat([z, equation.eta(z)[:, None]], 1).aminmax(dim=0))
+    return torch.stack(torch.cat([equation.wrapped(z), equation.eta(z)[:, None]], 1).aminmax(dim=0))
 
 
 def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
@@ -98,7 +98,7 @@ def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
     drift, diffusion = equation.dynamics(z, a)
     jet = as_jet(differentiate(equation.terminal, z, diffusion), z, diffusion)
     terms = torch.stack(
-        [(drift * jet.grad).sum(1), jet.curvature / 2, equation.cost(z, a), -equation.discount * jet.value]
+        [(drift * jet.grad).sum(1), jet.curvature / 2, equation.cost(z, a), -equation.rate(z, a) * jet.value]
     )
     if equation.jumps:
         terms = torch.cat([terms, equation.jumps.term(equation.terminal, z, a)[None]])
@@ -187,9 +187,13 @@ def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
     """
     equation = critic.equation
     paths = sample_paths(equation, actor, equation.starts(256, rng), dt=4 * dt, max_steps=200, rng=rng)
-    sizes = torch.stack([critic(z).double().abs().mean() for z in paths.states[::10]])
-    sizes = sizes * (-equation.discount * paths.times[::10, 0].double()).exp()
-    return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300)) if len(paths.times) > 200 else math.inf
+    steps = paths.times.diff(dim=0, append=paths.times[-1:]).double()
+    spent = torch.stack([h * equation.rate(z, a) for h, z, a in zip(steps, paths.states, paths.actions, strict=True)])
+    kept = (spent - spent.cumsum(0)).exp()[::10]
+    sizes = torch.stack([(critic(z).abs() * own * ~equation.has_left(z)).mean() for z, own in zip(paths.states[::10], kept, strict=True)])
+    if len(paths.times) <= 200:  # all have been absorbed, or else have blown up
+        return 0.0 if equation.exit is not None and paths.states.isfinite().all() else math.inf
+    return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300))
 
 
 def _wall_findings(actor: Actor, trail: Trail, dt: float) -> list[Finding]:
@@ -199,8 +203,8 @@ def _wall_findings(actor: Actor, trail: Trail, dt: float) -> list[Finding]:
     if equation.roams and equation.region is not None:
         space = "domain" if equation.endless else "state_space"
         meaning = (
-            f"paths leave the {space}, which they never may. If the process ends there, declare a bounded domain and "
-            f"its terminal_cost. If not, let drift and noise vanish at the edge, or widen the {space} and charge a cost"
+            f"paths leave the {space}, which they never may. If the process ends there, declare an Absorb and its "
+            f"exit_cost. If not, let drift and noise vanish at the edge, or widen the {space} and charge a cost"
         )
         findings.append(_at_most("paths_leave", walls.leak(equation, actor, z, a, time, dt), LEAK_LIMIT, meaning))
     if defines(equation.problem, "constrain") and equation.actions.dim:

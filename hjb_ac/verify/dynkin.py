@@ -16,10 +16,14 @@ from hjb_ac.verify.gains import action_gains
 SEARCH_STEPS, REACH = 14, 30.0
 SIGNIFICANT = 4.0  # about three standard deviations of a sum of squared means
 MOST_CAPPED, OUTLIER, UNRESOLVED = 0.9, 5.0, 1e-4
+LONGEST = 1 << 40  # a multiple of every stride
 
 
 class Trail:
-    """Every `stride`-th point of the first `paths` paths of a simulation. The stride doubles to keep within `room`."""
+    """Every `stride`-th point of the first `paths` paths of a simulation. The stride doubles to keep within `room`.
+
+    Each exercise date is kept too, as a point that takes no time. Its turn is 0, or −LONGEST at a path's start.
+    """
 
     def __init__(self, critic: Critic, paths: int, room: int, rng: Rng):
         self.critic, self.paths, self.room, self.stride, self.size = critic, paths, room, 1, 0
@@ -31,6 +35,9 @@ class Trail:
         self.going: Tensor | bool = True  # after `integrate`, whether the policy has yet to stop at each point
 
     def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor, discount: Tensor) -> None:
+        if (dates := self.critic.equation.dates) is not None:
+            due = (dates.due(z[:, 0]) & (path < self.paths)).nonzero()[:, 0]
+            self.parts.append(tuple(part[due] for part in (-LONGEST * (count == 0), path, z, a, 0 * time, discount)))
         turn = count + self.phases[path.clamp_max(self.paths - 1)]
         kept = ((turn % self.stride == 0) & (path < self.paths)).nonzero()[:, 0]
         self.parts.append(tuple(column[kept] for column in (turn, path, z, a, time, discount)))
@@ -38,7 +45,7 @@ class Trail:
         if self.size > self.room:
             self.stride, columns = 2 * self.stride, self.columns()
             self.parts = [tuple(column[columns[0] % self.stride == 0] for column in columns)]
-            self.size = len(self.parts[0][0])
+            self.size = len(self.parts[0][0]) - int((self.parts[0][0] <= 0).sum()) * (dates is not None)
 
     def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
         path, z, discount, cut = (column[path < self.paths] for column in (path, z, discount, cut))
@@ -117,13 +124,26 @@ def _priority_sample(sizes: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tenso
     return order[:count], (weights[order[:count]] / threshold).clamp_max(1)
 
 
+def _leaps(critic: Critic, turn: Tensor, z: Tensor, discount: Tensor) -> Tensor:
+    """At the points of a trail that are dates, the discounted rise of Q from just before. 0 at the others."""
+    leaps = torch.zeros_like(discount)
+    if (dates := critic.equation.dates) is None or not len(rows := (turn <= 0).nonzero()[:, 0]):
+        return leaps
+    before = z[rows].double()
+    before[:, 0] -= 3 * dates.slack * (turn[rows] == 0)
+    rise = in_blocks(critic.continuation, z[rows].double()) - in_blocks(critic.continuation, before).minimum(
+        critic.equation.stopping(before.to(z))
+    )
+    return leaps.index_put((rows,), rise * discount[rows] * dates.due(z[rows, 0]))
+
+
 def _until_stopping(trail: Trail, errors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For each point, the residual and whether the policy has yet to stop. For each path, its loss and its slack.
 
     Along a path, stopping at s costs Q(start) + ∫₀ˢ𝓛Q + (ψ − Q)(s), less a martingale. So the least of that over s
     has a mean below the value: Rogers's dual bound. Paths on which the policy has stopped are capped no longer.
     """
-    critic, (_, path, z, a, time, discount) = trail.critic, trail.columns()
+    critic, (turn, path, z, a, time, discount) = trail.critic, trail.columns()
     size = block_size(critic)
     blocks = [stopping(critic, *pair) for pair in zip(z.split(size), a.split(size), strict=True)]
     gap, term, stops, loss = (torch.cat(column) for column in zip(*blocks, strict=True))
@@ -135,9 +155,11 @@ def _until_stopping(trail: Trail, errors: Tensor) -> tuple[Tensor, Tensor, Tenso
         return time.new_full((trail.paths, int(counts.max())), fill).index_put((path, rank), values.double())
 
     parts, halts = by_path(errors * time * trail.stride), by_path(stops)
-    going, gathered = halts.cumsum(1) == 0, parts.cumsum(1)
-    lost = (by_path(discount * loss) * halts * (halts.cumsum(1) == 1)).sum(1)
-    best = (gathered - parts + by_path(discount * gap.clamp_min(0), torch.inf)).amin(1).minimum(gathered[:, -1])
+    leaps, first = by_path(_leaps(critic, turn, z, discount)), halts * (halts.cumsum(1) == 1)
+    going, gathered = halts.cumsum(1) == 0, (parts + leaps).cumsum(1)
+    lost = (by_path(discount * loss) * first + leaps * (going + first)).sum(1)
+    gap = gap.clamp_min(0) if critic.equation.stops_anytime else gap  # on a date, Q may lie far above ψ
+    best = (gathered - parts + by_path(discount * gap, torch.inf)).amin(1).minimum(gathered[:, -1])
     trail.capped *= going[:, -1]
     return errors, going[path, rank], lost, (parts * going).sum(1) + lost - best
 

@@ -119,7 +119,7 @@ def final_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, f
     span = errors.pop("range", 0.0)
     errors |= _visited_errors(actor, critic, visited_points(equation, min(n, VISITED_POINTS), seed, actor))
     if not equation.roams:
-        domain = equation.problem.domain
+        domain = equation.domain
         inner = _measure(actor, critic, domain.interior, equation.fewer(max(1, n // 10)), rng)
         errors |= {f"{name}_interior": value for name, value in inner.items() if name.endswith("_re")}
         center, span = domain.center[None], max(span, inner.get("range", 0.0))

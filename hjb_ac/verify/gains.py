@@ -32,9 +32,11 @@ def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> tuple[Function, 
         if equation.diffusion(z, example.detach().requires_grad_()).variance.requires_grad:
             return lambda a, rows: residual(critic, z[rows], a)[1], DEAR * width
     grad, jumps = critic.gradient(z).detach(), steered_jumps(equation, critic, z)
+    level = critic.continuation(z).detach() if equation.discount_varies else None
 
     def function(a: Tensor, rows: Tensor | slice) -> Tensor:
         value = (equation.dynamics(z[rows], a)[0] * grad[rows]).sum(1) + equation.cost(z[rows], a)
+        value = value if level is None else value - equation.rate(z[rows], a) * level[rows]
         return value + (jumps.at(rows)(z[rows], a) if jumps else 0)
 
     return function, width

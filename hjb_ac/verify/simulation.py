@@ -102,7 +102,7 @@ def _euler(
     if equation.jumps:
         move, leap = equation.jumps.moves(z, a, step, rng, critic)
         z, surprise = z + move, surprise + leap
-    z = equation.confine(z + drift * step[:, None] + noise)
+    z = equation.wrapped(equation.confine(z + drift * step[:, None] + noise))
     return z, step, surprise, equation.ended(z, diffusion, margin) | ~z.isfinite().all(1)
 
 
@@ -166,7 +166,7 @@ def simulate(
         if trail is not None:
             trail.step(number.long(), steps.long(), z, a, discount * step, discount)
         cost += discount * (equation.cost(z, a) * step - surprise)
-        discount *= (-equation.discount * step).exp()
+        discount *= (-equation.rate(z, a) * step).exp()
         steps += 1
 
         faded = discount < (leftover or FADED) * equation.endless
@@ -178,7 +178,7 @@ def simulate(
             continue
         gone, kept = leaving.nonzero()[:, 0], (~leaving).nonzero()[:, 0]
         last, cut = equation.end_points(ahead[gone], margin), ~ended[gone]
-        payoff = equation.terminal(last)
+        payoff = equation.paid(last) if equation.exit is None else equation.paid(last).where(~cut, equation.terminal(last))
         if stop is not None:
             payoff = equation.stopping(last).where(halted[gone], payoff)
         if trail is not None:
@@ -208,7 +208,7 @@ def sample_paths(
     equation: Equation, policy: Policy, starts: Tensor, *, dt: float, max_steps: int, rng: Rng, stop: Stop | None = None
 ) -> Paths:
     timed, ended = equation.timed, torch.zeros_like(starts[:, 0], dtype=torch.bool)
-    times, points, actions = [starts[:, 0] * timed], [starts], [policy(starts)]
+    times, points, actions = [starts[:, 0] * timed], [equation.wrapped(starts)], [policy(starts)]
     while len(points) <= max_steps and not ended.all():
         if stop is not None and (ended := ended | stop(points[-1], actions[-1])).all():
             break
@@ -233,7 +233,7 @@ def visits(
         needed = math.ceil(equation.span / dt)
         steps = max(steps, needed if needed <= WHOLE_WALK else LONGEST_WALK)
         skip = max(0.0, equation.span / steps - dt)
-    z, seen = equation.starts(paths, rng), []
+    z, seen = equation.wrapped(equation.starts(paths, rng)), []
     for _ in range(steps + 64 * bool(equation.stiff)):
         short = (z[:, 0] / (8 * dt)).clamp_max(1) if equation.stiff else 1.0  # as the first steps then are
         seen.append(z[rng.uniform(len(z)) < short * 64 / steps])

@@ -26,6 +26,7 @@ def _outcomes(
         noise_dim = equation.dynamics(start[:2], controls[0][0](start[:2]))[1].noise_dim
         states, totals = [start] * len(controls), start.new_zeros(len(controls), len(start), dtype=torch.float64)
         increments: list[Tensor] = []
+        kept = torch.ones_like(totals)  # the discount factors
         seed = int(rng.integers(1 << 30, 1)) if equation.jumps else 0
         for step in range(1, steps + 1):
             increments = [*increments[-1:], math.sqrt(dt) * rng.normal(len(start), noise_dim)]
@@ -34,12 +35,13 @@ def _outcomes(
                     continue
                 z, a = states[i], policy(states[i])
                 drift, diffusion = equation.dynamics(z, a)
-                totals[i] += equation.cost(z, a) * (stride * dt * math.exp(-equation.discount * (step - stride) * dt))
+                totals[i] += equation.cost(z, a) * (stride * dt) * kept[i]
+                kept[i] *= torch.as_tensor(-equation.rate(z, a) * stride * dt, dtype=kept.dtype).exp()
                 noise = diffusion.apply(increments[-1] if stride == 1 else increments[0] + increments[1])
                 for part in range(step - stride, step) if equation.jumps else ():  # every control meets the same marks
                     z = equation.jumped(z, a, dt, equation.rng(seed, f"jumps {part}"))
                 states[i] = equation.confine(z + stride * dt * drift + noise)
-        terminal = torch.stack([equation.terminal(z) for z in states]) * math.exp(-equation.discount * equation.horizon)
+        terminal = torch.stack([equation.terminal(z) for z in states]) * kept
         blocks.append(totals + terminal)
     return equation.sign * torch.cat(blocks, 1)
 

@@ -44,7 +44,7 @@ def against_collocation(model: Model) -> dict[str, float]:
     equation = in_float64(model.equation)
     x = equation.starts(BROAD[0], equation.rng(0, "reference"))[:, 1:].numpy()
     count, guesses = NARROW if x.std(0).max() < 0.1 else BROAD
-    collocation = Collocation(system)
+    collocation, guesses = Collocation(system), NARROW[1] if equation.circles else guesses
     optima = [collocation.optimum(start, guesses) for start in x[:count]]
     rows = np.searchsorted(collocation.times, np.linspace(0, 0.95 * system.horizon, 40))
     z = np.concatenate([np.column_stack([optimum.times, optimum.states])[rows] for optimum in optima])

@@ -30,7 +30,7 @@ class Hamiltonian(NamedTuple):
 
     `hessian` is ∇²Q over the n coordinates in `steered`, (B, n, n); it is None if no action changes the noise.
     A wide problem has only its diagonal (B, d), or for a dense Φ the `critic` itself, to be differentiated along Φ.
-    On a grid, a negative drift meets the slope `behind` (B, d).
+    On a grid, a negative drift meets the slope `behind` (B, d). If the discount varies, H has −γ times Q, the `level` (B,).
     """
 
     equation: Equation
@@ -41,11 +41,14 @@ class Hamiltonian(NamedTuple):
     jumps: SteeredJumps | None = None
     critic: Callable[[Tensor], Tensor] | None = None
     behind: Tensor | None = None
+    level: Tensor | None = None
 
     def __call__(self, a: Tensor) -> Tensor:
         equation, arguments = self.equation, self.equation.arguments(self.z)
         drift = equation.problem.drift(*arguments, a)
         value = self._transport(drift) + equation.cost(self.z, a)
+        if self.level is not None:
+            value = value - equation.rate(self.z, a) * self.level
         if self.jumps is not None:
             value = value + self.jumps(self.z, a)
         if self.critic is not None:
@@ -70,9 +73,9 @@ class Hamiltonian(NamedTuple):
         return (ahead * self.grad.T).addcmul(drift - ahead, self.behind.T).sum(0)
 
     def at(self, rows: Tensor) -> "Hamiltonian":
-        hessian, behind = (None if part is None else part[rows] for part in (self.hessian, self.behind))
+        hessian, behind, level = (None if part is None else part[rows] for part in (self.hessian, self.behind, self.level))
         jumps = self.jumps and self.jumps.at(rows)
-        return self._replace(z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=jumps, behind=behind)
+        return self._replace(z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=jumps, behind=behind, level=level)
 
     def objective(self, rows: Tensor, a: Tensor) -> Tensor:
         """For a scan."""
@@ -101,7 +104,7 @@ def hamiltonian_of(equation: Equation, value: Callable[..., Tensor], z: Tensor, 
     *time, x = equation.arguments(z)
     with torch.enable_grad():
         x = x.detach().requires_grad_()
-        grad = derivative(value(*time, x), x, graph=len(steered) > 0)
+        grad = derivative(q := value(*time, x), x, graph=len(steered) > 0)
         noisy = grad[:, steered].unbind(1)
     rows = [derivative(slope, x, graph=False)[:, steered] for slope in noisy]
 
@@ -110,7 +113,8 @@ def hamiltonian_of(equation: Equation, value: Callable[..., Tensor], z: Tensor, 
         return q.minimum(equation.stopping(z)) if equation.stops else q
 
     hessian = torch.stack(rows, 1) if rows else None
-    return Hamiltonian(equation, z, grad.detach(), hessian, steered, steered_jumps(equation, landed, z))
+    level = q.detach() if equation.discount_varies else None
+    return Hamiltonian(equation, z, grad.detach(), hessian, steered, steered_jumps(equation, landed, z), level=level)
 
 
 @dataclass(frozen=True)

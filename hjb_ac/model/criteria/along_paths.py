@@ -7,13 +7,23 @@ from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.base import Equation, Policy
 
 POWERS = 8
+REDRAWS = 8  # of starts that lie outside the domain, at most
 
 
 class RoamingEquation(Equation):
     roams = True
 
     def starts(self, n: int, rng: Rng) -> Tensor:
-        return self.confine(self.at(0.0, rng.draw(self.problem.states, n)))
+        z = self.confine(self.at(0.0, rng.draw(self.problem.states, n)))
+        if self.exit is None or self.device.type == "meta":
+            return z
+        for _ in range(REDRAWS):
+            if not (gone := self.has_left(z)).any():
+                return z
+            others = self.confine(self.at(0.0, rng.draw(self.problem.states, n + 64)))
+            others = others[~self.has_left(others)]
+            z = others[rng.integers(len(others), n)].where(gone[:, None], z) if len(others) else z
+        return z
 
     def confine(self, z: Tensor) -> Tensor:
         if self.region is None:
@@ -30,6 +40,8 @@ class RoamingEquation(Equation):
         drift, diffusion = self.dynamics(z, policy(z))
         region = self.region
         room = torch.full_like(x, torch.inf) if region is None else torch.minimum(x - region.low, region.high - x)
+        if self.exit is not None:  # paths may cross it in a small part of the span
+            room = room.minimum(self.exit.half_width)
         size = torch.minimum(x.std(0) + x.abs() / 10 + 1e-6, room) / 30
         direction, growth = rng.normal(*x.shape), []
         for _ in range(POWERS):

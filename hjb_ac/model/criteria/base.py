@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -9,13 +10,14 @@ from torch import Tensor
 
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.stiffness import Modes
-from hjb_ac.common.tensors import CPU, Rng
+from hjb_ac.common.tensors import CPU, Rng, typical
 from hjb_ac.model.adapt import bring_constants, keep_references_on_the_cpu
 from hjb_ac.model.coefficients import Coefficients
 from hjb_ac.model.problem import AnyProblem
 from hjb_ac.model.terms.jumps import Jumps
 
 Policy = Callable[[Tensor], Tensor]  # z (B, D) → a (B, k)
+SHORTENING = 8  # of a simulation's step, at a boundary or a date
 WIDE = 256  # beyond this many states, nothing may cost the square of their number
 
 
@@ -35,7 +37,7 @@ class Equation(Coefficients):
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self:
         equation = type(self)(self.source, dtype or self.dtype, device)
         equation.constant_diagonal = self.constant_diagonal
-        equation.kinked, equation.endings = self.kinked, self.endings
+        equation.kinked, equation.endings, equation.discount = self.kinked, self.endings, self.discount
         equation.jumps = self.jumps and Jumps(equation, self.jumps.depends, self.jumps.rules)
         if self.off_bounds:
             equation.keep_off_bounds()
@@ -52,12 +54,17 @@ class Equation(Coefficients):
     @property
     def smooth(self) -> bool:
         """Whether ḡ + ηZ can be the value for a smooth Z, as descent needs."""
-        return not (self.kinked or self.stops)
+        return not (self.kinked or self.stops or self.roams and self.exit is not None)
 
     @property
     def ends_early(self) -> bool:
         """Whether a path may end at a time of its own, by stopping or by leaving the domain."""
-        return self.stops or not self.roams
+        return self.stops or self.exit is not None
+
+    @cached_property
+    def stakes(self) -> float:
+        """The usual size of ψ."""
+        return typical(self.stopping_cost(self.confine(torch.cat(self.segments(256, self.rng(0, "stakes"))))).nan_to_num(0, 0, 0))
 
     @property
     def wide(self) -> bool:
@@ -109,6 +116,21 @@ class Equation(Coefficients):
     ) -> tuple[Tensor, Tensor]:
         """A step of at most stretch·dt that suits z, and the shortest, which paths take as they end: both (B,)."""
 
+    def _near_exit(self, z: Tensor, drift: Tensor, diffusion: Diffusion, longest: Tensor) -> tuple[Tensor, Tensor]:
+        """`local_steps` of at most the `longest` (B,), shortened so that they seldom cross the boundary."""
+        here, ahead = (self.domain.clearance(*self._of_states(x, diffusion)) for x in (z, z + drift * longest[:, None]))
+        safe = (torch.minimum(here, ahead).clamp_min(0) / 2.5).square()
+        return safe.clamp(longest / SHORTENING, longest), longest / SHORTENING
+
+    def _of_states(self, z: Tensor, diffusion: Diffusion) -> tuple[Tensor, Diffusion]:
+        return (z[:, 1:], diffusion.without_time()) if self.timed else (z, diffusion)
+
+    def absorbed(self, z: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
+        """Whether z has left, or lies within margin·‖Φᵀn‖ of the boundary: (B,)."""
+        if self.exit is None or not (isinstance(margin, Tensor) or margin):
+            return self.has_left(z)
+        return self.domain.near_boundary(*self._of_states(z, diffusion), margin)
+
     @abstractmethod
     def running(self, z: Tensor) -> Tensor:
         """Whether a path at z goes on, (B,)."""
@@ -118,8 +140,17 @@ class Equation(Coefficients):
         """Whether an Euler step to z ends a path, (B,). A domain's boundary counts from margin·‖Φᵀn‖ inside it."""
 
     def end_points(self, z: Tensor, margin: float) -> Tensor:
-        """Where ḡ is paid for paths that end at z."""
-        return z
+        """Where paths that end at z are paid. Those that have overshot come back to where that cost is defined."""
+        if self.exit is None:
+            return z
+        inside = torch.cat([z[:, : int(self.timed)], self.exit.project(z[:, -self.state_dim :])], 1)
+        # With a margin, paths end on both sides of the boundary; moving only those outside would bias the cost.
+        # A jump is paid where it lands.
+        return z.where(self.exit_cost(z).isfinite()[:, None], inside) if margin or self.jumps else inside
+
+    def paid(self, z: Tensor) -> Tensor:
+        """What a path that has ended at z costs, (B,)."""
+        return self.terminal(z)
 
     @abstractmethod
     def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:

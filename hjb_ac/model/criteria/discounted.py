@@ -7,19 +7,16 @@ from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.along_paths import RoamingEquation
 from hjb_ac.model.criteria.base import Policy
-from hjb_ac.model.problem import Problem
 
 
 class EndlessEquation(RoamingEquation):
-    """There is no boundary, so η = 1. ḡ is the cost of stopping, or else 0, and is only a start for the critic."""
+    """η = 1. ḡ is the least cost of stopping and of being absorbed, or else 0."""
 
     kind, endless = "endless", True
 
-    def __init__(self, problem: Problem, dtype: torch.dtype, device: torch.device):
-        super().__init__(problem, dtype, device)
-        domain = self.problem.domain
-        self.dim = self.state_dim = domain.dim
-        self.region, self.span = None if domain.free else domain, 1 / self.discount
+    @property
+    def span(self) -> float:  # type: ignore[override]
+        return 1 / self.discount
 
     def eta(self, z: Tensor) -> Tensor:
         return torch.ones_like(z[:, 0])
@@ -37,13 +34,13 @@ class EndlessEquation(RoamingEquation):
     def local_steps(
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
     ) -> tuple[Tensor, Tensor]:
-        return stretch * dt, stretch * dt
+        return (stretch * dt,) * 2 if self.exit is None else self._near_exit(z, drift, diffusion, stretch * dt)
 
     def running(self, z: Tensor) -> Tensor:
-        return z.isfinite().all(1)
+        return z.isfinite().all(1) & ~self.has_left(z)
 
     def ended(self, z: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
-        return ~self.running(z)
+        return ~z.isfinite().all(1) | self.absorbed(z, diffusion, margin)
 
     def slices(self, s: Tensor) -> list[tuple[str, Tensor, Tensor]]:
         sample = self.sample(1024, self.rng(0, "slices"))

@@ -10,9 +10,6 @@ from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.base import Equation, Policy
 from hjb_ac.model.problem import Problem
-from hjb_ac.model.sets import Domain
-
-SHORTENING = 8  # of a simulation's step, at the boundary
 
 
 class ExitEquation(Equation):
@@ -20,8 +17,6 @@ class ExitEquation(Equation):
 
     def __init__(self, problem: Problem, dtype: torch.dtype, device: torch.device):
         super().__init__(problem, dtype, device)
-        self.domain: Domain = self.problem.domain
-        self.dim = self.state_dim = self.domain.dim
         self.region = self.domain
 
     def eta(self, z: Tensor) -> Tensor:
@@ -59,23 +54,13 @@ class ExitEquation(Equation):
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
     ) -> tuple[Tensor, Tensor]:
         longest = stretch * (1 / (50 * self._pace(drift, diffusion))).nan_to_num(dt).clamp(dt / 1024, dt)
-        here, ahead = (self.domain.clearance(x, diffusion) for x in (z, z + drift * longest[:, None]))
-        safe = (torch.minimum(here, ahead).clamp_min(0) / 2.5).square()  # such a step seldom crosses the boundary
-        return safe.clamp(longest / SHORTENING, longest), longest / SHORTENING
+        return self._near_exit(z, drift, diffusion, longest)
 
     def running(self, z: Tensor) -> Tensor:
         return self.domain.contains(z)
 
     def ended(self, z: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
-        shifted = isinstance(margin, Tensor) or margin
-        return self.domain.near_boundary(z, diffusion, margin) if shifted else ~self.running(z)
-
-    def end_points(self, z: Tensor, margin: float) -> Tensor:
-        """Paths that have overshot are brought back to the closed domain, where ḡ is defined."""
-        inside = self.domain.project(z)
-        # With a margin, paths end on both sides of the boundary; moving only those outside would bias ḡ.
-        # A jump is paid where it lands.
-        return z.where(self.terminal(z).isfinite()[:, None], inside) if margin or self.jumps else inside
+        return self.absorbed(z, diffusion, margin)
 
     def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
         start, end = self.sample(n, rng), self.sample(n, rng)

@@ -12,9 +12,11 @@ from hjb_ac.calculus.stiffness import Modes, stiff_modes
 from hjb_ac.common.tensors import Rng, pin
 from hjb_ac.model.criteria import seasons
 from hjb_ac.model.criteria.along_paths import RoamingEquation
-from hjb_ac.model.criteria.base import Policy
+from hjb_ac.model.criteria.base import SHORTENING, Policy
+from hjb_ac.model.optional import exercise_times_of
 from hjb_ac.model.problem import HorizonProblem
 from hjb_ac.model.sets import Domain
+from hjb_ac.model.terms.dates import Dates
 from hjb_ac.model.terms.jumps import MOST_PARTS
 
 LAST_SHORTENING = 1024  # of a simulation's step, at the horizon
@@ -34,8 +36,8 @@ class HorizonEquation(RoamingEquation):
         self.span = self.horizon = float(problem.horizon)
         pin(self.problem, "horizon", self.horizon)
         self.state_space: Domain | None = self.problem.state_space
-        self.state_dim = (self.problem.states.batch_shape + self.problem.states.event_shape).numel()
-        self.dim, self.region = self.state_dim + 1, self.state_space
+        if (times := exercise_times_of(problem)) is not None:
+            self.dates = Dates(times, self.horizon, dtype, device)
 
     def arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         return z[:, 0], z[:, 1:]
@@ -106,7 +108,7 @@ class HorizonEquation(RoamingEquation):
         return min(stretch * self.horizon / 200, ROUGH / (self.pace(policy) + 1e-300))
 
     def step_from(self, z: Tensor, dt: float | Tensor) -> Tensor:
-        return self.eta(z).clamp_min(0).clamp_max(dt)
+        return (self.eta(z) if self.dates is None else self.dates.left(z[:, 0])).clamp_min(0).clamp_max(dt)
 
     def local_steps(
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
@@ -118,15 +120,27 @@ class HorizonEquation(RoamingEquation):
         if self._longest_steps is not None:
             moment = (z[:, 0] * (seasons.SAMPLES / self.horizon)).round().long().clamp(0, seasons.SAMPLES)
             step = step.minimum(stretch * self._longest_steps[moment])
+        if self.dates is not None:
+            step = step.minimum((self.dates.left(z[:, 0]) / 2).clamp_min(stretch * dt / SHORTENING))
+        if self.exit is not None:
+            near, shortest = self._near_exit(z, drift, diffusion, stretch * dt)
+            step, shortest = step.minimum(near), step.minimum(shortest)
         if 1000 * dt < self.horizon:  # or the clock's rounding, which would be a part of each step, adds up
             step = ((z[:, 0] + step) - z[:, 0]).maximum(torch.finfo(z.dtype).eps * z[:, 0])
         return step, shortest
 
     def running(self, z: Tensor) -> Tensor:
-        return (self.eta(z) > 0) & z.isfinite().all(1)
+        return (self.eta(z) > 0) & z.isfinite().all(1) & ~self.has_left(z)
 
     def ended(self, z: Tensor, diffusion: Diffusion, margin: float | Tensor) -> Tensor:
+        return self._is_over(z) | self.absorbed(z, diffusion, margin)
+
+    def _is_over(self, z: Tensor) -> Tensor:
         return self.eta(z) <= 1e-5 * self.horizon
+
+    def paid(self, z: Tensor) -> Tensor:
+        terminal = self.terminal(z)
+        return terminal if self.exit is None else terminal.where(self._is_over(z) & ~self.has_left(z), self.exit_cost(z))
 
     def slices(self, s: Tensor) -> list[tuple[str, Tensor, Tensor]]:
         sample = self.sample(1024, self.rng(0, "slices"))

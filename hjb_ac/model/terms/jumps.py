@@ -106,14 +106,13 @@ class Jumps:
         return ((x < region.low) | (x > region.high)).any(1) if self.equation.roams else ~region.contains(x)
 
     def paid(self, function: Function, landings: Tensor) -> Tensor:
-        """f at the landings, but ḡ at those beyond a bounded domain."""
-        equation = self.equation
-        if equation.roams:
-            return function(equation.confine(landings))
-        out = self.escaped(landings)
-        return equation.terminal(landings).where(
-            out, function(landings.where(~out[:, None], equation.problem.domain.center))
-        )
+        """f at the landings, but the cost of leaving at those beyond the domain."""
+        equation, landings = self.equation, self.equation.confine(landings)
+        if (domain := equation.exit) is None:
+            return function(landings)
+        out, (time, x) = equation.has_left(landings), landings.split([int(equation.timed), equation.state_dim], 1)
+        safe = torch.cat([time, domain.project(x) if equation.roams else x.where(~out[:, None], domain.center)], 1)
+        return equation.exit_cost(landings).where(out, function(safe))
 
     def changes(self, function: Function, z: Tensor, a: Tensor, marks: Marks, *, barred: bool = False) -> Tensor:
         """f after each jump less f before, (B, M). If `barred`, leaving the state space costs without limit."""
@@ -168,8 +167,8 @@ class Jumps:
             if not part:
                 parts = max(1, min(MOST_PARTS, math.ceil(float(chance.nan_to_num(0, 0, 0).max()) / LIKELIEST)))
             chance = (chance / parts).clamp(0, 1)
-            if part and not self.equation.roams:
-                chance = chance * ~self.escaped(z)
+            if part and self.equation.exit is not None:
+                chance = chance * ~self.equation.has_left(z)
             arrives, landing = rng.uniform(len(z)) < chance, z + self.sizes(z, a, marks)[:, 0]
             if function is not None:
                 after, before = self.paid(function, torch.cat([landing, z])).chunk(2)

@@ -32,11 +32,12 @@ class Obstacle(NamedTuple):
 
 
 @torch.no_grad()
-def obstacle(equation: Equation, z: Tensor, drift: Tensor, diffusion: Diffusion, cost: Tensor) -> Obstacle:
-    """At z (B, D), under the actions that gave the coefficients."""
+def obstacle(equation: Equation, z: Tensor, drift: Tensor, diffusion: Diffusion, cost: Tensor, rate: Tensor | float | None = None) -> Obstacle:
+    """At z (B, D), under the actions that gave the coefficients. The discount `rate` is by default the usual one."""
+    rate = equation.discount if rate is None else rate
     traced = traced_jet(lambda z: Rounder()(equation.stopping, z), z, diffusion)
     jet = as_jet(differentiate(equation.stopping, z, diffusion) if traced is None else traced, z, diffusion)
-    terms = torch.stack([(drift * jet.grad).sum(1), jet.curvature / 2, cost, -equation.discount * jet.value])
+    terms = torch.stack([(drift * jet.grad).sum(1), jet.curvature / 2, cost, -rate * jet.value])
     # Where the terms cancel, as for a call with no dividend and no interest, what is left is rounding.
     waiting = terms.sum(0) - 100 * torch.finfo(z.dtype).eps * terms.abs().sum(0)
     return Obstacle(jet.value, waiting.nan_to_num(0).clamp_min(0))

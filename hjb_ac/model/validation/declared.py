@@ -12,6 +12,8 @@ from torch.distributions import Distribution, Normal
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng
+from hjb_ac.model.boundaries.base import Space
+from hjb_ac.model.optional import Everywhere, exercise_times_of, horizon_domain, space_of, takes
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Box, Domain
 
@@ -40,6 +42,22 @@ def start_law(states: Any) -> Any:
     return Normal(x, POINT_SPREAD * x.abs().where(x != 0, x.abs().where(x != 0, 1).min().clamp_max(1)))
 
 
+def law_of(problem: AnyProblem) -> Any:
+    """That of the start. With a horizon and a bounded domain, it is uniform unless `states` says otherwise."""
+    states, domain = getattr(problem, "states", None), horizon_domain(problem)
+    return Everywhere(domain) if states is None and domain is not None and domain.bounded else start_law(states)
+
+
+def declared_space(problem: AnyProblem) -> Space:
+    return space_of(problem, problem.domain.dim if isinstance(problem, Problem) else _size(law_of(problem)))
+
+
+def is_enclosed(problem: AnyProblem) -> bool:
+    """Whether the process runs until it leaves a bounded set."""
+    domain = declared_space(problem).exit if isinstance(problem, Problem) else None
+    return domain is not None and domain.bounded
+
+
 def require_declared(problem: AnyProblem) -> None:
     if not isinstance(problem, Problem | HorizonProblem):
         hint = f"{problem.__name__}(), not the class" if isinstance(problem, type) else f"one, not {problem!r}"
@@ -47,30 +65,41 @@ def require_declared(problem: AnyProblem) -> None:
 
     def require(name: str, valid: Callable[[Any], bool], wanted: str) -> None:
         value = getattr(problem, name, None)
-        if not valid(start_law(value) if name == "states" else value):
+        if not valid(law_of(problem) if name == "states" else value):
             raise InputError(f"{type(problem).__name__}.{name} must be {wanted}, not {value!r}.")
 
     if getattr(problem, "actions", None) is not None:
         require("actions", lambda v: isinstance(v, Domain), "Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)")
     if problem.jumps is not None or defines(problem, "jump") and defines(problem, "jump_rate"):
         require("jumps", lambda v: isinstance(v, Distribution), "the law of the marks, a torch.distributions object")
-    if isinstance(problem, Problem):
-        require("discount", _is_number, "a number of at least 0 where there is no horizon")
-    require("discount", lambda v: _is_number(v, -math.inf), "a number")
+    arguments = ["t"] * isinstance(problem, HorizonProblem) + ["x", "a"]
+    method = f"or a method of ({', '.join(arguments)})"
+    if varies := callable(problem.discount):
+        require("discount", lambda v: takes(v, len(arguments)), f"a number, {method}")
+    elif isinstance(problem, Problem):
+        require("discount", _is_number, f"a number of at least 0 where there is no horizon, {method}")
+    else:
+        require("discount", lambda v: _is_number(v, -math.inf), f"a number, {method}")
     law = "a torch.distributions object, or a list of numbers for a fixed start"
     if isinstance(problem, Problem):
         sets = "a Ball, a Box, Reals(d), Orthant(d) or a bounded Domain of your own"
         require("domain", lambda v: isinstance(v, Box) or isinstance(v, Domain) and v.bounded, sets)
-        if not problem.domain.bounded:
+        require("exercise_times", lambda _: exercise_times_of(problem) is None, "left out where there is no horizon")
+        if not is_enclosed(problem):
             never, d = "on an unbounded domain, which is never left", problem.domain.dim
-            require("discount", lambda v: v > 0, f"positive {never}")
+            never = never if declared_space(problem).exit is None else "where a path may never be absorbed"
+            require("discount", lambda v: varies or v > 0, f"positive {never}")
             require("states", lambda v: isinstance(v, Distribution), f"the law of the start {never}: {law}")
             require("states", lambda v: _size(v) == d, f"a law of {d} numbers, like the domain")
         return
     require("horizon", lambda v: _is_number(v) and v > 0, "a positive number")
     require("states", lambda v: isinstance(v, Distribution), law)
-    d = _size(start_law(problem.states))
+    d, times, last = _size(law_of(problem)), exercise_times_of(problem) or [], float(problem.horizon) * (1 + 1e-6)
+    require("exercise_times", lambda _: all(0 <= t <= last for t in times), "a list of times from 0 to the horizon")
+    require("domain", lambda v: horizon_domain(problem) is None or v.dim == d, f"a set of dimension {d}, like states")
+    require("domain", lambda v: horizon_domain(problem) is None or v.bounded or isinstance(v, Box), "bounded, or a Box")
     require("state_space", lambda v: v is None or getattr(v, "dim", None) == d, f"None or a Box of dimension {d}")
+    declared_space(problem)
 
 
 def require_drawable(problem: AnyProblem, rng: Rng, name: str = "states") -> None:

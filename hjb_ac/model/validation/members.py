@@ -12,14 +12,13 @@ from typing import Any
 from torch.distributions import Distribution
 
 from hjb_ac.common.errors import InputError
+from hjb_ac.model.optional import boundaries_of, exercise_times_of, has_exit_cost, horizon_domain
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Domain
+from hjb_ac.model.validation.declared import declared_space, is_enclosed
 
 # Features that are easily written down, but that no solver here has
-UNSUPPORTED = (
-    "boundaries ergodic exercise_times exit_cost impulse impulse_cost impulses opponent parameter_ranges regime_rates "
-    "regimes switching_cost"
-).split()
+UNSUPPORTED = "ergodic impulse impulse_cost impulses opponent parameter_ranges regime_rates regimes switching_cost".split()
 SIMILAR = 0.8  # difflib's ratio, from which a name counts as a near miss
 
 
@@ -27,11 +26,8 @@ def _ignored(problem: AnyProblem) -> str | None:
     """Why the problem would be solved as another one, if so."""
     domain, space = getattr(problem, "domain", None), getattr(problem, "state_space", None)
     if isinstance(problem, HorizonProblem):
-        if isinstance(domain, Domain) and not domain.free and domain is not space:
-            return (
-                "domain would be ignored: a HorizonProblem ends at its horizon alone, and cannot yet end on leaving a "
-                "domain. If the process never leaves that set, name it state_space"
-            )
+        if isinstance(domain, Domain) and not domain.free and domain is not space and horizon_domain(problem) is None:
+            return "domain is ignored, as it was when this run was stored. Solve again for the process to end there"
     elif isinstance(getattr(problem, "horizon", None), Real) and problem.horizon < float("inf"):  # type: ignore[attr-defined]
         return "horizon would be ignored: a Problem runs until it leaves its domain. Derive from HorizonProblem"
     elif isinstance(space, Domain) and not space.free and space is not domain:
@@ -39,12 +35,27 @@ def _ignored(problem: AnyProblem) -> str | None:
     return None
 
 
+def _unread(problem: AnyProblem) -> Iterator[str]:
+    """The optional members whose names are used for something else, or that lack what they go with."""
+    own, given = "If it is yours alone, rename it.", problem.boundaries
+    if not boundaries_of(problem) and not (given is None or isinstance(given, list | tuple) and not given):
+        yield f"boundaries is ignored: it is read as a list of Absorb and Periodic objects. {own}"
+    if getattr(problem, "exercise_times", None) is not None and exercise_times_of(problem) is None:
+        yield f"exercise_times is ignored: it is read as a list of times, beside a stopping_cost. {own}"
+    paid = has_exit_cost(problem) and declared_space(problem).exit is not None
+    if not paid and (not callable(problem.exit_cost) or defines(problem, "exit_cost")):
+        yield f"exit_cost is ignored: it is a method, paid at an Absorb or on leaving a HorizonProblem's domain. {own}"
+
+
 def _idle(problem: AnyProblem) -> Iterator[str]:
     if isinstance(problem, Problem):
-        if problem.domain.bounded and isinstance(getattr(problem, "states", None), Distribution):
+        if is_enclosed(problem) and isinstance(getattr(problem, "states", None), Distribution):
             yield "states is not used: on a bounded domain the value is found everywhere."
-        if not problem.domain.bounded and defines(problem, "terminal_cost"):
+        if declared_space(problem).exit is None and defines(problem, "terminal_cost"):
             yield "terminal_cost is never paid: an unbounded domain is never left."
+        elif has_exit_cost(problem) and defines(problem, "terminal_cost"):
+            yield "terminal_cost is never paid: exit_cost takes its place."
+    yield from _unread(problem)
     for name in ("jump", "jump_rate"):
         if problem.jumps is None and callable(getattr(problem, name)) and defines(problem, name):
             yield f"{name} is not used, as there is no law of marks: set `jumps`."
@@ -67,7 +78,7 @@ def _misnamed(problem: AnyProblem) -> Iterator[str]:
     scopes = [dict(vars(problem)), *(dict(vars(cls)) for cls in classes)]
     depth = {name: i for i, scope in reversed([*enumerate(scopes)]) for name in scope if not name.startswith("_")}
     read = _names_read(scopes)
-    for name in sorted(depth.keys() - members - {"domain", "horizon", "states", "state_space"}):
+    for name in sorted(depth.keys() - members - {"exercise_times", "horizon", "state_space"}):
         if name in UNSUPPORTED:
             yield f"{name} is ignored: this release has no such feature. If it is yours alone, rename it."
             continue

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hjb_ac.calculus.autodiff import derivative
 from hjb_ac.calculus.diffusion import Diffusion
-from hjb_ac.model.equation import Equation
+from hjb_ac.model.criteria.base import Equation
 
 Visit = tuple[Equation, Tensor, Tensor]  # with points z (B, D) and actions a (B, k)
 RUNAWAY = 1e12  # a point or an action beyond this is training's fault, not the problem's

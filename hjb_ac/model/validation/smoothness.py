@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.calculus.autodiff import value_and_gradient
-from hjb_ac.model.equation import Equation
+from hjb_ac.model.criteria.base import Equation
 
 LINES, CELLS = 48, 33
 
@@ -29,6 +29,7 @@ def find_kink(equation: Equation, function: Callable[[Tensor], Tensor] | None = 
         value, grad = value_and_gradient(function or equation.terminal, z)
         region = equation.region
         both = torch.stack([value, (grad * direction).sum(1)])
+        both = both.where(~equation.has_left(z), torch.nan)
         return both if region is None else both.where(region.contains(equation.arguments(z)[-1]), torch.nan)
 
     halvings = 22 if equation.dtype == torch.float64 else 8

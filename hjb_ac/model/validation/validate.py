@@ -11,10 +11,12 @@ from hjb_ac.calculus.diffusion import Diagonal, as_diffusion
 from hjb_ac.calculus.kinks import Rounder
 from hjb_ac.common.errors import InputError
 from hjb_ac.model.adapt import in_float64
-from hjb_ac.model.equation import Equation
+from hjb_ac.model.criteria.base import WIDE, Equation
+from hjb_ac.model.problem import defines
 from hjb_ac.model.sets import Box
 from hjb_ac.model.terms.jumps import Dependence, Jumps
 from hjb_ac.model.validation.nonfinite import describe, not_finite, payoff_label, terminal_fault
+from hjb_ac.model.validation.seams import require_seamless
 from hjb_ac.model.validation.smoothness import find_kink
 
 ITERATION = (
@@ -22,10 +24,10 @@ ITERATION = (
     "with a horizon or a bounded domain"
 )
 NO_ACTIONS = "If there is something to steer, actions must be Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)."
-ENDINGS, JUMPS = ("terminal_cost", "stopping_cost"), ("jump_rate", "jump")
+ENDINGS, JUMPS = ("terminal_cost", "exit_cost", "stopping_cost"), ("jump_rate", "jump")
 
 
-def _call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int = 0) -> Tensor:
+def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int = 0) -> Tensor:
     """One of the problem's functions at (z, a), checked for type, shape and finite values."""
     label = f"{type(equation.problem).__name__}.{name}"
     *time, x = equation.arguments(z)
@@ -84,7 +86,7 @@ def _require_own_rows(equation: Equation, name: str, z: Tensor, a: Tensor) -> No
     """The later half of the rows must not change when the others all become the last."""
     half, order = len(z) // 2, torch.arange(len(z))
     order[:half] = len(z) - 1
-    usual, other = _call(equation, name, z, a), _call(equation, name, z[order], a[order])
+    usual, other = checked_call(equation, name, z, a), checked_call(equation, name, z[order], a[order])
     rows = slice(half, None) if len(usual) == len(z) else slice(None)
     if ((usual[rows] - other[rows]).abs() > 1e-5 * (usual[rows].abs() + usual.abs().median())).any():
         raise InputError(
@@ -97,7 +99,7 @@ def _require_terminal_gradient(equation: Equation, z: Tensor, a: Tensor) -> None
     """ḡ must pass on its whole gradient, as the critic's derivatives include it."""
     with torch.enable_grad():
         for name in equation.endings:
-            _call(equation, name, z.clone().requires_grad_(), a)
+            checked_call(equation, name, z.clone().requires_grad_(), a)
     precise, z = in_float64(equation), z.double()
     if fault := terminal_fault(precise, z):
         raise InputError(fault)
@@ -119,7 +121,7 @@ def _require_terminal_gradient(equation: Equation, z: Tensor, a: Tensor) -> None
 def _require_gradient(equation: Equation, name: str, z: Tensor, a: Tensor, other: Tensor) -> None:
     """A coefficient that changes with the action must pass a gradient to it."""
     leaf = a.clone().requires_grad_()
-    result = _call(equation, name, z, leaf)
+    result = checked_call(equation, name, z, leaf)
     label = f"{type(equation.problem).__name__}.{name}"
     weight = 1 + torch.arange(result.numel(), dtype=z.dtype).cos().view_as(result) / 2
     grad = derivative(result, leaf, graph=False, weight=weight)
@@ -127,8 +129,8 @@ def _require_gradient(equation: Equation, name: str, z: Tensor, a: Tensor, other
     # Nearby actions tell a cut in one term, which leaves a gradient, from an honest derivative.
     step = 1e-3 * (other - a)
     with torch.no_grad():
-        moves = not torch.equal(result, _call(equation, name, z, other))
-        ahead, behind = (_call(equation, name, z, a + sign * step) for sign in (1, -1))
+        moves = not torch.equal(result, checked_call(equation, name, z, other))
+        ahead, behind = (checked_call(equation, name, z, a + sign * step) for sign in (1, -1))
     wrong = moves and not grad.any()
     if moves and len(result) == len(z):
         change = (weight * (ahead - behind)).reshape(len(z), -1).sum(1) / 2
@@ -166,10 +168,9 @@ def _check_jumps(equation: Equation, jumps: Jumps, z: Tensor, a: Tensor, other: 
     a = equation.at_rest(z)
     landings = jumps.landings(z, a, jumps.rule)
     jumps.require_sound(z, a, jumps.rates(z, a, jumps.rule), landings)
-    if not equation.roams:
-        _require_finite(
-            equation, f"{payoff_label(equation)}, after a jump,", equation.terminal(landings), landings, None
-        )
+    if equation.exit is not None:
+        label = f"{type(equation.problem).__name__}.exit_cost" if equation.own_exit_cost else payoff_label(equation)
+        _require_finite(equation, f"{label}, after a jump,", equation.exit_cost(landings), landings, None)
 
 
 def _in_double(equation: Equation, check: Callable[[Equation], Tensor | None]) -> Tensor | None:
@@ -189,18 +190,22 @@ def _check_coefficients(equation: Equation, smooth: bool) -> None:
     corner = torch.where(rng.uniform(n // 10, actions.dim) < 0.5, actions.low, actions.high)
     for raw in near:
         raw[: n // 10] = corner.where(actions.half_width <= 10, raw[: n // 10])
-    jumping = JUMPS if equation.jumps else ()
+    steered = ["drift", "diffusion", "running_cost", *JUMPS * bool(equation.jumps), *["discount"] * equation.discount_varies]
+    endings = equation.endings + ["exit_cost"] * equation.own_exit_cost
+    if equation.timed and equation.exit is not None and not (equation.own_exit_cost or equation.stops_anytime):
+        endings = [*dict.fromkeys([*endings, "terminal_cost" if defines(equation.source, "terminal_cost") else "exit_cost"])]
     with torch.no_grad():
-        a, other = (_call(equation, "constrain", z, actions.project(raw)) for raw in near)
-        for name in ("drift", "diffusion", "running_cost", *jumping, *equation.endings, *["constrain"][: actions.dim]):
+        a, other = (checked_call(equation, "constrain", z, actions.project(raw)) for raw in near)
+        for name in (*steered, *endings, *["constrain"][: actions.dim]):
             _require_own_rows(equation, name, z, a)
         edge = equation.boundary(n, rng)
         for name in equation.endings:
-            _call(equation, name, edge, a)
+            checked_call(equation, name, edge, a)
     with torch.enable_grad():
-        for name in ("drift", "diffusion", "running_cost", *jumping) if actions.dim else ():
+        for name in steered if actions.dim else ():
             # Midway between admissible actions, so that small steps stay admissible.
             _require_gradient(equation, name, z, (a + other) / 2, other)
+    require_seamless(equation, z, a)
     if equation.jumps:
         _check_jumps(equation, equation.jumps, z, a, other)
     if smooth:
@@ -221,10 +226,10 @@ def _drop_dearer_ending(equation: Equation) -> None:
     rng = equation.rng(0, "endings")
     z = equation.boundary(1024, rng)
     x = equation.arguments(equation.confine(torch.cat([z, *equation.segments(1024, rng)])) if equation.roams else z)[-1]
-    costs = equation.problem.terminal_cost(x), equation.problem.stopping_cost(*equation.last_arguments(x))
+    costs = getattr(equation.problem, equation.endings[0])(x), equation.problem.stopping_cost(*equation.last_arguments(x))
     excess, rounding = equation.sign * (costs[0] - costs[1]), 1e-6 * (costs[0].abs() + costs[0].abs().nanmean())
     if not (excess > rounding).any():
-        equation.endings = ["terminal_cost"]
+        equation.endings = equation.endings[:1]
     elif not (excess < -rounding).any():
         equation.endings = ["stopping_cost"]
 
@@ -238,6 +243,26 @@ def _find_lasting_kink(equation: Equation) -> Tensor | None:
         return find_kink(equation, lambda z: Rounder(widths, torch.ones_like(z[:, 0]))(equation.terminal, z))
     except (TypeError, ValueError, RuntimeError, AttributeError):  # it needs real tensors
         return find_kink(equation)
+
+
+def why_no_networks(equation: Equation) -> str:
+    """What the neural actor-critic cannot solve with, if anything."""
+    if equation.wide:
+        return f"{equation.parts[0]} in more than {WIDE} states"
+    if equation.exit is not None and equation.dates is not None:
+        return "exercise_times together with a boundary that ends the process"
+    apart = equation.own_exit_cost or equation.timed and equation.exit is not None and equation.stops
+    if apart and _in_double(equation, lambda each: find_kink(each, each.exit_cost)) is not None:
+        return "a cost of leaving that has a kink or a jump inside the domain, as min(exit_cost, stopping_cost) may"
+    return ""
+
+
+def _require_solver(equation: Equation, rounds: bool, grid: bool) -> None:
+    owner = type(equation.problem).__name__
+    if not rounds:
+        raise InputError(f"{owner} has {equation.parts[0]}, which needs recipe=fast with its own networks and settings.")
+    if not grid and (fault := why_no_networks(equation)):
+        raise InputError(f"{owner} has {fault}. Only a grid can solve that: use up to three states, and recipe=grid.")
 
 
 def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, steps: bool = False) -> None:
@@ -259,6 +284,8 @@ def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, s
             raise
         equation.keep_off_bounds()
         _check_coefficients(equation, smooth)
+    if equation.parts:
+        _require_solver(equation, rounds, steps)
     if len(equation.endings) == 2:
         _drop_dearer_ending(equation)
     if not smooth or not equation.endings or (kink := _in_double(equation, find_kink)) is None:

@@ -23,7 +23,7 @@ class TemporalDifferences(Objective):
         equation, usual = self.critic.equation, self.method.look_ahead / self.method.path_steps
         if equation.roams:
             return equation.step_from(z, usual)
-        clearance = equation.problem.domain.clearance(z, diffusion)
+        clearance = equation.domain.clearance(z, diffusion)
         return (clearance.square() / (3 * equation.dim)).clamp(SHORTEST * usual, usual)
 
     def backward(self, z: Tensor, *, critic: bool, actor: bool) -> Tensor:

@@ -155,7 +155,7 @@ def _middle(equation: Equation, chart: Chart, starts: Tensor) -> Tensor:
 
 def across_domain(equation: Equation, n: int, rng: Rng) -> Tensor:
     """(1, n, D) points: uniform, interior, and at depths below the boundary that span three decades."""
-    domain, third = equation.problem.domain, n // 3
+    domain, third = equation.domain, n // 3
     inner = domain.interior(third, rng)
     near = torch.lerp(domain.boundary(third, rng), inner, 1000 ** -rng.uniform(third, 1))
     parts = [

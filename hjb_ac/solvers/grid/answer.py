@@ -16,6 +16,12 @@ from hjb_ac.solvers.parts import stored
 RIM = 1e-9  # of a domain's size: so near its boundary, a point lies on it
 
 
+def on_grid(equation: Equation, z: Tensor) -> Tensor:
+    """Where a table is read for z (B, D): within one turn, and on a date in the period that it begins."""
+    z = equation.wrapped(z)
+    return z if equation.dates is None else torch.cat([z[:, :1] + equation.dates.slack, z[:, 1:]], 1)
+
+
 @stored
 @dataclass(frozen=True)
 class GridCritic:
@@ -33,7 +39,7 @@ class GridCritic:
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). Where the process has ended it is ḡ, whose kinks a spline would blur."""
         z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
-        value = self.spline(z)[:, 0]
+        value = self.spline(on_grid(equation, z))[:, 0]
         value = value if self.power is None else self.power.value(equation, z, value)
         if equation.endless:
             return value
@@ -42,7 +48,7 @@ class GridCritic:
 
     def jet(self, equation: Equation, z: Tensor, diffusion: Diffusion) -> Jet:
         """Q, ∇Q and tr(ΦΦᵀ∇²Q)."""
-        found, columns = self.spline.with_hessian(z), diffusion.columns
+        found, columns = self.spline.with_hessian(on_grid(equation, z)), diffusion.columns
         value, grad, hessian = found if self.power is None else self.power.derivatives(equation, z, *found)
         return Jet(value, grad, ((columns @ hessian) * columns).sum((1, 2)), diffusion)
 
@@ -71,7 +77,7 @@ class GridPolicy:
     def act(self, equation: Equation, critic: GridCritic | None, z: Tensor, *, unrolled: bool = False) -> Tensor:
         if self.spline is None:
             return z[:, :0]
-        a = self.spline(z)
+        a = self.spline(on_grid(equation, z))
         if self.floor is not None:
             a = (self.floor + a.exp()).where(self.search.logged, a)
         return equation.admissible(z, a)

@@ -1,6 +1,8 @@
 """Where the nodes of one axis lie, however many there are."""
 
+import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ LEVELS = np.linspace(0, 1, 2049)
 GROWTH = 20.0  # over the number of cells: by what share one may exceed the next
 BLUR = 0.015  # of an axis: its cells change smoothly over this, or the error would not be a power of their size
 WIDENING = 1.25  # of each cell that is added beyond an end
+BRIEFEST = 0.25  # of the cells in time: the least that a period gets, so that each grid has more than the last
 LOGS = 25.0  # a log-transformed state comes no nearer to its floor than e⁻²⁵ of its usual distance, nor further
 
 
@@ -43,12 +46,13 @@ def graded(y: Array, density: Array) -> Tensor:
 class Axis:
     """`places` are those of the nodes at the LEVELS, in y = log(x − floor), or in x if the `floor` is None.
 
-    No node lies beyond the `limits` of y.
+    No node lies beyond the `limits` of y. Time has that grading in each period between its `dates`, which stand twice.
     """
 
     places: Tensor
     floor: float | None
     limits: list[float]
+    dates: list[float] | None = None
 
     def y(self, x: Array) -> Array:
         return x if self.floor is None else np.log(np.maximum(x - self.floor, 1e-300)).clip(*self.limits)
@@ -61,6 +65,15 @@ class Axis:
         return self.places[[0, -1]].numpy()
 
     def nodes(self, cells: int) -> Array:
+        if not self.dates:
+            return self._graded(cells)
+        periods, span = [], self.limits[1]
+        for start, end in pairwise([0.0, *self.dates, span]):
+            own = max(3, round(cells * max(BRIEFEST, math.sqrt((end - start) / span))))
+            periods.append(np.append(start + (end - start) / span * self._graded(own)[:-1], end))
+        return np.concatenate(periods)
+
+    def _graded(self, cells: int) -> Array:
         nodes = PchipInterpolator(LEVELS, self.places.numpy())(np.linspace(0, 1, cells + 1))
         nodes[[0, -1]] = self.ends
         return self.x(nodes)

@@ -30,13 +30,13 @@ def jump_rates(equation: Equation, stencil: Stencil, z: Tensor, a: Tensor) -> tu
     assert (jumps := equation.jumps) is not None
     rates = jumps.rates(z, a, jumps.rule).nan_to_num(0, 0, 0) * torch.from_numpy(stencil.inside)[:, None]
     landings, total, paid = jumps.landings(z, a, jumps.rule).nan_to_num(0), rates.sum(1), torch.zeros_like(z[:, 0])
-    if not equation.roams:
-        out = jumps.escaped(landings).view_as(rates)
+    if equation.exit is not None:
+        out = equation.has_left(landings).view_as(rates)
         paid, rates = (
-            (rates * equation.terminal(landings).view_as(rates)).where(out & (rates > 0), 0).sum(1),
+            (rates * equation.exit_cost(landings).view_as(rates)).where(out & (rates > 0), 0).sum(1),
             rates * ~out,
         )
-    index, shares = corners(stencil.nodes, equation.arguments(equation.confine(landings))[-1].numpy())
+    index, shares = corners(stencil.nodes, equation.arguments(equation.wrapped(equation.confine(landings)))[-1].numpy())
     entries = (shares * rates.numpy().reshape(-1, 1)).ravel()
     rows = np.arange(0, len(entries) + 1, len(entries) // len(z))
     return csr_array((entries, index.ravel(), rows), shape=(len(z), len(z))), total.numpy(), paid.numpy()

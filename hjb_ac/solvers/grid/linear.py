@@ -36,7 +36,7 @@ def _exactly(matrix: dia_array, sizes: Array, states: int) -> Inverse:
     rows, bands = matrix.data[0] * sizes, matrix.data * sizes
     for band, offset in zip(bands, matrix.offsets, strict=True):
         band /= np.roll(rows, offset)
-    if states == 1:
+    if states == 1 and len(bands) == 5:  # a periodic state has more
         bands = bands[np.argsort(-matrix.offsets)]
         return lambda b: sizes * solve_banded((2, 2), bands, b / rows, check_finite=False)
     scaled = dia_array((bands, matrix.offsets), matrix.shape).tocsc()

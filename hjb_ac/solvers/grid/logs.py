@@ -71,7 +71,8 @@ class LogScheme(Scheme):
             grad, turn = torch.from_numpy(self._central(changes).T), torch.from_numpy(self.stencil.turns.T)
             bends = self.power.sign * grad[:, None] * grad[:, :, None] - (grad * turn).diag_embed()
             hessian = size[:, None] * (hessian + bends)
-        return own._replace(grad=size * own.grad, behind=size * own.behind, hessian=hessian)
+        level = None if own.level is None else self.power.sign * size[:, 0]
+        return own._replace(grad=size * own.grad, behind=size * own.behind, hessian=hessian, level=level)
 
     def coefficients(self, values: Array, changes: Array) -> Coefficients:
         """Those of the equation, linearised about the values."""
@@ -82,7 +83,7 @@ class LogScheme(Scheme):
             pull[[i, j]] += sign * covariance * grad[[j, i]]
         added, paid = pull - own.variance * stencil.turns / 2, (own.cost - self.power.running) / size
         decay, drift = np.maximum(sign * paid, 0), own.drift + added
-        cost = paid + decay * values - sign * self.equation.discount + ((added - pull / 2) * grad).sum(0)
+        cost = paid + decay * values - sign * own.decay + ((added - pull / 2) * grad).sum(0)
         # The matrix upwinds all of the drift, but the equation must be the one that the search has minimised.
         ahead, behind = self.slopes(values, changes, refilter=False)
         for speed, share in ((own.drift, 1), (drift, -1)):

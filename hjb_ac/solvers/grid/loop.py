@@ -18,6 +18,7 @@ from hjb_ac.solvers.grid.survey import (
     Layout,
     Solved,
     completed,
+    is_fixed,
     located,
     policy_of,
     relative,
@@ -156,7 +157,7 @@ class GridSolver:
         layout, core = self.state.layout, []
         for i in range(-self.equation.state_dim, 0):
             axis, reached = layout.axes[i], layout.axes[i].y(np.array(layout.points[:, i].aminmax()))
-            fixed = (axis.ends == axis.limits) | (not self.equation.roams)
+            fixed = (axis.ends == axis.limits) | is_fixed(self.equation, i + self.equation.state_dim)
             ends = np.where(fixed, axis.ends, (axis.ends + reached.clip(*axis.ends)) / 2)
             core.append(axis.x(ends))
         error = self._refinement_error + layout.truncation + table.unsettled

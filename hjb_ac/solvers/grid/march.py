@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
 
+from hjb_ac.solvers.grid.payoff import exercised
 from hjb_ac.solvers.grid.powers import Power, has_wealth, is_flat, spread_spending
 from hjb_ac.solvers.grid.scheme import Scheme
-from hjb_ac.solvers.grid.spline import Floors, transformed
+from hjb_ac.solvers.grid.spline import Floors, stretches, transformed
 
 Array = np.ndarray
+Slice = tuple[Array, Array, Array]  # the values, the actions and the margins at one time
 SURPRISE = 0.2  # of a step's change: if the guess was further off, the actions are improved again
 STARTLING = 0.03  # and likewise if any value was off by this share of its distance from the usual ones
 MOST_ITERATIONS, MOST_TRIES, MOST_REPEATS = 60, 15, 5  # of the policy: if monotone, if not, and for accuracy alone
@@ -21,6 +23,7 @@ PATIENT = 30.0  # steps for which a first policy makes wealth last: one that is 
 TRAPEZOID = 2 / 3  # its share in a step: with none a moving front disperses, and with all nothing is damped
 DAMPED = 3  # first steps without it, in which a kink of the payoff is smoothed
 MOST_NUMBERS, FEWEST_SLICES = 6 << 20, 24  # of a table: beyond the first, not every time is kept
+FEWEST_IN_A_PERIOD = 6
 MOST_KEPT = 4000  # nodes of a lone state in a table: more would crowd out the times, and the spline would get worse
 STEADY = (1e-9, 1e-7, 1e-6)  # by the number of states: the change that ends an iteration with no horizon
 LONGEST, PATIENCE = 1e8, 8  # its longest step over its first, and the iterations in which the change must halve
@@ -73,28 +76,38 @@ def _kept_nodes(scheme: Scheme) -> Array | slice:
     return np.linspace(0, size - 1, MOST_KEPT).round().astype(int)
 
 
-def _table(scheme: Scheme, times: list[Array], slices: list[tuple[Array, Array, Array]]) -> Table:
+def _table(scheme: Scheme, times: list[Array], slices: list[Slice]) -> Table:
     stencil, nodes = scheme.stencil, [*times, *(own[_kept_nodes(scheme)] for own in scheme.stencil.nodes)]
     shape = tuple(map(len, nodes))
     values, actions, margins = (np.stack(column[::-1]) for column in zip(*slices, strict=True))
-    if not stencil.inside.all():
-        values, actions = stencil.continued(values[0], 2), stencil.continued(actions[0], 0)
-        clear = stencil.inside & (stencil.linked == stencil.exists).all(0)  # beside the boundary, a margin holds ḡ − ψ
-        margins = stencil.continued(margins[0] * clear, 0, clear)[:, 0] * (scheme.stopped | ~stencil.inside)
     actions = actions.reshape(*shape, scheme.a.shape[1])
     floors = [*[_singular_time(scheme)] * len(times), *stencil.floors]
     return Table(nodes, values.reshape(shape), actions, margins.reshape(shape), floors, scheme.power)
 
 
-def _slice(scheme: Scheme, values: Array) -> tuple[Array, Array, Array]:
+def _beyond(scheme: Scheme, own: Slice, t: float) -> Slice:
+    """With the nodes outside the domain filled in."""
+    stencil, equation, (values, actions, margins) = scheme.stencil, scheme.equation, own
+    if stencil.rim.any():
+        values = values.copy()
+        values[stencil.rim] = equation.exit_cost(equation.at(float(t), stencil.x[stencil.rim])).numpy()
+    values = stencil.continued(values, 2, stencil.inside | stencil.rim)[:, 0]
+    if margins.any():
+        clear = stencil.inside & (stencil.linked == stencil.exists).all(0)  # beside the boundary, a margin holds ḡ − ψ
+        margins = stencil.continued(margins * clear, 0, clear)[:, 0] * (scheme.stopped | ~stencil.inside)
+    return values, stencil.continued(actions, 0) if actions.size else actions, margins
+
+
+def _slice(scheme: Scheme, values: Array, t: float = 0.0) -> Slice:
     stopped, margin = scheme.stopped, scheme.margin
     if scheme.equation.actions.dim and stopped.any():  # it jumps with the action, and a spline would dip below ψ
         known = stopped & (margin > 0)
         parts = np.log(np.where(known, margin, 1)), known * 1.0
         logs, shares = (gaussian_filter(part.reshape(scheme.stencil.shape), EVENED).ravel() for part in parts)
         margin = np.exp(logs / (shares + 1e-300)) * (shares > 0)
-    kept, margin = _kept_nodes(scheme), np.where(stopped, margin, 0)
-    return values[kept], scheme.a.numpy()[kept].astype(np.float32), margin[kept].astype(np.float32)
+    kept, own = _kept_nodes(scheme), (values, scheme.a.numpy(), np.where(stopped, margin, 0))
+    values, actions, margin = own if scheme.stencil.inside.all() else _beyond(scheme, own, t)
+    return values[kept], actions[kept].astype(np.float32), margin[kept].astype(np.float32)
 
 
 def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: float, rough: bool) -> Array | None:
@@ -136,17 +149,16 @@ def _monotone_step(scheme: Scheme, values: Array, step: float, rough: bool) -> A
     return found
 
 
-def march(scheme: Scheme, times: Array) -> Table:
-    """Back from the last of the rising `times`, by a blend of the backward formula BDF2 and the trapezoid rule.
+def _back(scheme: Scheme, times: Array, values: Array, count: int, tune: bool) -> tuple[Array, list[Slice], Array]:
+    """From the values at the last of the rising `times`: about `count` times, their slices, and the first's values.
 
-    Both are of second order on uneven steps. BDF2 serves alone where a ripple would mislead actions or stopping.
+    The steps blend the backward formula BDF2 and the trapezoid rule. Both are of second order on uneven steps. BDF2
+    serves alone where a ripple would mislead actions or stopping.
     """
-    equation, (times, values), end = scheme.equation, scheme.opening(times), _singular_time(scheme)
-    steps, before = np.diff(transformed(times, end))[::-1], values
-    rate, gentle = 0 * values, not (scheme.steered or has_wealth(equation, scheme.stencil.floors) or equation.stops)
-    slices = [_slice(scheme, values)]
-    count = min(len(times), max(FEWEST_SLICES, MOST_NUMBERS // (slices[0][0].size + slices[0][1].size)))
-    kept = set(np.linspace(0, len(steps), count).round().astype(int))
+    equation, end, before = scheme.equation, _singular_time(scheme), values
+    steps, rate, slices = np.diff(transformed(times, end))[::-1], 0 * values, [_slice(scheme, values, times[-1])]
+    gentle = not (scheme.steered or has_wealth(equation, scheme.stencil.floors) or equation.stops_anytime)
+    kept = set(np.linspace(0, len(steps), min(count, len(times))).round().astype(int))
     for j, (t, step) in enumerate(zip(times[-2::-1], steps, strict=True)):
         scheme.move_to(float(t))
         ratio, step = step / steps[j - 1] if j else 0.0, step * (1 if end is None else end - t)
@@ -158,7 +170,7 @@ def march(scheme: Scheme, times: Array) -> Table:
             anchor = (backward * anchor + trapezoid * (values + step / 2 * rate)) / inertia
         if not j and equation.actions.dim:
             guess = _monotone_step(scheme, values, step, True)
-        if j in (0, 2, len(steps) // 2):
+        if tune and j in (0, 2, len(steps) // 2):
             _tune(scheme, guess)
         actions = scheme.a
         if (found := _step(scheme, values, guess, anchor, inertia, False)) is None:
@@ -167,10 +179,24 @@ def march(scheme: Scheme, times: Array) -> Table:
             anchor, inertia = values, 1 / step
         before, values, rate = values, found, inertia * (found - anchor)
         if j + 1 in kept:
-            slices.append(_slice(scheme, values))
+            slices.append(_slice(scheme, values, t))
     if end is None:  # no action is taken at the horizon
         slices[0] = (slices[0][0], *slices[1][1:])
-    return _table(scheme, [times[::-1][sorted(kept)][::-1]], slices)
+    return times[::-1][sorted(kept)], slices, values
+
+
+def march(scheme: Scheme, times: Array) -> Table:
+    """Back from the last of the rising `times`. One that stands twice is an exercise date, and begins a new march."""
+    equation, (times, values) = scheme.equation, scheme.opening(times)
+    periods, size = stretches(times), values[_kept_nodes(scheme)].size * (1 + equation.actions.dim)
+    count = max(FEWEST_IN_A_PERIOD, max(FEWEST_SLICES, MOST_NUMBERS // size) // len(periods))
+    kept, slices = [], []
+    for period in reversed(periods):
+        if slices:
+            values = exercised(values, equation.stopping_cost(scheme.z).numpy(), scheme.stencil.shape)
+        own, more, values = _back(scheme, times[period], values, count, not slices)
+        kept, slices = [*kept, own], slices + more
+    return _table(scheme, [np.concatenate(kept)[::-1]], slices)
 
 
 def _relax(scheme: Scheme, values: Array, first: float, inertia: float, steady: float) -> tuple[Array, float]:

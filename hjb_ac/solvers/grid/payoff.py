@@ -13,6 +13,14 @@ SAMPLES = (509, 89, 21)  # of a payoff in each cell, by the number of states
 LATTICES = ((1,), (1, 55), (1, 8, 13))  # which they lie on
 
 
+def exercised(values: Array, cost: Array, shape: tuple[int, ...]) -> Array:
+    """The lesser of the values and the `cost` of stopping, all (N,), with its kink averaged over a cell."""
+    excess = (values - cost).reshape(shape)
+    width = np.sqrt(sum(np.gradient(excess, axis=axis) ** 2 for axis in range(len(shape)))).ravel() + 1e-300
+    near = np.nan_to_num(width / 2 - np.abs(excess.ravel()), nan=0, posinf=0).clip(0)
+    return np.fmin(values, cost) - np.nan_to_num(near**2 / (2 * width))
+
+
 def paid_at(equation: Equation, stencil: Stencil) -> Array:
     """ḡ at the nodes, (N,). Near a kink or a jump it is moved so that sums over the nodes are right integrals.
 

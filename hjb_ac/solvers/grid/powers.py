@@ -152,6 +152,8 @@ def power_of(equation: Equation, search: Search, steered: bool, lines: Tensor, f
     a, floor = equation.at_rest(z), x.new_tensor([math.nan if floor is None else floor for floor in floors])
     running = _limit(partial(equation.cost, z), a, equation.source.actions.low.to(a), search.logged)
     final, singular = _limit(equation.payoff, x, floor, floor.isfinite()), is_flat(equation, z)
+    if equation.discount_varies and (running or final):  # the level would then vary with the states
+        return None
     tried = search.shifted(equation, a, SCATTER * equation.rng(0, "power").normal(*a.shape))
     costs = equation.cost(z, equation.admissible(z, tried)) - running
     if singular:

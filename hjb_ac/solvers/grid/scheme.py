@@ -79,6 +79,9 @@ class Scheme:
         self.gaps = torch.from_numpy(np.stack([gaps[0] for gaps in stencil.gaps], 1))
         ends = stencil.exists[: 4 * len(stencil.shape)].reshape(len(stencil.shape), 4, -1)
         self.outward = torch.from_numpy(ends[:, 1].T * 1.0 - ends[:, 0].T)  # (N, d): ±1 at the ends
+        self.straight = np.ones(ends[:, :2].shape, bool)  # the links to the nearest nodes that cross no seam
+        for axis, side in np.ndindex(len(ends), 2):
+            self.straight[axis, side, stencil.seams[4 * axis + side][0]] = False
         self.firm = self._firm_ends()
         self.touchy = has_wealth(equation, stencil.floors) and power is None
         self.tolls = torch.zeros_like(self.gaps)  # beyond the usual ones
@@ -103,7 +106,8 @@ class Scheme:
         if self.equation.timed:  # a problem reads the states column by column
             self.z = self.z.T.contiguous().T
         self.a = self.equation.admissible(self.z, self.a)
-        self.obstacle = _finite(self.equation.stopping(self.z), np.inf) if self.equation.stops else None
+        self.obstacle = _finite(self.equation.stopping(self.z), np.inf) if self.equation.stops_anytime else None
+        self.stencil.pay(self.equation, t)
 
     def opening(self, times: Array) -> tuple[Array, Array]:
         """The rising times to march over, and the values (N,) at the last."""
@@ -124,8 +128,8 @@ class Scheme:
 
     def undershoots(self, found: Array, values: Array, inertia: float) -> bool:
         """Whether a step from the values broke the maximum principle. Actions can exploit third order to that end."""
-        inside, decay = self.stencil.inside, inertia + self.equation.discount
-        if not np.isfinite(found).all() or decay <= 0 or self.equation.jumps and not self.equation.roams:
+        inside, decay = self.stencil.inside, inertia + self.latest.decay
+        if not np.isfinite(found).all() or np.min(decay) <= 0 or self.equation.jumps and self.equation.exit:
             return not np.isfinite(found).all()
         lowest = min(((self.latest.cost + inertia * values) / decay)[inside].min(), values.min())
         lowest = min(lowest, self.stencil.paid[self.stencil.exists & ~self.stencil.linked].min(initial=np.inf))
@@ -139,7 +143,7 @@ class Scheme:
         limit, unfaded = (self.allowed * (np.abs(plain) + part * self.usual(plain)) for part in (share, 1))
         # What the curvatures on both sides of the cell agree on is smooth, as at a minimum.
         bend = np.einsum("kn,kn->n", stencil.bends[axis], changes[first : first + 2])
-        beyond = np.roll(bend, -stencil.offsets[first + side])
+        beyond = stencil.beside(first + side, bend)
         agreed = np.minimum(np.abs(bend), np.abs(beyond)) * (bend * beyond > 0) * stencil.gaps[axis][side]
         limit = np.clip(BETWEEN * agreed, limit, SMOOTH * unfaded)
         share = limit / (np.maximum(limit, np.abs(added)) + 1e-300)
@@ -182,10 +186,11 @@ class Scheme:
         if self.equation.jumps and self.equation.jumps.steered:
             table = stencil.continued(values, 2).reshape(*stencil.shape, 1)
             spline = Spline.through(stencil.nodes, table, stencil.floors, 3)
-            jumps = steered_jumps(self.equation, lambda z: spline(z[:, -d:])[:, 0], self.z)
+            jumps = steered_jumps(self.equation, lambda z: spline(self.equation.wrapped(z)[:, -d:])[:, 0], self.z)
         ahead, behind = (torch.from_numpy(side.T) for side in slopes)
         bends = None if hessian is None else torch.from_numpy(hessian)
-        return Hamiltonian(self.equation, self.z, ahead, bends, torch.arange(d), jumps, behind=behind)
+        level = torch.from_numpy(values) if self.equation.discount_varies else None
+        return Hamiltonian(self.equation, self.z, ahead, bends, torch.arange(d), jumps, behind=behind, level=level)
 
     def tune(self, hamiltonian: Hamiltonian) -> None:
         """Suit the search to the Hamiltonian where paths go. Upwinding is left out, as it makes wells at each ridge."""
@@ -265,7 +270,9 @@ class Scheme:
         for pair, (i, j) in enumerate(self.stencil.pairs):
             self.covariance[pair] = _finite((diffusion.columns[:, :, i] * diffusion.columns[:, :, j]).sum(1))
         worst = 0.0 if (defined := cost.isfinite()).all() else float(cost.where(defined, 0).abs().max())
-        return Coefficients(drift, variance, self.covariance, _finite(cost, worst), equation.discount)
+        rate = equation.rate(self.z, self.a)
+        decay = _finite(rate) if isinstance(rate, Tensor) else rate
+        return Coefficients(drift, variance, self.covariance, _finite(cost, worst), decay)
 
     def _weights(self, own: Coefficients) -> tuple[Array, Array]:
         """Of the changes (K, N) in 𝓛V; and those of the monotone scheme along each axis, (d, 2, N)."""
@@ -309,6 +316,7 @@ class Scheme:
             going = stencil.inside & ~self.stopped
             local, leaps = stencil.matrix(diagonal, -weights * going), None if jumps is None else jumps * going[:, None]
             links = stencil.linked[: 4 * len(nearest)].reshape(len(nearest), 4, -1)[:, :2] & going
+            links &= self.straight
             system = System(local, leaps, decay + nearest.sum((0, 1)), nearest * links, stencil.shape)
             values = values + solved(system, rest * stencil.inside, sizes, short)
             if obstacle is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -20,14 +21,32 @@ def transformed(x: Array, floor: float | None) -> Array:
     return x if floor is None else np.sign(x - floor) * np.log(np.abs(x - floor))
 
 
+def stretches(nodes: Array) -> list[slice]:
+    """Between the nodes that stand twice, at which a spline may jump."""
+    cuts = [0, *np.flatnonzero(np.diff(nodes) == 0) + 1, len(nodes)]
+    return [slice(*pair) for pair in pairwise(cuts)]
+
+
+def _fitted(x: Array, table: Array, degree: int, axis: int) -> BSpline:
+    parts = [
+        make_interp_spline(x[own], table[(slice(None),) * axis + (own,)], degree, axis=axis, check_finite=False)
+        for own in stretches(x)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    knots = np.concatenate([parts[0].t, *(part.t[degree + 1 :] for part in parts[1:])])
+    return BSpline.construct_fast(knots, np.concatenate([part.c for part in parts]), degree, axis=axis)
+
+
 def resampled(table: Array, nodes: list[Array], others: list[Array], floors: Floors, degree: int = 3) -> Array:
     """The table over the `nodes` of its first axes, at `others`. It is constant beyond its ends, but for a
     floor that lies above them, which finer grids come nearer to.
     """
     for axis, (old, new, floor) in enumerate(zip(nodes, others, floors, strict=True)):
         new = new if floor is not None and floor > old[-1] else new.clip(old[0], old[-1])
-        spline = make_interp_spline(transformed(old, floor), table, degree, axis=axis, check_finite=False)
-        table = spline(transformed(new, floor))
+        if len(stretches(old)) > 1:
+            new = np.where(np.diff(new, append=np.inf) == 0, np.nextafter(new, -np.inf), new)
+        table = _fitted(transformed(old, floor), table, degree, axis)(transformed(new, floor))
     return table
 
 
@@ -60,7 +79,7 @@ class Spline:
         parts, sides, dtype = [], [], table.dtype
         for axis, (own, floor) in enumerate(zip(nodes, floors, strict=True)):
             sides.append(-1.0 if floor is not None and floor > own[-1] else 1.0)
-            fitted = make_interp_spline(transformed(own, floor), table, degree, axis=axis, check_finite=False)
+            fitted = _fitted(transformed(own, floor), table, degree, axis)
             table = np.moveaxis(fitted.c, 0, axis)
             parts.append([torch.from_numpy(part.copy()) for part in _pieces(fitted.t, degree)])
         breaks, pieces = zip(*parts, strict=True)

@@ -17,6 +17,7 @@ from hjb_ac.solvers.grid.spline import Floors
 Array = np.ndarray
 STEPS = (1, -1, 2, -2)  # to the neighbours along an axis
 CORNERS = ((1, 1), (-1, -1), (1, -1), (-1, 1))  # and in a plane: two for a positive correlation, two for a negative
+ROUNDING = 1e-12
 HALVINGS, NEAREST = 40, 1e-3  # to find a boundary, and the least share of a cell that is taken to lie before it
 
 
@@ -41,13 +42,14 @@ def _lagrange(distances: Array, known: Array) -> Array:
 class Stencil:
     """`x` (N, d) are the nodes, and `inside` (N,) those at which the process goes on. `pairs` of states share noise.
 
+    Both ends of a periodic state are nodes, with the same neighbours. The `rim` (N,) lies on an absorbing boundary.
     A path that would leave a grid with no boundary is reflected: the change to a missing neighbour is 0.
     With `logs`, a logged state's differences are those in its logarithm, over its distance from the floor. The
     `bends` then exceed the second derivative by `turns` (d, N) times the first.
     """
 
     def __init__(self, equation: Equation, nodes: list[Array], floors: Floors, correlated: bool, logs: bool = False):
-        self.floors = floors
+        self.floors, periodic = floors, equation.circles.states if equation.circles else []
         self.nodes, self.shape, d = nodes, tuple(map(len, nodes)), len(nodes)
         self.pairs, axes = [*combinations(range(d), 2)] * correlated, np.eye(d, dtype=int)
         moves = [step * axis for axis in axes for step in STEPS]
@@ -55,13 +57,16 @@ class Stencil:
         self.offsets = np.array(moves) @ [prod(self.shape[i + 1 :]) for i in range(d)]
         index = np.indices(self.shape).reshape(d, -1)
         self.x = torch.from_numpy(np.stack([own[rank] for own, rank in zip(nodes, index, strict=True)], 1))
-        self.inside = np.ones(len(self.x), bool)
-        if not equation.roams:  # rounding must not put an end of the grid inside
-            self.inside = equation.running(self.x).numpy() & ((index.T > 0) & (self.shape > index.T + 1)).all(1)
-        self.exists = np.stack(
-            [(((to := index.T + move) >= 0) & (to < self.shape)).all(1) & self.inside for move in moves]
-        )
-        self.linked = self.exists & np.stack([np.roll(self.inside, -offset) for offset in self.offsets])
+        self.inside, self.rim = self._interior(equation, index.T)
+        turns = np.array([(len(own) - 1) * (i in periodic) for i, own in enumerate(nodes)])
+        self.exists = np.zeros((len(moves), len(self.x)), bool)
+        self.seams: list[tuple[Array, Array]] = []  # for each neighbour: the nodes that reach it round a seam, and it
+        for exists, move in zip(self.exists, moves, strict=True):
+            to = (plain := index.T + move) + turns * ((plain < 0) * 1 - (plain >= self.shape))
+            exists[:] = ((to >= 0) & (to < self.shape)).all(1) & self.inside
+            round_ = np.flatnonzero(exists & (to != plain).any(1))
+            self.seams.append((round_, np.ravel_multi_index(tuple(to[round_].T), self.shape)))
+        self.linked = self.exists & np.stack([self.beside(k, self.inside) for k in range(len(moves))])
         self.shares, self.paid = np.ones(self.exists.shape), np.zeros(self.exists.shape)
         self._find_boundary(equation)
         self.slopes: list[tuple[Slope, Slope]] = []  # for each axis: ahead and behind
@@ -71,22 +76,49 @@ class Stencil:
         for i, (own, floor) in enumerate(zip(nodes, floors, strict=True)):
             own, unit = (np.log(own - floor), 1 / self.turns[i]) if logs and floor is not None else (own, 1.0)
             padded, rank = np.pad(own, 2, "reflect", reflect_type="odd"), index[i] + 2
+            if i in periodic:
+                padded[:2], padded[-2:] = own[-3:-1] - np.ptp(own), own[1:3] + np.ptp(own)
             self._add_axis(4 * i, unit * np.stack([padded[rank + step] - padded[rank] for step in STEPS]))
+
+    def _interior(self, equation: Equation, index: Array) -> tuple[Array, Array]:
+        """`inside` and `rim`, from the nodes' ranks (N, d). Rounding must not put an end on a boundary inside."""
+        ends = (index + 1 == self.shape) * 1 - (index == 0)
+        if not equation.roams:
+            return equation.running(self.x).numpy() & ~ends.any(1), np.zeros(len(ends), bool)
+        nudge = torch.from_numpy(ROUNDING * ends) * (self.x.abs() + self.x.abs().median(0).values)
+        inside, near = (~equation.has_left(self.x + sign * nudge).numpy() for sign in (1, -1))
+        return inside, near & ~inside
+
+    def beside(self, k: int, values: Array) -> Array:
+        """The values (N,) at each node's k-th neighbour, where that exists."""
+        found, (nodes, others) = np.roll(values, -self.offsets[k]), self.seams[k]
+        found[nodes] = values[others]
+        return found
+
+    def pay(self, equation: Equation, t: float) -> None:
+        """Set what is `paid` (K, N) at the neighbours on the boundary."""
+        if len(self._exits):
+            self.paid[self._cuts] = equation.exit_cost(equation.at(t, self._exits)).numpy()
 
     def _find_boundary(self, equation: Equation) -> None:
         far = [k for k in range(4 * len(self.nodes)) if abs(STEPS[k % 4]) > 1]
         self.linked[far] &= self.linked[[k - 2 for k in far]]
         self.exists[far] = self.linked[far]
         rows, cut = (self.exists & ~self.linked).nonzero()
+        self._cuts, self._exits = (rows, cut), self.x[:0]
         if not len(cut):
             return
-        here, there = self.x[cut], self.x[cut + self.offsets[rows]]
+        order = np.arange(len(self.x))
+        others = np.concatenate([self.beside(k, order)[cut[rows == k]] for k in range(len(self.offsets))])
+        here, there = self.x[cut], self.x[others]
+        there = here + equation.circles.shortest(there - here) if equation.circles else there
         share = torch.ones_like(here[:, :1])
         for halving in range(1, HALVINGS):
             trial = share - 0.5**halving
-            share = share.where(equation.running(torch.lerp(here, there, trial))[:, None], trial)
+            share = share.where(~equation.has_left(torch.lerp(here, there, trial))[:, None], trial)
         self.shares[rows, cut] = share[:, 0].clamp_min(NEAREST).numpy()
-        self.paid[rows, cut] = equation.terminal(torch.lerp(here, there, share)).numpy()
+        self._exits = torch.lerp(here, there, share)
+        self.pay(equation, equation.span if equation.timed else 0.0)
 
     def _add_axis(self, first: int, spans: Array) -> None:
         rows = slice(first, first + 4)
@@ -105,8 +137,10 @@ class Stencil:
     def changes(self, values: Array) -> Array:
         """From each node to each neighbour, (K, N)."""
         found, n = np.zeros_like(self.paid), len(values)
-        for row, offset in zip(found, self.offsets, strict=True):
+        for row, offset, (nodes, others) in zip(found, self.offsets, self.seams, strict=True):
             row[max(0, -offset) : n - max(0, offset)] = values[max(0, offset) : n + min(0, offset)]
+            if len(nodes):
+                row[nodes] = values[others]
         found *= self.linked
         found += self.paid
         found -= values
@@ -130,10 +164,15 @@ class Stencil:
     def matrix(self, diagonal: Array, weights: Array) -> dia_array:
         """With these `weights` (K, N) on the neighbours that are nodes."""
         bands = np.zeros((1 + len(weights), n := len(diagonal)))
-        bands[0] = diagonal
-        for band, row, offset in zip(bands[1:], weights * self.linked, self.offsets, strict=True):
-            band[max(0, offset) : n + min(0, offset)] = row[max(0, -offset) : n - max(0, offset)]
-        return dia_array((bands, [0, *self.offsets]), shape=(n, n))
+        bands[0], offsets = diagonal, [0, *self.offsets]
+        every = dict(zip(offsets, bands, strict=True))
+        for row, offset, (nodes, others) in zip(weights * self.linked, self.offsets, self.seams, strict=True):
+            for jump in np.unique(others - nodes) if len(nodes) else ():
+                own = others - nodes == jump
+                every.setdefault(jump, np.zeros(n))[others[own]] += row[nodes[own]]
+            row[nodes] = 0
+            every[offset][max(0, offset) : n + min(0, offset)] += row[max(0, -offset) : n - max(0, offset)]
+        return dia_array((bands if len(every) == len(bands) else np.stack([*every.values()]), [*every]), shape=(n, n))
 
     def continued(self, table: Array, degree: int, known: Array | None = None) -> Array:
         """The table (N, n), extrapolated beyond the domain so that a spline through it is smooth up to the boundary.

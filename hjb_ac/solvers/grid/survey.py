@@ -14,7 +14,7 @@ from hjb_ac.model.controls.newton import Search
 from hjb_ac.model.criteria import seasons
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.features import measure
-from hjb_ac.solvers.grid.answer import GridPolicy
+from hjb_ac.solvers.grid.answer import GridPolicy, on_grid
 from hjb_ac.solvers.grid.axes import LEVELS, LOGS, Axis, graded, normalised
 from hjb_ac.solvers.grid.errors import wanted_densities
 from hjb_ac.solvers.grid.jumps import corners
@@ -104,7 +104,7 @@ def spline_of(table: Table) -> Spline:
 
 def values_at(equation: Equation, table: Table, z: Tensor) -> Tensor:
     """(B,)."""
-    values = spline_of(table)(z)[:, 0]
+    values = spline_of(table)(on_grid(equation, z))[:, 0]
     values = values if table.power is None else table.power.value(equation, z, values)
     return values.minimum(equation.stopping(z)) if equation.stops else values
 
@@ -124,6 +124,21 @@ def relative(change: Tensor, values: Tensor) -> float:
     return float(change.norm() / (values.norm() + 1e-300))
 
 
+def is_fixed(equation: Equation, state: int) -> bool:
+    """Whether the grid covers all of that state, wherever paths go."""
+    return not equation.roams or equation.circles is not None and state in equation.circles.states
+
+
+def _limits(equation: Equation, state: int) -> list[float]:
+    if (circles := equation.circles) is not None and state in circles.states:
+        return [float(circles.low[state]), float(circles.low[state] + circles.length[state])]
+    sets = [part for part in (equation.region, equation.exit) if part is not None]
+    return [
+        max((float(part.low[state]) for part in sets), default=-math.inf),
+        min((float(part.high[state]) for part in sets), default=math.inf),
+    ]
+
+
 def _points(equation: Equation, table: Table, policy: Policy, rng: Rng) -> Tensor:
     """Along paths, and an eighth from the start law at any time, as users ask there too.
 
@@ -132,7 +147,7 @@ def _points(equation: Equation, table: Table, policy: Policy, rng: Rng) -> Tenso
     dt = equation.rough_step(policy, rng, 2)
     z = visits(equation, policy, SPARSER * POINTS, dt=dt, steps=100, rng=rng, adaptive=True)
     z = z[rng.uniform(len(z)).argsort()[:POINTS]]
-    z = torch.cat([z, equation.sample(max(64, len(z) // 8), rng), equation.starts(64, rng)])
+    z = equation.wrapped(torch.cat([z, equation.sample(max(64, len(z) // 8), rng), equation.starts(64, rng)]))
     sizes = values_at(equation, table, z := z[z.isfinite().all(1)]).abs()
     z = z[~(sizes > ABSURD * sizes.quantile(0.95))] if equation.actions.dim else z
     return z[rng.uniform(len(z)).argsort()]
@@ -156,7 +171,10 @@ def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None) -> Axis:
     span, even = equation.span, np.linspace(0, 1, len(paces := seasons.paces(equation)))
     shares = np.unique(np.concatenate([even, 1 - LEVELS[:32] ** 2]))
     t = span * shares
-    density = normalised(t, 1 + 0.5 / np.sqrt(1 - shares + 1e-6)) + 0.3 * np.interp(shares, even, paces)
+    density = normalised(t, 1 + 0.5 / np.sqrt(1 - shares + 1e-6))
+    if equation.dates is not None and equation.dates.inner:
+        return Axis(graded(t, density), None, [0.0, span], equation.dates.inner)
+    density = density + 0.3 * np.interp(shares, even, paces)
     if wanted is not None:
         density = density + normalised(t, np.interp(t, *wanted))
     return Axis(graded(t, density), None, [0.0, span])
@@ -198,18 +216,19 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
     paths = sample_paths(equation, lambda z: equation.admissible(z, raw), z, dt=duration / 32, max_steps=32, rng=rng)
     reach = (paths.states - paths.states[0]).abs().nan_to_num(math.inf).amax(0)
     tame = (reach <= RUNAWAY * (reach.quantile(0.25, 0, interpolation="lower") + paths.states[0].std(0))).all(1)
-    states, a, region = torch.cat([z[:, -d:], paths.states[:, tame].flatten(0, 1)]), paths.actions[0], equation.region
+    states, a = torch.cat([z[:, -d:], paths.states[:, tame].flatten(0, 1)]), paths.actions[0]
     states, axes = states.clamp(*states.quantile(states.new_tensor([0.02, 0.98]), 0)), []
     for i, x in enumerate(states.T.numpy()):
-        limits = [-math.inf, math.inf] if region is None else [float(region.low[i]), float(region.high[i])]
-        axis = Axis(torch.zeros(0), None, limits)
-        if not equation.roams:
+        axis = Axis(torch.zeros(0), None, limits := _limits(equation, i))
+        if is_fixed(equation, i):
             axes.append(axis.spanning(np.array(limits), float(np.mean(limits)), 1e3 * np.ptp(limits), None, 0))
             continue
-        if chart.logged[i] or equation.off_bounds and math.isfinite(limits[0]):
-            floor = float(chart.floor[i])
+        floor, absorbs = float(chart.floor[i]), equation.exit is not None and math.isfinite(equation.exit.low[i])
+        logged = chart.logged[i] or equation.off_bounds and math.isfinite(limits[0]) and not absorbs
+        if logged and not (absorbs and limits[0] == floor):  # a logarithm would never reach that boundary
             usual = math.log(max(float(z[:, i - d].median()) - floor, np.ptp(x) / 100))
             nearest = max(usual - LOGS, math.log(1e-9 * abs(floor) + 1e-300))
+            nearest = math.log(limits[0] - floor) if absorbs and limits[0] > floor else nearest
             axis = Axis(axis.places, floor, [nearest, min(usual + LOGS, math.log(limits[1] - floor))])
         axes.append(_around(axis, x, FIRST_REACH[d - 1] if axis.floor is None else 1.0, None, None))
     axes, cells = [_time_axis(equation, None), *axes] if equation.timed else axes, survey_cells(equation)
@@ -225,7 +244,7 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
         axes[i - d] = _walled(axes[i - d], states[:, i].numpy(), GRACE * equation.span * earned[i])
         if power is not None:
             power.ends[i, 1] = 0
-    return Layout(axes, cells, equation.sample(1024, rng), duration, first.search, steered, correlated, power)
+    return Layout(axes, cells, equation.wrapped(equation.sample(1024, rng)), duration, first.search, steered, correlated, power)
 
 
 def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Array | None], rng: Rng) -> Layout:
@@ -235,7 +254,7 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
     z = torch.cat([points := _points(equation, table, policy, rng), _dependence(equation, policy, rng)])
     if equation.jumps and equation.roams:  # a rare path may jump again, and must not land beyond the ends
         landed = equation.confine(equation.jumped(points, policy(points), equation.span, rng))
-        z = torch.cat([z, landed[landed.isfinite().all(1)]])
+        z = torch.cat([z, equation.wrapped(landed[landed.isfinite().all(1)])])
     densities = wanted_densities(
         equation, table, z[~equation.nearly_over(z)], scheme.latest.drift, scheme.latest.variance, layout.duration
     )
@@ -243,7 +262,7 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
         wanted = axis.y(nodes), density / np.gradient(axis.y(nodes))
         if equation.timed and not i:
             axes.append(_time_axis(equation, wanted))
-        elif equation.roams:
+        elif not is_fixed(equation, i - equation.timed):
             far = axis.x(axis.ends + np.ptp(axis.ends) * np.array([-OUTGROWN, OUTGROWN]))
             share = FOLLOWING[has_wealth(equation, [axis.floor])]
             axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted, share))

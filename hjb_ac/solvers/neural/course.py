@@ -32,7 +32,7 @@ class Course:
     That noise is tempered by `calm` (N, d) where the value bends sharply. `jacobians` is as in `Plan`.
     The problem's own noise is `loud` if its value is far from that of the same problem without noise. It is then
     raised at first, while the `heat` falls from 1 to 0. `ridged`, from 0 to 1, is how sharply its paths part.
-    In a bounded domain, steps are shortened near the `layers`.
+    A boundary that ends the process has `layers`.
     """
 
     grid: Grid
@@ -65,6 +65,7 @@ class Course:
         starts = starts[rng.choice(far + far.mean() / 2 + 1e-9, steps + 1, n)]  # errors grow towards the rim
         tubes = 2 * (1.15 * rng.uniform(n, 1) - 0.15).relu() * self.tube  # an eighth are the process itself
         shaken = equation.confine(equation.at(0.0, starts[0] + 0.7 * tubes * rng.normal(n, d)))[:, -d:]
+        shaken = starts[0].where(equation.has_left(shaken)[:, None], shaken)
         lengths = times.diff(dim=0)[:, :1]
         fresh = torch.zeros_like(starts[1:, :, 0], dtype=torch.bool)
         # Only the first steps are short enough for stiff modes.

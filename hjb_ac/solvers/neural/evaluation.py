@@ -13,7 +13,7 @@ from hjb_ac.calculus.autodiff import Function
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.neural.paths import Plan, Walk
 from hjb_ac.solvers.neural.residuals import Residuals
-from hjb_ac.solvers.neural.stepping import damped, drift_of, resolvents, stiff_part
+from hjb_ac.solvers.neural.stepping import damped, drift_of, point, resolvents, stiff_part
 
 OUTLIER = 10.0  # an adjoint is cut to so many times the usual one, as it grows without bound on a ridge
 MODEST = 0.5  # of a costate: a smaller correction is no outlier, or the last errors would be shut out as the rest fall
@@ -43,7 +43,7 @@ class Quadrature(NamedTuple):
 
 
 def trapezoid(
-    discount: float, h: Tensor, whole: Tensor, stays: Tensor, lasts: Tensor, here: Tensor, there: Tensor
+    discount: Tensor, h: Tensor, whole: Tensor, stays: Tensor, lasts: Tensor, here: Tensor, there: Tensor
 ) -> Quadrature:
     """Each end has half of the step, in which the process is killed at that end's rate, `here` or `there`."""
     first, second = (rate * h / 2 + 1e-300 for rate in (here, there))
@@ -56,7 +56,10 @@ def trapezoid(
 def quadrature(equation: Equation, paths: Walk, killing: Tensor | None = None) -> Quadrature:
     """Under the discount, until the exit, and with the rates (N + 1, B) at which the process stops."""
     rates = torch.zeros_like(paths.z[:, :, 0]) if killing is None else killing
-    return trapezoid(equation.discount, paths.steps, paths.whole, paths.stays, paths.lasts, rates[:-1], rates[1:])
+    rule = trapezoid(paths.rates, paths.steps, paths.whole, paths.stays, paths.lasts, rates[:-1], rates[1:])
+    if (weights := paths.weights) is None:
+        return rule
+    return Quadrature(rule.own * weights[0], rule.later * weights[1], rule.carried * weights[2], rule.cut)
 
 
 def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> Tensor:
@@ -68,9 +71,10 @@ def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> 
     rule, z = quadrature(equation, paths), paths.z.flatten(0, 1)
     rates = equation.cost(z, paths.a.flatten(0, 1)).view(len(paths.z), -1)
     terms = rule.own * rates[:-1] + (rule.later * rates[1:]).where(paths.whole, 0)
-    if not equation.roams:
-        paid = equation.terminal(equation.end_points(paths.exits.flatten(0, 1), 0.5)).view_as(terms)
-        terms = terms + (1 - paths.stays) * (-equation.discount * paths.steps * paths.lasts).exp() * paid
+    if equation.exit is not None:
+        exits = point(equation, (paths.z[:-1, :, 0] + paths.steps * paths.lasts).flatten(), paths.exits.flatten(0, 1))
+        paid = equation.exit_cost(equation.end_points(exits, 0.5)).view_as(terms).where(paths.stays < 1, 0)
+        terms = terms + (1 - paths.stays) * (-paths.rates * paths.steps * paths.lasts).exp() * paid
     terms = terms.nan_to_num(*3 * [torch.inf]).where(paths.whole | (paths.stays == 0), torch.inf)
     bound = equation.stopping(z).view_as(rates) if equation.stops else torch.full_like(rates, torch.inf)
     values = None if critic is None or not equation.ends_early else critic(z).view_as(rates)
@@ -109,7 +113,7 @@ def corrections(
             ahead = link(x := paths.z[j, :, -d:].clone().requires_grad_())[:, -d:]
             total = (weight * ahead).sum()
             if link.variance is not None:  # the time of the exit moves with the state too
-                moved = trapezoid(equation.discount, h, paths.whole[j], *link.passage(x, ahead), *killing[j : j + 2])
+                moved = trapezoid(paths.rates[j], h, paths.whole[j], *link.passage(x, ahead), *killing[j : j + 2])
                 total = (
                     total + (moved.own * error[j] + moved.later * error[j + 1] + moved.carried * values[j + 1]).sum()
                 )

@@ -18,6 +18,7 @@ from hjb_ac.solvers.neural.state import State
 
 ACTOR_RATE = 0.005
 SHARES = (1.0, 0.4, 0.15, 0.05, 0.01)  # of a change of the actor, tried in turn: from a poor policy it overshoots
+UNSURE = 3  # rounds before the critic is good enough to be followed in full
 CORRECTIONS = 3  # Newton steps in the final policy
 SURVEYED, SURVEYS = 512, 4  # points at which the Hamiltonian is searched for other wells, in every so many rounds
 
@@ -40,7 +41,13 @@ def _trusted(state: State, a: Tensor, best: Tensor) -> Tensor:
 
 def corrected(equation: Equation, state: State, z: Tensor, a: Tensor) -> Tensor:
     """The actions a (B, k) after a Newton step on the critic's Hamiltonian."""
-    return _trusted(state, a, state.policy.search.improve(state.policy.hamiltonian(equation, state.critic, z), a, 1))
+    best = state.policy.search.improve(state.policy.hamiltonian(equation, state.critic, z), a, 1)
+    return best if _cornered(equation, state) else _trusted(state, a, best)
+
+
+def _cornered(equation: Equation, state: State) -> bool:
+    """Where a boundary meets the horizon, the best action grows without bound, and no actor can follow it."""
+    return equation.timed and equation.exit is not None and state.round >= UNSURE
 
 
 def improve(
@@ -71,8 +78,8 @@ def improve(
             state.policy = replace(state.policy, actor=actor)
             state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
             break
-    state.greedy = False
-    if state.course.heat or state.course.ridged:  # the actor would take many rounds to follow the critic over a ridge
+    state.greedy = _cornered(equation, state)
+    if not state.greedy and (state.course.heat or state.course.ridged):  # the actor would take many rounds to follow the critic over a ridge
         better = partial(corrected, equation, state)
         costs = state.costs_of(equation, state.actor(equation), better=better)
         state.greedy = sum(lead(costs, state.costs, tolerance)) > 0

@@ -18,11 +18,11 @@ from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.improvement import improve, settle
 from hjb_ac.solvers.neural.networks import Corrected, NeuralCritic, widened
-from hjb_ac.solvers.neural.regression import Descent, falling, fit_critic, levelled, remainder
-from hjb_ac.solvers.neural.sizes import Sizes, sizes_of
+from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_critic, levelled, remainder
+from hjb_ac.solvers.neural.sizes import Sizes, is_singular, sizes_of
 from hjb_ac.solvers.neural.start import PATHS, Teacher, first_teacher
 from hjb_ac.solvers.neural.state import State
-from hjb_ac.solvers.neural.targets import FEW_STATES, Targets, explore, targets_of
+from hjb_ac.solvers.neural.targets import FEW_STATES, Targets, explore, targets_of, unbiased_targets
 from hjb_ac.solvers.neural.teaching import CRITIC_RATE, taught
 from hjb_ac.solvers.parts import packed, unpacked
 
@@ -30,6 +30,8 @@ RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can ov
 GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved
 ROUGH = 0.2  # a round does not count while the costates need to be corrected by this share
 COOLING = 0.15, 0.55  # the share of the rounds in which the noise falls to the true one: with no ridge, and with one
+LEVELLING = 6  # rounds' worth of points for the last level, with exercise dates, before which the residual is noisy
+SETTLING = 0.4  # the share of the rounds after which the form of the critic stands
 OUTGROWN = 3.0  # the networks begin again once the cost has fallen by so many times its spread over the paths
 
 
@@ -81,8 +83,12 @@ class ActorCritic:
         rates = falling(CRITIC_RATE, (state.last - state.first) * sizes.steps)[first : first + sizes.steps]
         fit = partial(fit_critic, equation, state.critic, self.descents[0], ridged=state.course.ridged)
         critic = fit(targets.samples, rates, sizes.batch, rng)
-        state.critic = critic.covering(targets.samples.z)
-        improve(equation, state, self.descents[1], targets.samples, sizes, rates[-1] / CRITIC_RATE, rng)
+        state.critic = critic.covering(equation, z := targets.samples.z)
+        if critic.exercise is not None and state.round < SETTLING * state.last:
+            exercise = critic.exercise.measured(equation, partial(critic.at, equation), z, state.actor(equation)(z))
+            state.critic = replace(state.critic, exercise=exercise)
+        if equation.actions.dim:
+            improve(equation, state, self.descents[1], targets.samples, sizes, rates[-1] / CRITIC_RATE, rng)
         state.round += 1
         if waits := state.spare and targets.correction > ROUGH * targets.costate:
             state.spare, state.first, state.last = state.spare - 1, state.first + 1, state.last + 1
@@ -90,16 +96,23 @@ class ActorCritic:
             self._cool()
         if self.done:
             self._level()
-            settle(self.equation, state)
+            if equation.actions.dim:
+                settle(self.equation, state)
         elif state.course.loud and state.spare and lead(state.costs, state.opening)[0] > OUTGROWN * state.costs.std():
             self._renew()
 
     def _level(self) -> None:
         """Take out the critic's mean error at each time along the process itself, which exploring paths misjudge."""
         state = self.state
-        samples = targets_of(self.equation, state, self.sizes.points, self.rng, plain=True).samples
+        if is_singular(self.equation) and self.equation.dates is None:  # at a corner its noise would outweigh that error
+            return
+        if dated := self.equation.dates is not None:
+            draws = [unbiased_targets(self.equation, state, self.sizes.points, self.rng)[:5] for _ in range(LEVELLING)]
+            samples = Samples(*(torch.cat(column) for column in zip(*draws, strict=True)))
+        else:
+            samples = targets_of(self.equation, state, self.sizes.points, self.rng, plain=True).samples
         left = remainder(self.equation, state.critic, samples)
-        state.critic = levelled(state.critic, left, samples.weight, quadratic=False)[0]
+        state.critic = levelled(state.critic, left, samples.weight, quadratic=False, robust=not dated)[0]
 
     def _cool(self) -> None:
         """Slowly where there are ridges, so that the policy keeps to the right side of each."""
@@ -113,7 +126,8 @@ class ActorCritic:
     def _targets(self, equation: Equation) -> Targets:
         """Without a strong balance, long steps let the critic's errors feed on themselves. They are then halved."""
         state = self.state
-        draw = partial(targets_of, equation, state, self.sizes.points, self.rng, RELAXATION)
+        late = min(1.0, 2 * self.rounds_left / (state.last - state.first)) if is_singular(equation) else 1.0
+        draw = partial(targets_of, equation, state, self.sizes.points, self.rng, RELAXATION * late)  # averages noise
         targets = draw()
         if state.best is not None and not targets.correction < GROWN * state.least:
             state.critic, state.best, state.least = state.best, None, math.inf
@@ -121,7 +135,7 @@ class ActorCritic:
                 state.course = state.course.finer()
                 state.costs = state.raced(equation, state.champion)
             targets = draw()
-        balanced = state.course.loud and equation.state_dim <= 2 * FEW_STATES
+        balanced = state.course.loud and equation.state_dim <= 2 * FEW_STATES or is_singular(equation)
         if targets.correction < state.least and state.round and not balanced:
             state.best, state.least = state.critic, targets.correction
         return targets

@@ -15,15 +15,18 @@ from hjb_ac.calculus.jet import Jet
 from hjb_ac.common.tensors import Rng, matmul
 from hjb_ac.model.controls.newton import Hamiltonian, Search, hamiltonian_of
 from hjb_ac.model.equation import Equation
+from hjb_ac.model.terms.dates import SAME
 from hjb_ac.solvers.features.expansion.coordinates import SOONEST
 from hjb_ac.solvers.features.expansion.mollifier import Rounding
 from hjb_ac.solvers.features.measure import ridge
+from hjb_ac.solvers.neural.dates import Exercise, phase, root
 from hjb_ac.solvers.neural.layers import Layers
 from hjb_ac.solvers.neural.stepping import GRADING
 from hjb_ac.solvers.parts import stored
 
 CORE = 0.5  # of the critic's reach: beyond, it has seen too few points for its gradient to be followed
 SHARP = 0.01  # of the horizon: with less time left a kink narrows in proportion, as a root would defeat the time steps
+RIPPLE = 0.5  # the size of the inputs that tell the time between two exercise dates
 WAVES = 8  # functions of time that a network sees, at most
 
 
@@ -58,7 +61,9 @@ class Frame:
     """y = (x − center(s))/unit, where `center` (K, d) is a spline in the clock s.
 
     With the time left τ, s grows as τ/T + GRADING·log(1 + τ/layer), as the time grid does.
-    With no horizon, T and s are 0. A bounded domain has `layers` at its boundary.
+    With no horizon, T and s are 0. A boundary that ends the process has `layers`, and exercise dates have `edges`.
+    A periodic state has a circle of the `radii` (d,), which are else 0. Its y is the sine along that circle.
+    A state like a price has a `usual` (d,) distance from its `floor` (d,), else 0, and enters by its logarithm.
     """
 
     center: Tensor
@@ -66,6 +71,10 @@ class Frame:
     horizon: float
     layer: float
     layers: Layers | None = None
+    edges: Tensor | None = None
+    radii: Tensor | None = None
+    floor: Tensor | None = None
+    usual: Tensor | None = None
 
     def share(self, z: Tensor) -> Tensor:
         """τ/(τ + layer), or 1 with no horizon: (B,)."""
@@ -74,7 +83,31 @@ class Frame:
 
     def marks(self, equation: Equation, z: Tensor) -> list[Tensor]:
         """The inputs that a network sees beside y."""
-        return [] if self.layers is None else [self.layers.marks(equation.problem.domain, z)]
+        marks = [] if self.layers is None else [self.layers.marks(equation, z)]
+        if self.radii is not None and equation.circles is not None:
+            marks.append(((1 - self.stretch(z)) * self.radii / self.unit)[:, equation.circles.states])
+        return marks
+
+    def _angles(self, offset: Tensor) -> Tensor:
+        assert self.radii is not None
+        return offset / self.radii.where(self.radii > 0, torch.inf)
+
+    def _ratios(self, x: Tensor) -> Tensor:
+        assert self.floor is not None and self.usual is not None
+        return ((x - self.floor) / self.usual.where(self.usual > 0, 1)).where(self.usual > 0, 1).clamp_min(1e-6)
+
+    def _states(self, z: Tensor) -> Tensor:
+        x = z[:, -len(self.unit) :]
+        return x if self.usual is None else (self.usual * self._ratios(x).log()).where(self.usual > 0, x)
+
+    def _offset(self, z: Tensor) -> Tensor:
+        return self._states(z) - splines(self.clock(z), len(self.center)) @ self.center
+
+    def stretch(self, z: Tensor) -> Tensor:
+        """∂y/∂x in the frame's units, (B, d)."""
+        x = z[:, -len(self.unit) :]
+        stretch = torch.ones_like(x) if self.usual is None else 1 / self._ratios(x)
+        return stretch if self.radii is None else stretch * self._angles(self._offset(z)).cos()
 
     def clock(self, z: Tensor) -> Tensor:
         if not self.horizon:
@@ -87,20 +120,33 @@ class Frame:
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """y (B, d), the splines (B, K), and the cosines (B, W) of the clock."""
         s = self.clock(z)
-        basis, order = splines(s, len(self.center)), torch.arange(self.waves, dtype=z.dtype, device=z.device)
+        basis, order = splines(s, len(self.center)), torch.arange(self._cosines, dtype=z.dtype, device=z.device)
         # The clock itself stands for the first cosine, which is flat at both ends.
         waves = (2 * s[:, None] - 1).where(
             order == 1, (math.pi * (order - 1).relu() * s[:, None]).cos() / order.clamp_min(1).sqrt()
         )
-        return (z[:, -len(self.unit) :] - basis @ self.center) / self.unit, basis, waves
+        if self.edges is not None:  # these vanish on each date
+            u = phase(self.edges, z[:, 0], SAME * self.horizon)[0][:, None]
+            waves = torch.cat([waves, RIPPLE * (1 - u) * torch.cat([root(u), 2 * (u - root(u))], 1)], 1)
+        offset = self._states(z) - basis @ self.center
+        if self.radii is not None:
+            offset = (self.radii * self._angles(offset).sin()).where(self.radii > 0, offset)
+        return offset / self.unit, basis, waves
+
+    @property
+    def _cosines(self) -> int:
+        return min(WAVES, max(1, len(self.center) - 2))
 
     @property
     def waves(self) -> int:
-        return min(WAVES, max(1, len(self.center) - 2))
+        return self._cosines + 2 * (self.edges is not None)
 
     def sizes(self, z: Tensor) -> Tensor:
         """The root mean square of y, (B,)."""
-        return self(z)[0].square().mean(1).sqrt()
+        offset = self._offset(z)
+        if self.radii is not None:  # along the chord
+            offset = (2 * self.radii * (self._angles(offset) / 2).sin()).where(self.radii > 0, offset)
+        return (offset / self.unit).square().mean(1).sqrt()
 
     def cells(self, z: Tensor, count: int) -> Tensor:
         """Which of so many even cells of the clock each point lies in, (B,)."""
@@ -177,6 +223,11 @@ def new_network(inputs: int, waves: int, width: int, depth: int, forms: int, cri
     return Network(layers, head * critic, mixing).to(torch.float32)
 
 
+def _apart(equation: Equation) -> bool:
+    """Whether leaving before the horizon costs something else than ḡ."""
+    return equation.own_exit_cost or equation.stops
+
+
 class Parts(NamedTuple):
     """Q = known + factor·N(u, waves), at B points. `lines` (B, K) multiplies the spline of an affine function of y."""
 
@@ -194,7 +245,8 @@ class NeuralCritic:
 
     The quadratic has the splines `level` (K,) for its constant, and `slopes` (K, 1 + d, d) for its gradient.
     The network sees ḡ less `terminal[0]`, over `terminal[1]`. Before the horizon, ḡ has the `rounding` of its kinks.
-    If the process can stop, Q solves the penalised equation with this `delay`.
+    If the process can stop, Q solves the penalised equation with this `delay`, or on dates comes from the `exercise`.
+    Before a horizon, Q turns to the cost of leaving within the frame's layers.
     """
 
     frame: Frame
@@ -207,52 +259,79 @@ class NeuralCritic:
     reach: Tensor | None = None  # (n,): the size of y that training has met, in even cells of the clock
     rounding: Rounding | None = None
     delay: float = 0.0
+    exercise: Exercise | None = None
+    hints: Tensor | None = None  # (2, n): the centre and the spread of further inputs, which tell how near kinks are
 
     def delays(self, equation: Equation, z: Tensor) -> Tensor:
         """δ of the stopping term, (B,). It vanishes at the horizon."""
         return self.delay * self.frame.share(z).clamp_min(SOONEST)
 
-    def _factor(self, equation: Equation, z: Tensor) -> Tensor:
-        layers = self.frame.layers
-        return self.frame.share(z) if layers is None else layers.factor(equation.problem.domain, z)
+    def ending(self, equation: Equation, z: Tensor, depth: Tensor | None = None) -> list[Tensor]:
+        """ḡ, with its kinks mollified by more the further off the end is, and then the raw hints: each (B,).
 
-    def ending(self, equation: Equation, z: Tensor) -> Tensor:
-        """ḡ, with its kinks mollified by more the further off the end is: (B,)."""
+        `depth` is the layers' factor.
+        """
         if self.rounding is None:
-            return equation.terminal(z)
+            return [equation.terminal(z)]
         if not equation.timed:
-            return self.rounding.lift(equation, z, self._factor(equation, z))[0]
+            return self.rounding.lift(equation, z, torch.ones_like(z[:, 0]) if depth is None else depth)
         left = (1 - z[:, 0] / self.frame.horizon).clamp_min(0)
-        return self.rounding.lift(equation, z[:, 1:], left / (left + SHARP).sqrt())[0]
+        factor = left / (left + SHARP).sqrt()
+        found = self.rounding.lift(equation, z[:, 1:], factor if depth is None or _apart(equation) else factor * depth)
+        if self.frame.edges is None:
+            return found
+        brief = factor / (1 + len(self.frame.edges) * factor**2).sqrt()  # the noise of about one period
+        sharper = self.rounding.lift(equation, z[:, 1:], brief)
+        return [*found, sharper[0] - found[0], *sharper[1 + (self.rounding.lead >= 0) :]]
 
     def covers(self, z: Tensor, share: float = 1.0) -> Tensor:
         if self.reach is None:
             return torch.ones_like(z[:, 0], dtype=torch.bool)
         return self.frame.sizes(z) <= share * self.reach[self.frame.cells(z, len(self.reach))]
 
-    def covering(self, z: Tensor) -> "NeuralCritic":
+    def covering(self, equation: Equation, z: Tensor) -> "NeuralCritic":
         """With the `reach` of the training points z (B, D), and half as much again. They fill a bounded domain."""
-        if self.frame.layers is not None:
+        if not equation.roams:
             return self
         sizes, cells = self.frame.sizes(z), self.frame.cells(z, count := len(self.frame.center))
         reach = sizes.new_zeros(count).scatter_reduce(0, cells, sizes, "amax")
         return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()))
 
-    def parts(self, equation: Equation, z: Tensor) -> Parts:
-        (y, basis, waves), terminal, share = self.frame(z), self.ending(equation, z), self._factor(equation, z)
+    def _continuous(self, equation: Equation, z: Tensor) -> Parts:
+        """Those of Q, or with exercise dates of C."""
+        depth = None if self.frame.layers is None else self.frame.layers.factor(equation, z)
+        (y, basis, waves), (terminal, *hints) = self.frame(z), self.ending(equation, z, depth)
+        share = self.frame.share(z) if depth is None or equation.timed else depth
+        ending = (1 - share) ** self.fade * terminal
+        if depth is not None and equation.timed:
+            ending = torch.lerp(equation.exit_cost(z) if _apart(equation) else terminal, ending, depth)
+            share = depth * (1 - depth * (1 - share))  # within the layers Q stays free up to the horizon
         lines = share[:, None] * basis
         slopes = linear(lines, pad(y / 2, (1, 0), value=1.0), self.slopes)
-        known = (1 - share) ** self.fade * terminal + lines @ self.level + (slopes * y).sum(1)
+        known = ending + lines @ self.level + (slopes * y).sum(1)
         u = torch.cat(
             [y, ((terminal - self.terminal[0]) / self.terminal[1])[:, None], *self.frame.marks(equation, z)], 1
         )
+        if self.hints is not None:
+            u = torch.cat([u, (torch.stack(hints, 1) - self.hints[0]) / self.hints[1]], 1)
         return Parts(known, self.scale * share, u, waves, lines)
+
+    def _learned(self, parts: Parts) -> Tensor:
+        return parts.factor * self.network.value(parts.u.to(self.network.head), parts.waves.to(self.network.head))
+
+    def parts(self, equation: Equation, z: Tensor) -> Parts:
+        """With exercise dates, they are linearised about the present network."""
+        parts = self._continuous(equation, z)
+        if self.exercise is None:
+            return parts
+        value, slope = self.exercise(equation, z, parts.known + (learned := self._learned(parts)))
+        return parts._replace(known=value - slope * learned, factor=slope * parts.factor, lines=slope[:, None] * parts.lines)
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). The network computes in the dtype of its weights."""
         z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
-        known, factor, u, waves, _ = self.parts(equation, z)
-        return known + factor * self.network.value(u.to(self.network.head), waves.to(self.network.head))
+        value = (parts := self._continuous(equation, z)).known + self._learned(parts)
+        return value if self.exercise is None else self.exercise(equation, z, value)[0]
 
     def at(self, equation: Equation, z: Tensor) -> Tensor:
         return self.value(equation, *equation.arguments(z))
@@ -276,6 +355,8 @@ class NeuralActor:
     network: Network
 
     def __call__(self, equation: Equation, z: Tensor) -> Tensor:
+        if not equation.actions.dim:
+            return z[:, :0]
         (y, basis, waves), like = self.frame(z), self.network.head
         u = torch.cat([y, *self.frame.marks(equation, z)], 1)
         return equation.admissible(

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hjb_ac.calculus.autodiff import Function
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.neural.dates import dated_weights, edges_of
 from hjb_ac.solvers.neural.layers import Layers, depths, inward, passage
 from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, resolvents, stiff_part
 
@@ -47,7 +49,8 @@ class Walk(NamedTuple):
 
     `links` has each step as a function of its states (B, d), under the same noise. It lasts the time `steps`
     (N, B), and stays in the domain with the chance `stays` (N, B). If not, it ends at `exits` (N, B, d), after the
-    share `lasts` (N, B) of that time.
+    share `lasts` (N, B) of that time. It is discounted at the `rates` (N, B). With exercise dates, there are `weights`
+    (3, N, B) for its two ends and for all that follows.
     """
 
     z: Tensor
@@ -59,6 +62,8 @@ class Walk(NamedTuple):
     stays: Tensor
     lasts: Tensor
     exits: Tensor
+    rates: Tensor
+    weights: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ class Link:
         """`stays` and `lasts` of the `Walk`, both (B,), for the move from x to `ahead` (B, d)."""
         if self.variance is None:
             return torch.ones_like(x[:, 0]), torch.ones_like(x[:, 0])
-        domain = self.equation.problem.domain
+        domain = self.equation.domain
         return passage(depths(domain, x), depths(domain, ahead), self.variance)
 
     def _drift(self, z: Tensor) -> Tensor:
@@ -125,8 +130,9 @@ def walk(
             break
         end, variance = times[j + 1], None
         if plan.layers is not None:
-            motion = inward(equation, x, a)
-            end = end.minimum(t + plan.layers.steps(depths(equation.problem.domain, x), *motion))
+            motion = inward(equation, z, a)
+            if not equation.timed:  # else the paths must keep time together
+                end = end.minimum(t + plan.layers.steps(depths(equation.domain, x), *motion))
             variance = motion[1] * (end - t)[:, None]
         h, resolvent, diffusion = end - t, None if matrices is None else matrices[j], equation.diffusion(z, a)
         noise = plan.loudness * diffusion.apply(rng.normal(len(x), diffusion.noise_dim))
@@ -137,8 +143,12 @@ def walk(
         ahead = links[-1](x, drift_of(equation, z, a))
         stays, lasts = links[-1].passage(x, ahead[:, -d:])
         fresh = plan.fresh[j] if stopped is None else plan.fresh[j] | stopped(z) & (rng.uniform(len(x)) < LEAVING)
-        passages.append((fresh, h, stays, lasts, torch.lerp(x, ahead[:, -d:].nan_to_num(0, 0, 0), lasts[:, None])))
+        exits = torch.lerp(x, ahead[:, -d:].nan_to_num(0, 0, 0), lasts[:, None])
+        passages.append((fresh, h, stays, lasts, exits, torch.ones_like(h) * equation.rate(z, a)))
         whole.append(tame(ahead) & ~fresh & (stays > 0))
         x = ahead[:, -d:].where(whole[-1][:, None], plan.later[j])
     columns = (torch.stack(column) for column in zip(*passages, strict=True))
-    return Walk(torch.stack(points), torch.stack(actions), torch.stack(whole), links, *columns)
+    paths = Walk(torch.stack(points), torch.stack(actions), torch.stack(whole), links, *columns)
+    if (edges := edges_of(equation)) is None:
+        return paths
+    return paths._replace(weights=pad(dated_weights(edges, times), (0, 0, 0, 0, 0, 1), value=1.0))

@@ -117,7 +117,7 @@ def chances(errors: Tensor, weight: Tensor) -> Tensor:
 class Remainder(NamedTuple):
     """What a critic's known part leaves of the targets, with gradients in y.
 
-    `input_slopes` (B, n·d) are the gradients of the network's n other inputs.
+    `input_slopes` (B, n·d) are the gradients of the network's n other inputs, and `stretch` (B, d) is the frame's.
     """
 
     value: Tensor
@@ -128,6 +128,7 @@ class Remainder(NamedTuple):
     waves: Tensor
     lines: Tensor
     input_slopes: Tensor
+    stretch: Tensor
 
 
 def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Remainder:
@@ -142,13 +143,13 @@ def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Rem
             derivative(part, z, graph=False)[:, -len(unit) :] * unit for part in (known, factor, *u.T[len(unit) :])
         )
     parts = samples.value - known, samples.costate * unit - slope, factor, rise, u, waves, lines, torch.cat(others, 1)
-    return Remainder(*(part.detach() for part in parts))
+    return Remainder(*(part.detach() for part in parts), critic.frame.stretch(samples.z))
 
 
 def _errors(found: Tensor, grad: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
     """Of the value (B, 1) and of its gradient (B, d), where the network has `found` (B,) and `grad` (B, d + n)."""
-    (value, slope, factor, rise, others), d = columns, columns[1].shape[1]
-    grad = grad[:, :d] + (grad[:, d:, None] * others.view(len(grad), -1, d)).sum(1)
+    (value, slope, factor, rise, others, stretch), d = columns, columns[1].shape[1]
+    grad = grad[:, :d] * stretch + (grad[:, d:, None] * others.view(len(grad), -1, d)).sum(1)
     return factor * found[:, None] - value, torch.addcmul(factor * grad - slope, rise, found[:, None])
 
 
@@ -161,6 +162,7 @@ def _columns(left: Remainder) -> list[Tensor]:
         left.factor[:, None],
         left.factor_slope,
         left.input_slopes,
+        left.stretch,
     ]
 
 
@@ -198,20 +200,21 @@ def _best_gradient(basis: Tensor, y: Tensor, targets: Tensor, weight: Tensor) ->
 
 
 def levelled(
-    critic: NeuralCritic, left: Remainder, weight: Tensor, *, quadratic: bool = True
+    critic: NeuralCritic, left: Remainder, weight: Tensor, *, quadratic: bool = True, robust: bool = True
 ) -> tuple[NeuralCritic, Remainder, Tensor]:
     """With the best quadratic part, or constant, by least squares. Also the errors that stay, (B, 1 + d)."""
     blocks = zip(*(column.float().split(4096) for column in _columns(left)), strict=True)
     parts = [_errors(*critic.network.value_and_gradient(u, waves), *rest) for u, waves, *rest in blocks]
     errors = torch.cat([torch.cat(part, 1) for part in parts]).double()
-    weight, y = weight * tempered(errors), left.u[:, : left.slope.shape[1]]
-    quadratic = quadratic and critic.frame.layers is None  # a layer's factor would tilt it
-    slopes = -_best_gradient(left.lines, y, errors[:, 1:], weight) if quadratic else 0 * critic.slopes
+    weight, y = weight * tempered(errors) if robust else weight, left.u[:, : left.slope.shape[1]]
+    quadratic = quadratic and critic.frame.layers is None and critic.exercise is None  # their factors would tilt it
+    slopes = -_best_gradient(left.lines, y, errors[:, 1:] * left.stretch / left.stretch.clamp_min(1).square(), weight) if quadratic else 0 * critic.slopes
     tilt = linear(left.lines, pad(y, (1, 0), value=1.0), slopes)
     rise = ((tilt + left.lines @ slopes[:, 0]) * y).sum(1, keepdim=True) / 2
     level = -smoothed(left.lines, errors[:, :1] + rise, weight)
-    tilt = tilt + left.factor_slope / critic.scale * level[0]
-    change = torch.cat([left.lines @ level + rise, tilt], 1)
+    rise = left.lines @ level + rise
+    tilt = tilt * left.stretch + left.factor_slope * (rise / left.factor[:, None]).nan_to_num(0, 0, 0)
+    change = torch.cat([rise, tilt], 1)
     left = left._replace(value=left.value - change[:, 0], slope=left.slope - tilt)
     return replace(critic, level=critic.level + level[:, 0], slopes=critic.slopes + slopes), left, errors + change
 
@@ -225,7 +228,7 @@ def _balance_columns(equation: Equation, critic: NeuralCritic, samples: Samples,
     target = rate - stencil.rate(known, samples.value - left.value, samples.costate - left.slope / unit)
     shift = stencil.shift / unit
     here = left.factor * stencil.kept + (shift * left.factor_slope).sum(1)
-    shift = torch.cat([shift, (shift[:, None] * left.input_slopes.view(len(shift), -1, len(unit))).sum(2)], 1)
+    shift = torch.cat([shift * left.stretch, (shift[:, None] * left.input_slopes.view(len(shift), -1, len(unit))).sum(2)], 1)
     weights = factor[:, None], here[:, None], left.factor[:, None] * shift
     return [u, waves, (time * target)[:, None], *((time / stencil.h)[:, None] * weight for weight in weights)]
 
@@ -246,9 +249,9 @@ def fit_critic(
 
     def squares(network: Network, u: Tensor, waves: Tensor, *columns: Tensor) -> Tensor:
         found, grad = network.value_and_gradient(u, waves)
-        value, slope = _errors(found, grad, *columns[:5])
+        value, slope = _errors(found, grad, *columns[:6])
         total = value[:, 0].square() + share * slope.square().sum(1)
-        if balance := columns[5:]:
+        if balance := columns[6:]:
             u, waves, target, there, here, shift = balance
             rate = there[:, 0] * network.value(u, waves) - here[:, 0] * found - (shift * grad).sum(1)
             total = total + (rate - target[:, 0]).square()

@@ -49,7 +49,7 @@ def stencil_at(equation: Equation, z: Tensor, a: Tensor, steps: Tensor, unit: Te
     (drift, diffusion), d = equation.dynamics(z, a), len(unit)
     noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim).sign())
     pace = (drift[:, -d:] / unit).norm(dim=1) + (noise[:, -d:] / unit).square().sum(1) / REACH
-    h, decay = REACH / (pace + 1 / steps), torch.full_like(pace, equation.discount)
+    h, decay = REACH / (pace + 1 / steps), torch.ones_like(pace) * equation.rate(z, a)
     if equation.jumps:  # what changes where they land is left to the next round
         decay = decay + equation.jumps.rates(z, a, equation.jumps.rule).sum(1)
     drifted = z + h[:, None] * drift
@@ -107,7 +107,7 @@ class Generator:
             z = z.clone().requires_grad_()
             a, value = self.policy(z) if a is None else a, critic(z)
             grad, (drift, diffusion) = derivative(value, z, graph=True), equation.dynamics(z, a)
-            error = (drift * grad).sum(1) + equation.cost(z, a) - equation.discount * value
+            error = (drift * grad).sum(1) + equation.cost(z, a) - equation.rate(z, a) * value
             if equation.jumps:
                 error = error + equation.jumps.term(critic, z, a, equation.jumps.rule)
             if not diffusion.variance.any():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features.work import noise_entries
 
+SINGULAR_POINTS = 10_000
 MANY_STATES = 10  # from here on a problem gets wider networks, and about twice the time
 
 
@@ -24,6 +25,11 @@ class Sizes(NamedTuple):
     actor_width: int
 
 
+def is_singular(equation: Equation) -> bool:
+    """Whether the value jumps before the horizon's end: on exercise dates, or where a boundary meets the horizon."""
+    return equation.timed and (equation.dates is not None or equation.exit is not None)
+
+
 def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:
     """The time is about in proportion to `effort`. Most goes to points, as a fit soon learns all that they tell.
 
@@ -34,7 +40,7 @@ def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:
     return Sizes(
         rounds=max(3, round(rounds)),
         spare=max(3, round((0.2 if loud else 0.67) * rounds)),
-        points=round((13_000 if loud and not many else 20_000) * effort**0.8),
+        points=round((SINGULAR_POINTS if is_singular(equation) else 13_000 if loud and not many else 20_000) * effort**0.8),
         steps=max(20, round((260 if loud else 220) * effort**0.5)),
         batch=64 * round(6 * effort**0.2),
         width=8 * round(width / 8),

@@ -15,9 +15,11 @@ from hjb_ac.model.controls.newton import hamiltonian_of
 from hjb_ac.model.criteria.along_paths import RoamingEquation
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.features.expansion.actor import Greedy
+from hjb_ac.solvers.features.measure import first_chart
 from hjb_ac.solvers.features.points import across_domain
 from hjb_ac.solvers.features.work import noise_entries
 from hjb_ac.solvers.neural.course import Course, lead
+from hjb_ac.solvers.neural.dates import edges_of
 from hjb_ac.solvers.neural.evaluation import cost_of
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.layers import layers_of
@@ -26,6 +28,7 @@ from hjb_ac.solvers.neural.paths import Walk, walk
 from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.shooting import Routes, Shooting, mollified
 from hjb_ac.solvers.neural.stepping import BUSY, GRADING, Grid, jacobians_at, mean_jacobians
+from hjb_ac.verify.simulation import visits
 
 HALVINGS = 5  # at most, of the time in which the routes of a process that can stop must end
 GUESSES = 4  # for each start of the first search
@@ -37,8 +40,10 @@ EXCESS = 0.1  # of the cost: what exploring may add to it
 LOST = 15.0  # a path whose cost lies so many interquartile ranges above the others has gone wrong
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
 QUIET_DENSITY, NOISY_DENSITY = 20, 10  # at least, in training: more paths tell more than more points of each
+ENDING_DENSITY = 24  # where a path may end between two steps, or a date may part them
 STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors makes them grow
 NEARER = 8.0  # the last steps are graded so much finer than the critic, as their errors of quadrature reach all times
+ARC = 0.7  # of its radius: the longest unit of a periodic state, as that is the spread of a sine
 PATHS = 256
 CROSSINGS, DOMAIN_DENSITY = 5.0, 48  # in a bounded domain, paths have the time for so many, in about so many steps
 
@@ -164,12 +169,21 @@ def first_teacher(
     equation = mollified(equation, z[:, -equation.state_dim :])
     d, routes = equation.state_dim, None
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
-    if shoots:
+    blind = equation.exit is not None or equation.dates is not None  # routes know of neither
+    if shoots and equation.actions.dim and not blind:
         shooting, routes = _best_span(equation, grid, jacobian, x, [rival.policy for rival in rivals][:2], rng)
     found = routes is not None and len(routes.cost) > 0
     states = routes.x if routes is not None and found else x[None]
     lasting = float(shooting.times[-1]) if found else grid.span
-    quiet = _quiet(noise := _noise(equation, z, lasting), states, QUIET)
+    layers, noise = None, _noise(equation, z, lasting)
+    if equation.parts and not found:  # no other method has shown where paths go
+        seen = visits(equation, equation.at_rest, 8 * PATHS, dt=grid.span / 100, steps=100, rng=rng, adaptive=True)
+        seen = seen if len(seen) > PATHS else z
+        states = seen[None, :, -d:]
+        if equation.exit is not None:
+            layers = layers_of(equation, [*(rival.policy for rival in rivals), equation.at_rest], rng, seen)
+            noise = noise.minimum(2 * equation.exit.half_width)
+    quiet = _quiet(noise, states, QUIET) and not blind
     spread, travel = robust_spread(x) + 1e-9 * x.abs().mean(0), robust_spread(states.flatten(0, 1))
     tube = torch.maximum(TRAVEL * travel, SPREAD * torch.hypot(spread, noise / 2))
     middle, reach = states.mean((0, 1)), 20 * (travel + spread + noise)
@@ -182,8 +196,9 @@ def first_teacher(
         grid = replace(
             grid, last=_terminal_layer(equation, greedy, equation.confine(equation.at(grid.span, ends)), tube)
         )
-    if equation.kinked:
+    if equation.kinked or equation.timed and equation.exit is not None:
         grid = replace(grid, last=min(grid.last, grid.span * SHARP))
+    grid = replace(grid, edges=edges_of(equation))
     teachers, grid = [*rivals, Teacher(equation.at_rest, None, x)], replace(grid, density=DENSITIES[1])
     if routes is not None and found:
         # If all routes run side by side, one serves every start, and has no seams where the nearest changes.
@@ -212,7 +227,7 @@ def first_teacher(
         teachers.insert(0, Teacher(guide.policy, guide.value_and_costate, own, guide.stopped if guide.early else None))
     density, grid = grid.density, replace(grid, density=max(DENSITIES[1], grid.density), last=grid.last / NEARER)
     steps = len(grid.even(x)) - 1
-    course = Course(grid, tube, torch.ones_like(tube).expand(steps, -1), jacobian.expand(steps, -1, -1))
+    course = Course(grid, tube, torch.ones_like(tube).expand(steps, -1), jacobian.expand(steps, -1, -1), layers=layers)
     best, starts = _winner(equation, teachers, course, tame), teachers[0].starts[: PATHS // 2]
     if quiet and noise.any():  # without the noise, routes may go much further than the process does
         paths = walk(equation, best.policy, course.plain(starts), tame, equation.rng(0, "quiet"), stopped=best.stopped)
@@ -236,6 +251,8 @@ def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function
     density = min(course.grid.density, max(NOISY_DENSITY, 2 * steered, 2 * free))
     if free > course.grid.density:  # louder noise takes paths to where such a drift is stiffer still, and they blow up
         density = 2 * course.grid.density
+    if equation.ends_early and equation.parts:
+        density = max(density, ENDING_DENSITY)
     return course.on(replace(course.grid, density=density))
 
 
@@ -285,7 +302,7 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
     whole = costs <= limit
     if course.loud:
         plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
-        course = replace(course, heat=1.0)
+        course = replace(course, heat=1.0 * bool(equation.actions.dim))
         paths = walk(course.heated(equation), teacher.policy, plan, tame, rng, stopped=teacher.stopped)
     return (course, paths._replace(z=paths.z[:, whole], a=paths.a[:, whole])) if whole.sum() > 4 else None
 
@@ -296,10 +313,16 @@ def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
     layer = NEARER * grid.last
     knots = 3 + round(grid.density * (1 + GRADING * math.log1p(grid.span / layer)) / STEPS_A_KNOT) if horizon else 1
     frame = Frame(z.new_zeros(knots, d), z.new_ones(d), horizon, layer)
+    if equation.parts and (chart := first_chart(equation, z[0], equation.rng(0, "frame"), logs=True)).any_logged:
+        usual = (z[:, :, -d:].flatten(0, 1).median(0).values - chart.floor) * chart.logged
+        frame = replace(frame, floor=chart.floor, usual=usual)
     x, basis, _ = frame(z.flatten(0, 1))
     center = smoothed(basis, x, torch.ones_like(x[:, 0]))
     moving = (1 - (1.5 * robust_spread(x - basis @ center) / robust_spread(x)).square()).nan_to_num(0).clamp(0, 1)
     center = torch.lerp(x.mean(0).expand_as(center), center, moving * (not equation.stops))
     offsets = (x - basis @ center).view(len(z), -1, d)
     widest = robust_spread(offsets.transpose(0, 1)).quantile(0.95, 0)
-    return replace(frame, center=center, unit=torch.maximum(widest, robust_spread(offsets.flatten(0, 1))))
+    unit = torch.maximum(widest, robust_spread(offsets.flatten(0, 1)))
+    radii = None if equation.circles is None else equation.circles.length / (2 * math.pi)
+    unit = unit if radii is None else unit.minimum(ARC * radii.where(radii > 0, torch.inf))
+    return replace(frame, center=center, unit=unit, edges=grid.edges, radii=radii)

@@ -44,7 +44,7 @@ class State:
         return self.critic.frame.sizes(z) < TAME
 
     def stopped(self, equation: Equation) -> Function | None:
-        return (lambda z: self.critic.at(equation, z) >= equation.stopping(z)) if equation.stops else None
+        return (lambda z: self.critic.at(equation, z) >= equation.stopping(z)) if equation.stops_anytime else None
 
     def actor(self, equation: Equation) -> Policy:
         return partial(self.policy.actor, equation)

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from hjb_ac.calculus.autodiff import jacobian
 from hjb_ac.calculus.stiffness import GAMMA, rosenbrock
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.neural.dates import dated_times
 from hjb_ac.solvers.parts import stored
 
 GRADING = 0.1  # each factor e in the time from either end gets this share of the steps that an even grid has
@@ -33,6 +34,7 @@ class Grid:
     last: float
     density: float
     busy: float = math.inf
+    edges: Tensor | None = None  # of the periods between exercise dates, which are each graded alike
 
     def _levels(self, t: Tensor) -> Tensor:
         early = 0.7 * (t / self.first).log1p() + 3 * (t / self.busy).log1p()
@@ -49,6 +51,8 @@ class Grid:
 
     def times(self, offsets: Tensor) -> Tensor:
         """(N + 1, G): a grid for each of the `offsets` (G,), which shift its inner times by up to half a step."""
+        if self.edges is not None:
+            return dated_times(self.edges, self.density, offsets)
         even = torch.linspace(-20, 20, TABLE, dtype=offsets.dtype, device=offsets.device)
         t = self.span * pad(pad(even.sigmoid(), (1, 0)), (0, 1), value=1.0)
         levels = self._levels(t)

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.neural.evaluation import trapezoid
 from hjb_ac.solvers.neural.paths import Walk
 from hjb_ac.solvers.neural.residuals import Residuals
 
 
-def _rates(equation: Equation, paths: Walk, error: Tensor, excess: Tensor, most: Tensor) -> Tensor:
+def _rates(paths: Walk, error: Tensor, excess: Tensor, most: Tensor) -> Tensor:
     """The rate `most` where going on along the path would cost more than ψ, and else 0. All are (N + 1, B).
 
     By the critic alone, a region that stops too soon would shrink by one delay a round. The paths may look ahead, as
@@ -19,7 +18,7 @@ def _rates(equation: Equation, paths: Walk, error: Tensor, excess: Tensor, most:
     for j in reversed(range(len(paths.steps))):
         here = torch.stack([0 * most[j], most[j]])
         step = paths.steps[j], paths.whole[j], paths.stays[j], paths.lasts[j]
-        rule = trapezoid(equation.discount, *step, here, rates[-1])
+        rule = trapezoid(paths.rates[j], *step, here, rates[-1])
         ahead = rule.later * (error[j + 1] - rates[-1] * excess[j + 1]) + rule.carried * correction
         going, stopping = rule.own * (error[j] - here * excess[j]) + ahead
         rates.append(most[j] * (stopping < going))
@@ -27,7 +26,7 @@ def _rates(equation: Equation, paths: Walk, error: Tensor, excess: Tensor, most:
     return torch.stack(rates[::-1])
 
 
-def penalised(equation: Equation, paths: Walk, found: Residuals, bound: Residuals, delay: Tensor) -> Residuals:
+def penalised(paths: Walk, found: Residuals, bound: Residuals, delay: Tensor) -> Residuals:
     """The residuals of Q at the points of the paths, less κ(Q − ψ + δμ/2) for the rate κ at which those stop.
 
     `bound` has the residuals of ψ, and δ is the `delay` (B,).
@@ -35,7 +34,7 @@ def penalised(equation: Equation, paths: Walk, found: Residuals, bound: Residual
     excess = found.value - bound.value + delay * bound.error.relu() / 2
     rise = found.costate - bound.costate + (delay * (bound.error > 0) / 2)[:, None] * bound.slope
     parts = (part.nan_to_num(0, 0, 0).view(len(paths.z), -1) for part in (found.error, excess, 1 / delay))
-    killing = _rates(equation, paths, *parts).flatten()
+    killing = _rates(paths, *parts).flatten()
     return found._replace(
         error=found.error - killing * excess, slope=found.slope - killing[:, None] * rise, killing=killing
     )

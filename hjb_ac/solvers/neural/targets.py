@@ -18,17 +18,20 @@ from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
 from hjb_ac.solvers.neural.paths import Plan, Walk, walk
 from hjb_ac.solvers.neural.regression import Balance, Samples
 from hjb_ac.solvers.neural.residuals import PROBE, Generator, Residuals, Stencil, stencil_at
-from hjb_ac.solvers.neural.sizes import block_of
+from hjb_ac.solvers.neural.sizes import block_of, is_singular
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.stepping import BUSY, jacobians_at, mean_jacobians, point
 from hjb_ac.solvers.neural.stopping import penalised
 
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
-STRAY = 5.0  # times the 99th percentile: a larger residual is cut, as its point is one that only long steps reach
+# Times the 99th percentile: a larger residual is cut, as only long steps reach its point. The second is for a singular one.
+STRAY = 5.0, 30.0
 FEW_STATES = 4  # beyond, the balance counts for less: it is one noisy number a point, beside d of the costate
 RIDGES = 7.0, 16.0  # over the span: the rates at which paths part where there is no ridge, and at a sharp one
 FORGETTING = 10.0  # over the span: the rate at which adjoints then forget, as a ridge magnifies their noise
 RIDGE_BALANCE = 0.4  # the least weight of the balance there, as it must stand in for the costates
+SINGULAR_BALANCE = 3.0  # its weight where the residual is singular: integrals along paths are then mostly noise
+CENTRAL = 2.5  # one start in so many is drawn towards their mean
 NEGLIGIBLE = 1e-3  # of a weight
 
 
@@ -57,6 +60,9 @@ def explore(
     n = max(2, points // len(course.calm) // GROUPS) * GROUPS
     starts = equation.starts(8 * n, rng) if equation.roams or plain else across_domain(equation, 8 * n, rng)[0]
     starts = starts[:, -equation.state_dim :]
+    if equation.parts and equation.roams:  # in many states no draw lies near the mean start, where users ask first
+        inner = torch.lerp(starts.mean(0), starts, (CENTRAL * rng.uniform(len(starts), 1)).clamp_max(1))
+        starts = starts.where(equation.has_left(inner)[:, None], inner)
     times = course.grid.even(starts)[1:]
     near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
     plan = course.exploring(equation, starts, n, rng, near)
@@ -64,6 +70,23 @@ def explore(
         plan = replace(course.plain(starts[:n]), times=plan.times)
     better = partial(corrected, equation, state) if state.greedy else None
     return plan, walk(equation, actor, plan, state.tame, rng, better, stopped or state.stopped(equation))
+
+
+def _evaluated(equation: Equation, state: State, points: int, rng: Rng, **how: Any) -> tuple[Plan, Walk, Residuals]:
+    plan, paths = explore(equation, state, points, rng, **how)
+    found = _residuals(equation, state, paths, rng)
+    if paths.weights is not None:  # what follows a date does not count before it, if the process stops there
+        paths.weights[2] = (found.value < equation.stopping(paths.z.flatten(0, 1))).view(len(paths.z), -1)[1:]
+    return plan, paths, found
+
+
+def unbiased_targets(equation: Equation, state: State, points: int, rng: Rng) -> Samples:
+    """The values alone, along the process itself. No outlier is cut, as a singular residual has most of its mean there."""
+    _, paths, found = _evaluated(equation, state, points, rng, plain=True)
+    error, killing = (part.nan_to_num(0, 0, 0).view(len(paths.z), -1) for part in (found.error, found.killing))
+    value = found.value + quadrature(equation, paths, killing).to_come(error).flatten()
+    samples = Samples(paths.z.flatten(0, 1), value, found.costate, found.costate, torch.ones_like(value))
+    return samples.at(pad(paths.whole | (paths.stays == 0), (0, 0, 0, 1)).flatten() & value.isfinite())
 
 
 def _savings(equation: Equation, state: State, z: Tensor, seen: Tensor) -> Tensor:
@@ -84,9 +107,9 @@ def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Resid
         generator = replace(generator, step=PROBE * min(1.0, 5 * float((layers.widths / layers.middle).min())))
     a = paths.a.flatten(0, 1) if state.greedy else None
     found = generator.frugal(critic, z[rng.integers(len(z), 128)])(critic, z, a)
-    if not equation.stops:
+    if not equation.stops_anytime:
         return found
-    return penalised(equation, paths, found, generator(equation.stopping, z, a), state.critic.delays(equation, z))
+    return penalised(paths, found, generator(equation.stopping, z, a), state.critic.delays(equation, z))
 
 
 def ridges(equation: Equation, policy: Policy, z: Tensor, span: float, rng: Rng) -> float:
@@ -106,7 +129,7 @@ def _level(equation: Equation, plan: Plan, paths: Walk, rates: Tensor, weight: T
     ages = times - (times * pad(~paths.whole, (0, 0, 1, 0))).cummax(0).values
     shortened = pad(paths.steps / plan.each_time.diff(dim=0), (0, 0, 0, 1), value=1.0)
     settled = (weight * shortened * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
-    ending = equation.discount + pad((1 - paths.stays) / paths.steps, (0, 0, 0, 1))
+    ending = torch.cat([paths.rates + (1 - paths.stays) / paths.steps, paths.rates[-1:]])
     return ((settled * rates).nansum() / (settled * ending).sum()).nan_to_num(0, 0, 0)
 
 
@@ -119,15 +142,16 @@ def _balance(equation: Equation, state: State, paths: Walk, found: Residuals, rn
     stencil = stencil._replace(kept=stencil.kept + stencil.h * found.killing)
     rate = stencil.rate(in_blocks(partial(state.critic.at, equation), stencil.end), found.value, found.costate)
     weight = max(min(1.0, FEW_STATES / equation.state_dim) ** 2, RIDGE_BALANCE * state.course.ridged)
+    weight = SINGULAR_BALANCE if is_singular(equation) else weight
     time = weight * state.course.grid.span / (1 + found.killing * state.course.grid.span).sqrt()
     return Balance(stencil, rate - found.error, time * (steps / steps.max()).sqrt())
 
 
 def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: float = 1.0, **how: Any) -> Targets:
     """The critic, moved by this share towards the policy's value and costate. `how` is for `explore`."""
-    (plan, paths), unit, loud = explore(equation, state, points, rng, **how), state.critic.frame.unit, state.course.loud
-    z, found, span = paths.z.flatten(0, 1), _residuals(equation, state, paths, rng), state.course.grid.span
-    most = STRAY * found.error.abs().nanquantile(0.99) if loud else None
+    (plan, paths, found), unit = _evaluated(equation, state, points, rng, **how), state.critic.frame.unit
+    z, loud, span = paths.z.flatten(0, 1), state.course.loud, state.course.grid.span
+    most = STRAY[is_singular(equation)] * found.error.abs().nanquantile(0.99) if loud else None
     cut = found if most is None else found._replace(error=found.error.clamp(-most, most))
     if loud:
         lasting = span if equation.timed else min(span, BUSY * state.course.grid.busy)  # only then does parting matter
@@ -135,7 +159,7 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     value, costate = corrections(equation, plan, paths, cut, unit, loud, FORGETTING * state.course.ridged / span)
     seen, rates = found.costate + costate.flatten(0, 1), cut.error.view_as(value)
     rule = quadrature(equation, paths, found.killing.view_as(value))
-    if state.round and not state.greedy:  # the answer follows the critic, so it saves what the actor cannot express
+    if state.round and equation.actions.dim and not state.greedy:  # the answer follows the critic, so it saves what the actor cannot express
         savings = _savings(equation, state, z, seen)
         value, rates = value - rule.to_come(savings.view_as(value)), rates - savings.view_as(value)
         found = found._replace(error=found.error - loud * savings)
@@ -158,5 +182,6 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     usual = paths.whole | (paths.stays == 0)
     sound = pad(usual | paths.fresh, (0, 0, 1, 0), value=True).cumprod(0).bool() & pad(usual, (0, 0, 0, 1))
     kept = sound.flatten() & (weight > NEGLIGIBLE) & (value + costate.sum(1) + found.error).isfinite()
-    losses = torch.stack([found.error.square(), found.error + equation.discount * found.value])[:, kept].mean(1)
+    hamiltonian = found.error + equation.rate(z, paths.a.flatten(0, 1)) * found.value
+    losses = torch.stack([found.error.square(), hamiltonian])[:, kept].mean(1)
     return Targets(samples.at(kept), losses, float(own.nanquantile(0.8)), float(moves.nanquantile(0.8)))

@@ -13,6 +13,7 @@ from hjb_ac.model.terms.stopping import delay_of
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.features.measure import rounding_of
 from hjb_ac.solvers.neural.course import Course
+from hjb_ac.solvers.neural.dates import exercise_of
 from hjb_ac.solvers.neural.improvement import ACTOR_RATE
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor, fit_critic, levelled, remainder
@@ -22,6 +23,7 @@ from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.targets import NEGLIGIBLE, credible, targets_of
 
 CRITIC_RATE = 0.007
+SHY = 0.3
 ROOM = 4.0  # the network's unit, over what it has to fit: its weights then stay small, and its sines smooth
 LEAST_UNIT = 0.03  # of an action's usual size, for a teacher whose action hardly varies
 
@@ -29,7 +31,7 @@ LEAST_UNIT = 0.03  # of an action's usual size, for a teacher whose action hardl
 def _best_form(equation: Equation, critic: NeuralCritic, samples: Samples) -> NeuralCritic:
     """The critic whose known part leaves least to the network, with the scale of what it leaves."""
     few, options = samples.at(slice(None, None, 1 + len(samples.z) // 6000)), []
-    fades = (0, 1, 2, 4) if not equation.endless else (0, 1) if equation.stops else (1,)
+    fades = (0, 1, 2, 4) if not equation.endless or equation.exit else (0, 1) if equation.stops else (1,)
     for form in (replace(critic, fade=fade) for fade in fades):
         form, _, errors = levelled(form, remainder(equation, form, few), few.weight)
         options.append((typical(errors.norm(dim=1)) / errors.shape[1] ** 0.5, form))
@@ -62,19 +64,28 @@ def taught(
     inputs = d + sum(part.shape[1] for part in frame.marks(equation, z[:1]))
     basis, ones, terminal = frame(z)[1], torch.ones_like(z[:, 0]), equation.terminal(z)
     mean = smoothed(basis, a, ones)
-    unit = (a - basis @ mean).std(0) + (LEAST_UNIT if course.loud else 1e-3) * _usual_action(equation, greedy, a)
+    unit = (a - basis @ mean).std(0) if k else a.new_zeros(0)
+    unit = unit + (LEAST_UNIT if course.loud else 1e-3) * _usual_action(equation, greedy, a)
     network = new_network(inputs, frame.waves, sizes.actor_width, 2, k, False, rng)
     actor = NeuralActor(frame, pad(mean[:, None], (0, 0, 0, d)), unit, network)
     network = new_network(inputs + 1, frame.waves, sizes.width, 3, max(16, 2 * d), True, rng)
     units, knots = [float(terminal.median()), float(robust_spread(terminal)) or 1.0], len(frame.center)
     critic = NeuralCritic(frame, 0, units, z.new_zeros(knots), z.new_zeros(knots, d + 1, d), 1.0, network)
     critic = replace(critic, rounding=rounding_of(equation, z, a, rng))
-    if equation.stops:
+    critic = replace(critic, exercise=exercise_of(equation, z, a, rng))
+    if equation.parts and (hints := critic.ending(equation, z)[1:]):
+        seen = torch.stack(hints, 1)
+        network = new_network(inputs + 1 + len(hints), frame.waves, sizes.width, 3, max(16, 2 * d), True, rng)
+        network.layers[0][:d] *= SHY
+        network.head[:d] *= SHY
+        critic = replace(critic, network=network, hints=torch.stack([seen.mean(0), seen.std(0) + 1e-12]))
+    if equation.stops_anytime:
         few = slice(None, None, 1 + len(z) // PATHS)
         critic = replace(critic, delay=delay_of(equation, z[few], a[few], course.grid.span))
     descents = Descent(critic.network), Descent(actor.network)
 
-    actor = fit_actor(equation, actor, descents[1], z, a, falling(2 * ACTOR_RATE, 4 * sizes.actor_steps), rng)
+    if k:
+        actor = fit_actor(equation, actor, descents[1], z, a, falling(2 * ACTOR_RATE, 4 * sizes.actor_steps), rng)
     policy = Corrected(actor, replace(greedy.search, scan=None, unit=unit + a.abs().mean(0)), greedy.steered, 0)
     state = State(course, critic, policy, actor, ones, ones, last=sizes.rounds, spare=sizes.spare)
 

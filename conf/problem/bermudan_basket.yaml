@@ -1,0 +1,3 @@
+name: bermudan_basket
+dates: 8
+instance: 0  # any other number draws other parameters

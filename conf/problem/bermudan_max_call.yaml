@@ -1,0 +1,3 @@
+name: bermudan_max_call
+dates: 9
+instance: 0  # any other number draws other parameters

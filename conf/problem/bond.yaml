@@ -1,0 +1,2 @@
+name: bond
+instance: 0  # any other number draws other parameters

@@ -1,0 +1,2 @@
+name: pendulum
+instance: 0  # any other number draws other parameters

@@ -1,0 +1,55 @@
+"""What every kind of boundary has in common."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from numbers import Integral
+
+from hjb_ac.common.errors import InputError
+from hjb_ac.model.sets import Box, Domain
+
+
+@dataclass
+class Space:
+    """Where `dim` states may go. They never leave the `region`, and the process ends on leaving `exit`.
+
+    `periods` has the low end and the length of each state that comes round again.
+    """
+
+    dim: int
+    region: Domain | None = None
+    exit: Domain | None = None
+    periods: dict[int, tuple[float, float]] = field(default_factory=dict)
+
+    def ends(self, box: Domain | None, state: int) -> tuple[float, float]:
+        return (-math.inf, math.inf) if box is None else (float(box.low[state]), float(box.high[state]))
+
+    def with_ends(self, box: Domain | None, state: int, low: float, high: float) -> Box | None:
+        """The box with other ends in one state. None stands for all of ℝᵈ."""
+        ends = [(low, high) if i == state else self.ends(box, i) for i in range(self.dim)]
+        moved = Box(*zip(*ends, strict=True))
+        return None if moved.free else moved
+
+
+class Boundary(ABC):
+    """Of the state with the index `state`, at its `low` end, its `high` end or both."""
+
+    def __init__(self, state: int, low: float | None = None, high: float | None = None):
+        name = type(self).__name__
+        if isinstance(state, bool) or not isinstance(state, Integral) or int(state) < 0:
+            raise InputError(f"{name} takes the index of a state first, counted from 0, not {state!r}.")
+        try:
+            self.low, self.high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{name}'s low and high must be single numbers, not {low!r} and {high!r}.") from None
+        if not self.low < self.high or math.isinf(self.low) and math.isinf(self.high):
+            raise InputError(f"{name} needs a finite low or high, and low below high, not {low!r} and {high!r}.")
+        self.state = int(state)
+
+    def __repr__(self) -> str:
+        ends = (f", {name}={end:.7g}" for name, end in (("low", self.low), ("high", self.high)) if math.isfinite(end))
+        return f"{type(self).__name__}({self.state}{''.join(ends)})"
+
+    @abstractmethod
+    def shape(self, space: Space) -> None:
+        """Give the space this boundary, or raise InputError if the two do not agree."""

@@ -1,0 +1,107 @@
+"""The optional members that a problem really has. A user's own attribute may bear one of their names."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from hjb_ac.common.errors import InputError
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.boundaries.absorbing import open_region
+from hjb_ac.model.boundaries.base import Boundary, Space
+from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.sets import Domain
+
+Kind = TypeVar("Kind", bound=AnyProblem)
+IGNORING = "_hjb_ac_ignores_parts"
+
+
+def ignoring_parts(problem: Kind) -> Kind:
+    """A copy that is read as release 811b02a read it, for the runs that were stored then."""
+    vars(clone := copy.copy(problem))[IGNORING] = True
+    return clone
+
+
+def ignores_parts(problem: AnyProblem) -> bool:
+    return IGNORING in vars(problem)
+
+
+def boundaries_of(problem: AnyProblem) -> list[Boundary]:
+    given = () if ignores_parts(problem) else problem.boundaries
+    items = [*given] if isinstance(given, list | tuple) else [given]
+    return items if any(isinstance(item, Boundary) for item in items) else []
+
+
+def horizon_domain(problem: AnyProblem) -> Domain | None:
+    """The set that a `HorizonProblem` ends on leaving."""
+    if not isinstance(problem, HorizonProblem) or ignores_parts(problem):
+        return None
+    domain = problem.domain
+    return domain if isinstance(domain, Domain) and not domain.free and domain is not problem.state_space else None
+
+
+def exercise_times_of(problem: AnyProblem) -> list[float] | None:
+    given = getattr(problem, "exercise_times", None)
+    if given is None or ignores_parts(problem) or not defines(problem, "stopping_cost"):
+        return None
+    try:
+        times = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return times.tolist() if times.ndim == 1 else None
+
+
+def takes(function: Callable[..., Tensor], count: int) -> bool:
+    """Whether it can be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def has_exit_cost(problem: AnyProblem) -> bool:
+    """A `Problem` with no `boundaries` that has a `terminal_cost` pays that, as it always has."""
+    if ignores_parts(problem) or not callable(problem.exit_cost) or not defines(problem, "exit_cost"):
+        return False
+    if boundaries_of(problem) or horizon_domain(problem):
+        return True
+    return isinstance(problem, Problem) and not (defines(problem, "terminal_cost") or defines(problem, "stopping_cost"))
+
+
+def space_of(problem: AnyProblem, dim: int) -> Space:
+    """The problem's sets, as its `boundaries` shape them."""
+    if isinstance(problem, HorizonProblem):
+        space = Space(dim, problem.state_space, horizon_domain(problem))
+    elif problem.domain.bounded:
+        space = Space(dim, exit=problem.domain)
+    else:
+        space = Space(dim, None if problem.domain.free else problem.domain)
+    owner, seen = f"{type(problem).__name__}.boundaries", set()
+    for boundary in boundaries_of(problem):
+        if not isinstance(boundary, Boundary):
+            raise InputError(f"{owner} must hold Absorb and Periodic objects alone, not {boundary!r}.")
+        if boundary.state >= dim:
+            raise InputError(f"{owner} has {boundary}, but the states are numbered from 0 to {dim - 1}.")
+        if boundary.state in seen:
+            raise InputError(f"{owner} has two objects for state {boundary.state}: give one, with both low and high.")
+        seen.add(boundary.state)
+        boundary.shape(space)
+    open_region(space)
+    return space
+
+
+class Everywhere(Distribution):
+    """The uniform law on a bounded domain."""
+
+    def __init__(self, domain: Domain):
+        super().__init__(event_shape=torch.Size([domain.dim]), validate_args=False)
+        self.domain = domain
+
+    def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
+        rng = Rng(int(torch.randint(1 << 30, ())), "everywhere", torch.float64)
+        return self.domain.sample(sample_shape.numel(), rng).view(*sample_shape, -1)
