@@ -29,7 +29,6 @@ def test_a_call_has_its_price_at_any_rate_and_is_saved(rate, tmp_path):
 @pytest.mark.parametrize(
     "problem, message",
     [
-        (variant(Option, domain=hjb.Box([45.0], [math.inf])), "domain would be ignored"),
         (variant(Brownian, horizon=2.0), "horizon would be ignored"),
         (variant(Brownian, state_space=hjb.Orthant(2)), "state_space would be ignored"),
         (variant(Brownian, discount=-0.1), "at least 0 where there is no horizon"),
@@ -49,7 +48,12 @@ def test_a_member_that_would_be_ignored_is_refused(problem, message):
         (Walk, {"action": hjb.Reals(1)}, "Did you mean actions"),
         (Walk, {"runing_cost": lambda self, t, x, a: t}, "Did you mean running_cost"),
         (Walk, {"stopping_reward": lambda self, t, x: t}, "Did you mean stopping_cost"),
-        (Walk, {"exercise_times": [0.5]}, "no such feature"),
+        (Walk, {"regimes": 2}, "no such feature"),
+        (Walk, {"exercise_times": [0.5]}, "beside a stopping_cost"),
+        (Walk, {"boundaries": (0.0, 1.0)}, "boundaries is ignored"),
+        (Walk, {"exit_cost": 2.0}, "exit_cost is ignored"),
+        (Brownian, {"exit_cost": lambda self, x: x[:, 0]}, "exit_cost is ignored"),
+        (Walk, {"boundary": [hjb.Absorb(0, low=-1.0)]}, "Did you mean boundaries"),
         (Walk, {"jump": lambda self, t, x, a, z: z}, "no law of marks"),
         (Queue, {"terminal_cost": lambda self, x: x[:, 0]}, "never paid"),
         (Brownian, {"states": around(0.0, 0.0)}, "states is not used"),

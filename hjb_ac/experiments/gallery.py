@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.experiments import overview, problem_gallery
+from hjb_ac.experiments.boundaries import tables as boundary_tables
 from hjb_ac.experiments.display.exhibit import Exhibit
 from hjb_ac.experiments.grid import tables as grid_tables
 from hjb_ac.experiments.jumps import tables as jump_tables
@@ -21,6 +22,7 @@ from hjb_ac.experiments.textbook import tables as field_tables
 from hjb_ac.storage.folder import write_atomically, write_figure
 
 TABLES = paper_tables.TABLES + overview.TABLES + grid_tables.TABLES + system_tables.TABLES
+TABLES += boundary_tables.TABLES
 TABLES += field_tables.TABLES + ablation.TABLES + option_tables.TABLES + estimates.TABLES
 TABLES += jump_tables.TABLES + relative_tables.TABLES + recipes.TABLES + limit_tables.TABLES + bench_tables.TABLES
 FIGURES = plots.FIGURES + estimates.FIGURES + relative_tables.FIGURES + bench_tables.FIGURES + problem_gallery.FIGURES

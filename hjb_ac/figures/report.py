@@ -64,7 +64,9 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
         # Against time all states move together, as the mean of a basket hardly follows any one of them.
         moved = slice(1, None) if equation.timed and first == 0 else slice(second, second + 1)
         z[:, moved] = torch.lerp(low[moved], high[moved], up[:, None])
-    inside = equation.eta(z) > 0
+    if equation.dates is not None:  # each period shows the date that ends it
+        z[:, 0] = equation.dates.ends[equation.dates.period(z[:, 0])]
+    inside = (equation.eta(z) >= 0) & ~equation.has_left(z)
     shade = in_blocks(lambda z: rule(z, actor(z)), z, 256).to(z.dtype).where(inside, torch.nan)
     height = (0.0, 1.0) if second is None else (float(low[second]), float(high[second]))
     extent = (float(low[first]), float(high[first]), *height)
@@ -103,7 +105,7 @@ def draw_report(
             if equation.actions.dim:
                 pairs[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
             else:
-                paid = equation.sign * (equation.stopping(z) if equation.stops else equation.terminal(z))
+                paid = equation.sign * (equation.stopping_cost(z) if equation.stops else equation.terminal(z))
                 name = "Value less that of stopping" if equation.stops else "Value less the terminal one"
                 pairs[name] = pairs["Value"][0] - paid, None if value is None else value - paid
             for axis, (title, (learned, exact)) in zip(axes[:, column], pairs.items(), strict=True):

@@ -17,7 +17,9 @@ from hjb_ac.model.sets import Domain, NoActions
 from hjb_ac.model.terms.dates import Dates
 from hjb_ac.model.validation.declared import declared_space, law_of
 
-OF_STATES = "drift diffusion running_cost discount constrain terminal_cost exit_cost stopping_cost jump_rate jump".split()
+OF_STATES = (
+    "drift diffusion running_cost discount constrain terminal_cost exit_cost stopping_cost jump_rate jump".split()
+)
 
 
 class Coefficients(ABC):

@@ -236,7 +236,9 @@ def build_learner(model: Model, initial_policy: Policy | None = None, stored: di
         return build_trainer(model)
     if (without := config["iteration"]["without"]) in iteration.GONE:
         warnings.warn(f"iteration.without={without} has no effect: the recipe never uses that.", stacklevel=2)
-    staged = (Direct if model.equation.parts else Staged)(build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy)
+    staged = (Direct if model.equation.parts else Staged)(
+        build_trainer(model), settings := iteration.settings_of(config), seed, initial_policy
+    )
     staged.reason = methods.why_no_grid(config, model.equation) or methods.why_not_best(config, model.equation)
     if stored:
         staged.reason = stored.get("method", {}).get("reason", "the run began before there were grids")

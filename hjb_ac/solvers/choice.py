@@ -78,7 +78,7 @@ class GridFirst:
         """It keeps a payoff that is not smooth, as that may have a jump, which nothing else can follow."""
         limit = LOST if self.grid.done else HOPELESS
         far = self.grid.levels >= 3 and not self.critic.expansion.error < limit
-        equation, failed = self.grid.equation, far or not losses.isfinite().all()
+        equation, failed = self.grid.equation, far or self.grid.unsteady or not losses.isfinite().all()
         return failed and not equation.kinked and not (equation.parts and why_no_networks(equation))
 
     def _features_fail(self) -> bool:

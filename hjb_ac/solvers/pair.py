@@ -111,6 +111,7 @@ class IteratedActor(Actor):
             return super().standalone(example)
         # Export cannot follow autograd, so the derivatives are first written out, for one block of points.
         block = example[torch.arange(BLOCK) % len(example)]
+        self._decisions(block)  # what is computed once must not be traced
         return _InBlocks(make_fx(lambda z: self._decisions(z))(block), example[:1].clone())
 
     def _decisions(self, z: Tensor) -> tuple[Tensor, ...]:

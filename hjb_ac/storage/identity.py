@@ -47,7 +47,9 @@ def _outputs(equation: Equation, z: Tensor, raw: Tensor, nodes: Tensor | None) -
     if equation.discount_varies:
         optional["discount"] = torch.as_tensor(equation.rate(z, a))
     if equation.roams and (domain := equation.exit) is not None:
-        shape = torch.cat([domain.low, domain.high]) if isinstance(domain, Box) else domain.eta(equation.arguments(z)[-1])
+        shape = (
+            torch.cat([domain.low, domain.high]) if isinstance(domain, Box) else domain.eta(equation.arguments(z)[-1])
+        )
         optional |= {"exit cost": equation.exit_cost(z), "domain": shape}
     if (jumps := equation.jumps) and nodes is not None:
         marks = Marks(nodes.to(z)[:, None], z.new_ones(1))

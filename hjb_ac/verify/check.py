@@ -190,7 +190,12 @@ def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
     steps = paths.times.diff(dim=0, append=paths.times[-1:]).double()
     spent = torch.stack([h * equation.rate(z, a) for h, z, a in zip(steps, paths.states, paths.actions, strict=True)])
     kept = (spent - spent.cumsum(0)).exp()[::10]
-    sizes = torch.stack([(critic(z).abs() * own * ~equation.has_left(z)).mean() for z, own in zip(paths.states[::10], kept, strict=True)])
+    sizes = torch.stack(
+        [
+            (critic(z).abs() * own * ~equation.has_left(z)).mean()
+            for z, own in zip(paths.states[::10], kept, strict=True)
+        ]
+    )
     if len(paths.times) <= 200:  # all have been absorbed, or else have blown up
         return 0.0 if equation.exit is not None and paths.states.isfinite().all() else math.inf
     return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300))

@@ -178,7 +178,9 @@ def simulate(
             continue
         gone, kept = leaving.nonzero()[:, 0], (~leaving).nonzero()[:, 0]
         last, cut = equation.end_points(ahead[gone], margin), ~ended[gone]
-        payoff = equation.paid(last) if equation.exit is None else equation.paid(last).where(~cut, equation.terminal(last))
+        payoff = (
+            equation.paid(last) if equation.exit is None else equation.paid(last).where(~cut, equation.terminal(last))
+        )
         if stop is not None:
             payoff = equation.stopping(last).where(halted[gone], payoff)
         if trail is not None:

@@ -15,6 +15,7 @@ from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.problems.systems.base import System
 from hjb_ac.problems.systems.collocation import Collocation
 from hjb_ac.runs.build import Model, widened
+from hjb_ac.verify.simulation import sample_paths
 
 UNIT = 45.8  # seconds in which version 811b02a trained problem=mountain_car, on the machine of these records
 CONVERGED = 1e-4
@@ -37,6 +38,16 @@ def closed_loop_costs(equation: Equation, policy: Policy, starts: np.ndarray) ->
 
 
 @torch.no_grad()
+def _route(model: Model, start: np.ndarray) -> np.ndarray | None:
+    """With an angle there are too many local optima for blind guesses. So the policy's own path is one."""
+    if (circles := (equation := model.equation).circles) is None:
+        return None
+    z, rng = equation.at(0.0, torch.from_numpy(start)[None]), equation.rng(0, "route")
+    paths = sample_paths(equation, model.actor, z, dt=equation.span / 400, max_steps=400, rng=rng)
+    states = torch.cat([z[:, 1:], circles.shortest(paths.states[:, 0].diff(dim=0))]).cumsum(0)
+    return torch.cat([states, paths.actions[:, 0]], 1).numpy()
+
+
 def against_collocation(model: Model) -> dict[str, float]:
     """The value's error along optimal paths, its gradient's at their starts, and the policy's excess cost."""
     system, precise = model.equation.source, widened(model)
@@ -45,7 +56,7 @@ def against_collocation(model: Model) -> dict[str, float]:
     x = equation.starts(BROAD[0], equation.rng(0, "reference"))[:, 1:].numpy()
     count, guesses = NARROW if x.std(0).max() < 0.1 else BROAD
     collocation, guesses = Collocation(system), NARROW[1] if equation.circles else guesses
-    optima = [collocation.optimum(start, guesses) for start in x[:count]]
+    optima = [collocation.optimum(start, guesses, _route(precise, start)) for start in x[:count]]
     rows = np.searchsorted(collocation.times, np.linspace(0, 0.95 * system.horizon, 40))
     z = np.concatenate([np.column_stack([optimum.times, optimum.states])[rows] for optimum in optima])
     exact, best = np.concatenate([optimum.values[rows] for optimum in optima]), sum(o.values[0] for o in optima)

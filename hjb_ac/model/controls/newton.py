@@ -73,9 +73,13 @@ class Hamiltonian(NamedTuple):
         return (ahead * self.grad.T).addcmul(drift - ahead, self.behind.T).sum(0)
 
     def at(self, rows: Tensor) -> "Hamiltonian":
-        hessian, behind, level = (None if part is None else part[rows] for part in (self.hessian, self.behind, self.level))
+        hessian, behind, level = (
+            None if part is None else part[rows] for part in (self.hessian, self.behind, self.level)
+        )
         jumps = self.jumps and self.jumps.at(rows)
-        return self._replace(z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=jumps, behind=behind, level=level)
+        return self._replace(
+            z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=jumps, behind=behind, level=level
+        )
 
     def objective(self, rows: Tensor, a: Tensor) -> Tensor:
         """For a scan."""

@@ -64,7 +64,9 @@ class Equation(Coefficients):
     @cached_property
     def stakes(self) -> float:
         """The usual size of ψ."""
-        return typical(self.stopping_cost(self.confine(torch.cat(self.segments(256, self.rng(0, "stakes"))))).nan_to_num(0, 0, 0))
+        return typical(
+            self.stopping_cost(self.confine(torch.cat(self.segments(256, self.rng(0, "stakes"))))).nan_to_num(0, 0, 0)
+        )
 
     @property
     def wide(self) -> bool:

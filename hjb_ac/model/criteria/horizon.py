@@ -140,7 +140,9 @@ class HorizonEquation(RoamingEquation):
 
     def paid(self, z: Tensor) -> Tensor:
         terminal = self.terminal(z)
-        return terminal if self.exit is None else terminal.where(self._is_over(z) & ~self.has_left(z), self.exit_cost(z))
+        return (
+            terminal if self.exit is None else terminal.where(self._is_over(z) & ~self.has_left(z), self.exit_cost(z))
+        )
 
     def slices(self, s: Tensor) -> list[tuple[str, Tensor, Tensor]]:
         sample = self.sample(1024, self.rng(0, "slices"))

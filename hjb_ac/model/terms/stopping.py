@@ -32,7 +32,9 @@ class Obstacle(NamedTuple):
 
 
 @torch.no_grad()
-def obstacle(equation: Equation, z: Tensor, drift: Tensor, diffusion: Diffusion, cost: Tensor, rate: Tensor | float | None = None) -> Obstacle:
+def obstacle(
+    equation: Equation, z: Tensor, drift: Tensor, diffusion: Diffusion, cost: Tensor, rate: Tensor | float | None = None
+) -> Obstacle:
     """At z (B, D), under the actions that gave the coefficients. The discount `rate` is by default the usual one."""
     rate = equation.discount if rate is None else rate
     traced = traced_jet(lambda z: Rounder()(equation.stopping, z), z, diffusion)

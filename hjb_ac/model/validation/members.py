@@ -18,7 +18,9 @@ from hjb_ac.model.sets import Domain
 from hjb_ac.model.validation.declared import declared_space, is_enclosed
 
 # Features that are easily written down, but that no solver here has
-UNSUPPORTED = "ergodic impulse impulse_cost impulses opponent parameter_ranges regime_rates regimes switching_cost".split()
+UNSUPPORTED = (
+    "ergodic impulse impulse_cost impulses opponent parameter_ranges regime_rates regimes switching_cost".split()
+)
 SIMILAR = 0.8  # difflib's ratio, from which a name counts as a near miss
 
 

@@ -190,10 +190,18 @@ def _check_coefficients(equation: Equation, smooth: bool) -> None:
     corner = torch.where(rng.uniform(n // 10, actions.dim) < 0.5, actions.low, actions.high)
     for raw in near:
         raw[: n // 10] = corner.where(actions.half_width <= 10, raw[: n // 10])
-    steered = ["drift", "diffusion", "running_cost", *JUMPS * bool(equation.jumps), *["discount"] * equation.discount_varies]
+    steered = [
+        "drift",
+        "diffusion",
+        "running_cost",
+        *JUMPS * bool(equation.jumps),
+        *["discount"] * equation.discount_varies,
+    ]
     endings = equation.endings + ["exit_cost"] * equation.own_exit_cost
     if equation.timed and equation.exit is not None and not (equation.own_exit_cost or equation.stops_anytime):
-        endings = [*dict.fromkeys([*endings, "terminal_cost" if defines(equation.source, "terminal_cost") else "exit_cost"])]
+        endings = [
+            *dict.fromkeys([*endings, "terminal_cost" if defines(equation.source, "terminal_cost") else "exit_cost"])
+        ]
     with torch.no_grad():
         a, other = (checked_call(equation, "constrain", z, actions.project(raw)) for raw in near)
         for name in (*steered, *endings, *["constrain"][: actions.dim]):
@@ -226,7 +234,10 @@ def _drop_dearer_ending(equation: Equation) -> None:
     rng = equation.rng(0, "endings")
     z = equation.boundary(1024, rng)
     x = equation.arguments(equation.confine(torch.cat([z, *equation.segments(1024, rng)])) if equation.roams else z)[-1]
-    costs = getattr(equation.problem, equation.endings[0])(x), equation.problem.stopping_cost(*equation.last_arguments(x))
+    costs = (
+        getattr(equation.problem, equation.endings[0])(x),
+        equation.problem.stopping_cost(*equation.last_arguments(x)),
+    )
     excess, rounding = equation.sign * (costs[0] - costs[1]), 1e-6 * (costs[0].abs() + costs[0].abs().nanmean())
     if not (excess > rounding).any():
         equation.endings = equation.endings[:1]
@@ -260,7 +271,9 @@ def why_no_networks(equation: Equation) -> str:
 def _require_solver(equation: Equation, rounds: bool, grid: bool) -> None:
     owner = type(equation.problem).__name__
     if not rounds:
-        raise InputError(f"{owner} has {equation.parts[0]}, which needs recipe=fast with its own networks and settings.")
+        raise InputError(
+            f"{owner} has {equation.parts[0]}, which needs recipe=fast with its own networks and settings."
+        )
     if not grid and (fault := why_no_networks(equation)):
         raise InputError(f"{owner} has {fault}. Only a grid can solve that: use up to three states, and recipe=grid.")
 

@@ -55,7 +55,9 @@ class Dated(American):
 
     def _lattice(self, payoff: Callable[..., Array], assets: int, sigma: float, dividend: float) -> None:
         self.exercise_times = [self.horizon * (k + 1) / self.dates for k in range(self.dates)]
-        self._prices = cache(partial(bermudan, payoff, assets, sigma, self.discount, dividend, self.horizon, self.dates))
+        self._prices = cache(
+            partial(bermudan, payoff, assets, sigma, self.discount, dividend, self.horizon, self.dates)
+        )
 
 
 @register("problem", "bermudan_max_call")

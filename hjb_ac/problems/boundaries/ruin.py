@@ -90,8 +90,10 @@ class StayInside(HorizonProblem):
         half, spread = self.half_width.to(x), self.sigma.to(x) * (self.horizon - t[:, None]).clamp_min(1e-12).sqrt()
         stays = torch.zeros_like(x)
         for k in range(-2 * IMAGES, 2 * IMAGES + 1):
-            stays = stays + (-1) ** k * (ndtr(((2 * k + 1) * half - x) / spread) - ndtr(((2 * k - 1) * half - x) / spread))
+            stays = stays + (-1) ** k * (
+                ndtr(((2 * k + 1) * half - x) / spread) - ndtr(((2 * k - 1) * half - x) / spread)
+            )
         return -(math.exp(-self.fine) - math.expm1(-self.fine) * stays.clamp_min(0).prod(1)).log()
 
     def exact_policy(self, t: Tensor, x: Tensor) -> Tensor:
-        return -self.sigma.to(x) ** 2 * value_and_gradient(lambda x: self.exact_value(t, x), x)[1]
+        return -(self.sigma.to(x) ** 2) * value_and_gradient(lambda x: self.exact_value(t, x), x)[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hjb_ac.common.errors import HJBError, InputError
-from hjb_ac.model.validation.declared import declared_space, start_law
+from hjb_ac.model.validation.declared import start_law
 from hjb_ac.problems.systems.base import System
 
 DEGREE = 3
@@ -30,9 +30,6 @@ class Collocation:
         except ImportError:
             raise InputError('The references need CasADi: run pip install ".[references]" in the checkout.') from None
         self.actions, d = system.actions, start_law(system.states).batch_shape.numel()
-        self.turns = np.zeros(d + self.actions.dim)  # of the periodic states
-        for state, (_, length) in declared_space(system).periods.items():
-            self.turns[state] = length
         x, a = casadi.SX.sym("x", d), casadi.SX.sym("a", self.actions.dim)
         parts: Any = casadi.vertsplit(x), casadi.vertsplit(a), casadi
         rates = casadi.Function("rates", [x, a], [casadi.vertcat(*system.velocity(*parts)), system.cost_rate(*parts)])
@@ -73,14 +70,18 @@ class Collocation:
     def _bounds(self) -> Sequence[tuple[int, np.ndarray]]:
         return (-1, self.actions.low.numpy()), (1, self.actions.high.numpy())
 
-    def optimum(self, start: np.ndarray, guesses: int) -> Optimum:
-        """The best local optimum from so many guesses: a quick and a slow fall to the origin, then random ones."""
+    def optimum(self, start: np.ndarray, guesses: int, route: np.ndarray | None = None) -> Optimum:
+        """The best local optimum from so many guesses: a quick and a slow fall to the origin, then random ones.
+
+        A `route` (S, d + k) of states and actions at even times is a further guess.
+        """
         rng, found = np.random.default_rng(0), []
         share = np.repeat(self.times[1:] / self.times[-1], DEGREE)[:, None]
+        if route is not None:
+            found.append(self._from(start, route[np.round(share[:, 0] * (len(route) - 1)).astype(int)]))
         for i in range(guesses):
             waves = np.sin(np.pi * share * np.arange(1, 5)) @ rng.normal(size=(4, len(start) + self.actions.dim))
             line = np.append(start, np.zeros(self.actions.dim)) * (1 - share) ** (rng.uniform(1, 4) if i else 100)
-            line += (i % 2) * self.turns * np.sign(line[0]) * share  # the other way round
             line[:, len(start) :] = 0.5  # at 0, an action may have no effect to go by
             found.append(self._from(start, line + waves * (i > 1) * rng.uniform(0.3, 2)))
         if not any(found):

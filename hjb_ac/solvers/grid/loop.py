@@ -35,6 +35,7 @@ MOST_STATES = 3
 AIMS, RATIOS, BUDGETS = (6e-5, 3e-4, 3e-3), (2.0, 1.5, 1.4), (6e6, 1.6e7, 4e7)
 MOST_NODES = (1 << 16, 1 << 18, 1 << 20)  # which keeps the memory below 2 GB
 OVERHEAD, SWEEPS = 2000, 30  # a step costs as much as so many nodes, and a problem with no horizon as so many steps
+UNSTEADY, FALLING_BACK = 0.3, 20.0  # the share of monotone steps from which a grid in several states is so much dearer
 UNSTEERED = 0.4  # the share of that work which is left if there is no action to search for
 BLURRED = 5e-3  # a coarse grid in several states spreads the effect of its ends: up to this they are tested again later
 REACHABLE = 0.01  # of the second grid's error: to begin again for ends that matter less would not pay
@@ -46,13 +47,14 @@ FASTEST, SLOWEST = (0.2, 1 / 3, 1 / 3), 0.75  # the shares to which an error may
 class Refinement:
     """At the layout's points, each (B,): the `values` of each grid so far, and the same `extrapolated`.
 
-    It is `strict` once a finer grid has shown that the ends matter.
+    It is `strict` once a finer grid has shown that the ends matter. `monotone` is that of the last table.
     """
 
     layout: Layout
     strict: bool = False
     values: list[Tensor] = field(default_factory=list)
     extrapolated: list[Tensor] = field(default_factory=list)
+    monotone: float = 0.0
 
 
 class GridSolver:
@@ -84,10 +86,16 @@ class GridSolver:
         return solve(self.equation, self.state.layout, self.nodes(level), guess, RATIOS[self.which] ** level).table
 
     @property
+    def unsteady(self) -> bool:
+        """Whether the steps keep falling back to first order, as where a bounded action just holds a state still."""
+        return self.state is not None and self.which > 0 and self.levels > 1 and self.state.monotone > UNSTEADY
+
+    @property
     def _refinable(self) -> bool:
         sizes = [len(own) for own in self.nodes(self.levels)]
         nodes, steps = math.prod(sizes[-self.equation.state_dim :]), sizes[0] if self.equation.timed else SWEEPS
         work = steps * (nodes + OVERHEAD) * (1 if self.equation.actions.dim else UNSTEERED)
+        work *= FALLING_BACK if self.unsteady else 1
         return nodes <= MOST_NODES[self.which] and work <= BUDGETS[self.which] * self.effort
 
     @property
@@ -134,7 +142,7 @@ class GridSolver:
             allowed, self.first = (self.aim / 3, self.aim / 3) if state.strict else (self.aim, BLURRED), None
             state.layout, rough = completed(equation, state.layout, first, allowed, equation.rng(self.seed, "ends"))
         layout, table = state.layout, self._solve(level, rough)
-        self.latest = table
+        self.latest, state.monotone = table, table.monotone
         if level == 2 and layout.truncation > self.aim / 3:
             again = truncation(equation, layout, table)
             state.layout = replace(layout, truncation=again * min(1.0, again / layout.truncation))

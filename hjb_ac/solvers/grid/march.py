@@ -36,7 +36,7 @@ class Table(NamedTuple):
     """Over the `nodes` of z: the values, the actions (…, k), and by how much going on costs more than stopping.
 
     The nodes are `factor` times as dense as the coarsest. `unsettled` is the relative error that iterating left.
-    With a `power`, the values are its logarithms U.
+    With a `power`, the values are its logarithms U. The share `monotone` of the steps fell back to first order.
     """
 
     nodes: list[Array]
@@ -47,6 +47,7 @@ class Table(NamedTuple):
     power: Power | None
     factor: float = 1.0
     unsettled: float = 0.0
+    monotone: float = 0.0
 
 
 def _tune(scheme: Scheme, values: Array) -> None:
@@ -174,7 +175,7 @@ def _back(scheme: Scheme, times: Array, values: Array, count: int, tune: bool) -
             _tune(scheme, guess)
         actions = scheme.a
         if (found := _step(scheme, values, guess, anchor, inertia, False)) is None:
-            scheme.a = actions
+            scheme.a, scheme.fallbacks = actions, scheme.fallbacks + 1
             found = _monotone_step(scheme, values, step, False) if j else guess
             anchor, inertia = values, 1 / step
         before, values, rate = values, found, inertia * (found - anchor)
@@ -196,7 +197,7 @@ def march(scheme: Scheme, times: Array) -> Table:
             values = exercised(values, equation.stopping_cost(scheme.z).numpy(), scheme.stencil.shape)
         own, more, values = _back(scheme, times[period], values, count, not slices)
         kept, slices = [*kept, own], slices + more
-    return _table(scheme, [np.concatenate(kept)[::-1]], slices)
+    return _table(scheme, [np.concatenate(kept)[::-1]], slices)._replace(monotone=scheme.fallbacks / len(times))
 
 
 def _relax(scheme: Scheme, values: Array, first: float, inertia: float, steady: float) -> tuple[Array, float]:

@@ -69,7 +69,7 @@ class Scheme:
         power: Power | None = None,
     ):
         self.equation, self.stencil, self.search, self.steered = equation, stencil, search, steered
-        self.power = power
+        self.power, self.fallbacks = power, 0
         self.watched, self.z = watched, equation.at(0.0, stencil.x)
         self.cells, self.allowed = cells, FILTER / cells**0.5
         self.a = equation.actions.center.expand(len(self.z), -1)

@@ -244,7 +244,9 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
         axes[i - d] = _walled(axes[i - d], states[:, i].numpy(), GRACE * equation.span * earned[i])
         if power is not None:
             power.ends[i, 1] = 0
-    return Layout(axes, cells, equation.wrapped(equation.sample(1024, rng)), duration, first.search, steered, correlated, power)
+    return Layout(
+        axes, cells, equation.wrapped(equation.sample(1024, rng)), duration, first.search, steered, correlated, power
+    )
 
 
 def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Array | None], rng: Rng) -> Layout:

@@ -65,7 +65,9 @@ class Exercise:
         u, length, end = phase(self.edges, z[:, 0], equation.dates.slack)
         times = root(u) * length.sqrt() + 1e-30, length.sqrt()
         rounders = (Rounder(self.widths, time / equation.span**0.5) for time in times)
-        costs = [equation.sign * rounder(partial(equation.problem.stopping_cost, end), z[:, 1:]) for rounder in rounders]
+        costs = [
+            equation.sign * rounder(partial(equation.problem.stopping_cost, end), z[:, 1:]) for rounder in rounders
+        ]
         idle, usual = self.spreads
         spread = idle + (usual - idle) * (costs[1] / (FADING * usual * times[1])).tanh().square()
         (now, chance), (whole, most) = (_ramp(c - cost, spread * time) for cost, time in zip(costs, times, strict=True))
@@ -78,9 +80,13 @@ class Exercise:
         excess, slope = value_and_gradient(lambda z: critic(z) - equation.stopping_cost(z), z)
         variance, zero = equation.dynamics(z, a)[1].inner(slope, slope), equation.stopping_cost(z) == 0
         near = (-(excess**2) / (variance * self.edges.diff().mean())).exp().nan_to_num(0)
-        spreads = torch.stack([((own * variance.log()).nansum() / own.sum()).exp() for own in (near * zero, near * ~zero)]).sqrt()
+        spreads = torch.stack(
+            [((own * variance.log()).nansum() / own.sum()).exp() for own in (near * zero, near * ~zero)]
+        ).sqrt()
         spreads = spreads.where(spreads > 0, spreads.flip(0))
-        return replace(self, spreads=spreads.clamp_min(FAINTEST * spreads.max()).tolist()) if spreads.min() > 0 else self
+        return (
+            replace(self, spreads=spreads.clamp_min(FAINTEST * spreads.max()).tolist()) if spreads.min() > 0 else self
+        )
 
 
 def edges_of(equation: Equation) -> Tensor | None:

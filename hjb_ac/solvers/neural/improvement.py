@@ -79,7 +79,9 @@ def improve(
             state.champion, state.costs = (actor, costs) if gain > 0 else (state.champion, state.costs)
             break
     state.greedy = _cornered(equation, state)
-    if not state.greedy and (state.course.heat or state.course.ridged):  # the actor would take many rounds to follow the critic over a ridge
+    if not state.greedy and (
+        state.course.heat or state.course.ridged
+    ):  # the actor would take many rounds to follow the critic over a ridge
         better = partial(corrected, equation, state)
         costs = state.costs_of(equation, state.actor(equation), better=better)
         state.greedy = sum(lead(costs, state.costs, tolerance)) > 0

@@ -104,7 +104,9 @@ class ActorCritic:
     def _level(self) -> None:
         """Take out the critic's mean error at each time along the process itself, which exploring paths misjudge."""
         state = self.state
-        if is_singular(self.equation) and self.equation.dates is None:  # at a corner its noise would outweigh that error
+        if (
+            is_singular(self.equation) and self.equation.dates is None
+        ):  # at a corner its noise would outweigh that error
             return
         if dated := self.equation.dates is not None:
             draws = [unbiased_targets(self.equation, state, self.sizes.points, self.rng)[:5] for _ in range(LEVELLING)]

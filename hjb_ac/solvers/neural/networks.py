@@ -325,7 +325,9 @@ class NeuralCritic:
         if self.exercise is None:
             return parts
         value, slope = self.exercise(equation, z, parts.known + (learned := self._learned(parts)))
-        return parts._replace(known=value - slope * learned, factor=slope * parts.factor, lines=slope[:, None] * parts.lines)
+        return parts._replace(
+            known=value - slope * learned, factor=slope * parts.factor, lines=slope[:, None] * parts.lines
+        )
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). The network computes in the dtype of its weights."""

@@ -208,7 +208,11 @@ def levelled(
     errors = torch.cat([torch.cat(part, 1) for part in parts]).double()
     weight, y = weight * tempered(errors) if robust else weight, left.u[:, : left.slope.shape[1]]
     quadratic = quadratic and critic.frame.layers is None and critic.exercise is None  # their factors would tilt it
-    slopes = -_best_gradient(left.lines, y, errors[:, 1:] * left.stretch / left.stretch.clamp_min(1).square(), weight) if quadratic else 0 * critic.slopes
+    slopes = (
+        -_best_gradient(left.lines, y, errors[:, 1:] * left.stretch / left.stretch.clamp_min(1).square(), weight)
+        if quadratic
+        else 0 * critic.slopes
+    )
     tilt = linear(left.lines, pad(y, (1, 0), value=1.0), slopes)
     rise = ((tilt + left.lines @ slopes[:, 0]) * y).sum(1, keepdim=True) / 2
     level = -smoothed(left.lines, errors[:, :1] + rise, weight)
@@ -228,7 +232,9 @@ def _balance_columns(equation: Equation, critic: NeuralCritic, samples: Samples,
     target = rate - stencil.rate(known, samples.value - left.value, samples.costate - left.slope / unit)
     shift = stencil.shift / unit
     here = left.factor * stencil.kept + (shift * left.factor_slope).sum(1)
-    shift = torch.cat([shift * left.stretch, (shift[:, None] * left.input_slopes.view(len(shift), -1, len(unit))).sum(2)], 1)
+    shift = torch.cat(
+        [shift * left.stretch, (shift[:, None] * left.input_slopes.view(len(shift), -1, len(unit))).sum(2)], 1
+    )
     weights = factor[:, None], here[:, None], left.factor[:, None] * shift
     return [u, waves, (time * target)[:, None], *((time / stencil.h)[:, None] * weight for weight in weights)]
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features.work import noise_entries
 
-SINGULAR_POINTS = 10_000
 MANY_STATES = 10  # from here on a problem gets wider networks, and about twice the time
 
 
@@ -33,14 +32,18 @@ def is_singular(equation: Equation) -> bool:
 def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:
     """The time is about in proportion to `effort`. Most goes to points, as a fit soon learns all that they tell.
 
-    Loud noise is better served by more and smaller rounds.
+    Loud noise is better served by more and smaller rounds. A singular residual is dear, and soon fitted.
     """
-    many = equation.state_dim >= MANY_STATES
-    width, rounds = (96 if many else 80 if loud else 64) * effort**0.25, (18 if many or loud else 12) * effort**0.25
+    many, singular = equation.state_dim >= MANY_STATES, is_singular(equation)
+    many, loud = many and not singular, loud or singular
+    width, rounds = (
+        (96 if many else 80 if loud else 64) * effort**0.25,
+        (15 if singular else 18 if many or loud else 12) * effort**0.25,
+    )
     return Sizes(
         rounds=max(3, round(rounds)),
         spare=max(3, round((0.2 if loud else 0.67) * rounds)),
-        points=round((SINGULAR_POINTS if is_singular(equation) else 13_000 if loud and not many else 20_000) * effort**0.8),
+        points=round((10_000 if singular else 13_000 if loud and not many else 20_000) * effort**0.8),
         steps=max(20, round((260 if loud else 220) * effort**0.5)),
         batch=64 * round(6 * effort**0.2),
         width=8 * round(width / 8),

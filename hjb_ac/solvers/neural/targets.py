@@ -31,6 +31,7 @@ RIDGES = 7.0, 16.0  # over the span: the rates at which paths part where there i
 FORGETTING = 10.0  # over the span: the rate at which adjoints then forget, as a ridge magnifies their noise
 RIDGE_BALANCE = 0.4  # the least weight of the balance there, as it must stand in for the costates
 SINGULAR_BALANCE = 3.0  # its weight where the residual is singular: integrals along paths are then mostly noise
+NARROWEST = 0.1  # of the usual probes, where the residual is singular: they must fit into the kinks and the layers
 CENTRAL = 2.5  # one start in so many is drawn towards their mean
 NEGLIGIBLE = 1e-3  # of a weight
 
@@ -103,7 +104,9 @@ def _savings(equation: Equation, state: State, z: Tensor, seen: Tensor) -> Tenso
 def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Residuals:
     z, critic = paths.z.flatten(0, 1), partial(state.critic.at, equation)
     generator = Generator(equation, state.actor(equation), state.critic.frame.unit, rng)
-    if (layers := state.course.layers) is not None:
+    if is_singular(equation):
+        generator = replace(generator, step=PROBE * NARROWEST)
+    elif (layers := state.course.layers) is not None:
         generator = replace(generator, step=PROBE * min(1.0, 5 * float((layers.widths / layers.middle).min())))
     a = paths.a.flatten(0, 1) if state.greedy else None
     found = generator.frugal(critic, z[rng.integers(len(z), 128)])(critic, z, a)
@@ -159,7 +162,9 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     value, costate = corrections(equation, plan, paths, cut, unit, loud, FORGETTING * state.course.ridged / span)
     seen, rates = found.costate + costate.flatten(0, 1), cut.error.view_as(value)
     rule = quadrature(equation, paths, found.killing.view_as(value))
-    if state.round and equation.actions.dim and not state.greedy:  # the answer follows the critic, so it saves what the actor cannot express
+    if (
+        state.round and equation.actions.dim and not state.greedy
+    ):  # the answer follows the critic, so it saves what the actor cannot express
         savings = _savings(equation, state, z, seen)
         value, rates = value - rule.to_come(savings.view_as(value)), rates - savings.view_as(value)
         found = found._replace(error=found.error - loud * savings)

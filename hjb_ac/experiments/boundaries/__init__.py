@@ -1,0 +1,1 @@
+"""Barriers, exercise dates, angles and a discount that varies."""
