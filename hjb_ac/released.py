@@ -1,4 +1,4 @@
-"""The names that modules had in earlier releases. Each still imports, and stands for those that took its place."""
+"""The names that modules and classes had in earlier releases. Each still imports, as what took its place."""
 
 import sys
 from importlib import import_module
@@ -122,11 +122,24 @@ HOMES = {
     "training.truncation": "solvers.descent.truncation",
     "training.vr_lstd": "solvers.descent.vr_lstd",
 }
+RENAMED = {
+    "Chart": "Transform",
+    "EndlessEquation": "InfiniteHorizonEquation",
+    "Explorer": "CollocationSampler",
+    "Judge": "ValidationLoss",
+    "RoamingEquation": "PathSampledEquation",
+    "Rounding": "Mollifier",
+    "Trail": "PathBuffer",
+    "blame": "latest_fault",
+}
 PACKAGES = "core", "core.kinds", "evaluation", "expansion", "iteration", "limit", "reports", "training"
 
 
 def _homes(name: str) -> list[ModuleType]:
-    return [import_module(f"hjb_ac.{home}") for home in HOMES.get(name.removeprefix("hjb_ac."), "").split()]
+    homes = [import_module(f"hjb_ac.{home}") for home in HOMES.get(name.removeprefix("hjb_ac."), "").split()]
+    for names in map(vars, homes):
+        names |= {old: names[new] for old, new in RENAMED.items() if new in names}
+    return homes
 
 
 class _Moved(ModuleType):

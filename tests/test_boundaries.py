@@ -152,6 +152,23 @@ def test_an_american_knock_out_is_exercised_just_before_the_barrier():
     assert prices[0] == pytest.approx(prices[1], rel=1e-4)
 
 
+def test_an_action_that_can_turn_the_noise_off_still_reaches_a_goal():
+    """With the drift a/10 and the noise a, the chance to reach 1 before 0 is (1 − e^(−x/5))/(1 − e^(−1/5)) at a = 1.
+
+    Timid play would be better still, but time runs out.
+    """
+    members = {
+        "boundaries": [hjb.Absorb(0, low=0.0, high=1.0)],
+        "drift": lambda self, t, x, a: a / 10,
+        "diffusion": lambda self, t, x, a: hjb.Diagonal(a),
+        "exit_cost": lambda self, t, x: -x[:, 0],
+    }
+    solution = hjb.solve(variant(Ruin, states=[0.5], horizon=2.0, actions=hjb.Box([0.0], [1.0]), **members), *LIGHT)
+    value = solution.value(0.0, [0.5])
+    assert solution.summary["method"]["name"] == "grid" and solution.check().value_error < 1e-3
+    assert value < -0.525 and solution.simulate(0.0, [0.5], paths=200).mean == pytest.approx(float(value), rel=0.01)
+
+
 def test_absorbing_both_ends_needs_no_discount():
     members = {"__init__": lambda self: None, "domain": hjb.Reals(1), "boundaries": [hjb.Absorb(0, low=-1, high=1)]}
     assert hjb.solve(variant(Brownian, **members), *LIGHT).value([0.5]) == pytest.approx(0.75, rel=1e-4)

@@ -77,7 +77,7 @@ def test_no_dates_make_it_european_and_a_first_date_at_0_counts():
 
 
 def test_dates_go_with_actions():
-    """Stopping for x²/2 + 0.2 at half time beats going on, which costs 2x²/3 + log 1.5. Before, Riccati's equation holds."""
+    """Stopping for x²/2 + 0.2 at half time beats going on, which costs 2x²/3 + log 1.5."""
     members = {"stopping_cost": lambda self, t, x: x[:, 0] ** 2 / 2 + 0.2 + 9 * (t > 0.6) * (1 + x[:, 0] ** 2)}
     solution = hjb.solve(variant(Steered, exercise_times=[0.5], **members), *LIGHT)
     assert solution.value(0.0, [0.5]) == pytest.approx(0.25 * 0.4 + np.log(1.25) + 0.2, rel=2e-4)

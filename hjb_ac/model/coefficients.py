@@ -85,6 +85,24 @@ class Coefficients(ABC):
         return self.dim > self.state_dim
 
     @property
+    def first_state(self) -> int:
+        """The column of z at which the states begin."""
+        return self.dim - self.state_dim
+
+    def states(self, z: Tensor) -> Tensor:
+        """(…, d)."""
+        return z[..., self.first_state :]
+
+    def time(self, z: Tensor) -> Tensor:
+        """(B,), and 0 where nothing depends on it."""
+        return z[:, : self.first_state].sum(1)
+
+    @property
+    def region_name(self) -> str:
+        """The member that declares a set which the process must never leave, if there is one."""
+        return ("state_space" if self.timed else "domain") * (self.roams and self.region is not None)
+
+    @property
     def stops_anytime(self) -> bool:
         return self.stops and self.dates is None
 
@@ -180,7 +198,7 @@ class Coefficients(ABC):
         return self.payoff(z[:, 1:] if self.timed else z)
 
     def exit_cost(self, z: Tensor) -> Tensor:
-        """What leaving at z costs, (B,). A process that can stop at any time does so just before, if that is cheaper."""
+        """What leaving at z costs, (B,). A process that can stop at any time does so just before, if that pays."""
         if not self.timed:
             return self.terminal(z)
         costs = [self.stopping_cost(z)] if self.stops_anytime else []

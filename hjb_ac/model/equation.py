@@ -5,14 +5,14 @@ import torch
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import CPU
 from hjb_ac.model.criteria.base import Equation, Policy
-from hjb_ac.model.criteria.discounted import EndlessEquation
+from hjb_ac.model.criteria.discounted import InfiniteHorizonEquation
 from hjb_ac.model.criteria.exit import ExitEquation
 from hjb_ac.model.criteria.horizon import HorizonEquation
 from hjb_ac.model.problem import AnyProblem, Problem
 from hjb_ac.model.terms.discount import usual_discount
 from hjb_ac.model.validation.declared import is_enclosed, require_declared, require_drawable
 
-__all__ = ["EndlessEquation", "Equation", "ExitEquation", "HorizonEquation", "Policy", "equation_of"]
+__all__ = ["InfiniteHorizonEquation", "Equation", "ExitEquation", "HorizonEquation", "Policy", "equation_of"]
 
 
 def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equation:
@@ -20,7 +20,7 @@ def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equa
     require_declared(problem)
     equation: Equation
     if isinstance(problem, Problem):
-        equation = (ExitEquation if is_enclosed(problem) else EndlessEquation)(problem, dtype, CPU)
+        equation = (ExitEquation if is_enclosed(problem) else InfiniteHorizonEquation)(problem, dtype, CPU)
     else:
         equation = HorizonEquation(problem, dtype, CPU)
     for name in ["states"] * equation.roams + ["jumps"] * (equation.jumps is not None):

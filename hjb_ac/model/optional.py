@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ def ignores_parts(problem: AnyProblem) -> bool:
 
 def boundaries_of(problem: AnyProblem) -> list[Boundary]:
     given = () if ignores_parts(problem) else problem.boundaries
-    items = [*given] if isinstance(given, list | tuple) else [given]
+    items: list[Any] = [*given] if isinstance(given, list | tuple) else [given]
     return items if any(isinstance(item, Boundary) for item in items) else []
 
 

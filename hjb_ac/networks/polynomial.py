@@ -34,9 +34,11 @@ class Polynomial(nn.Module):
         self.activation, self.degree = activation, min(degree, max(3, FEATURES // d))
         self.inner = nn.Parameter(torch.cat([rng.normal(d, width) / d**0.5, rng.normal(1, width)]))
         outer = 0.1 / width * rng.normal(width, shape.outputs)
-        lean = min(d - 1, shape.outputs) > WIDE
-        self.outer = nn.Parameter(torch.cat([outer, outer.new_zeros(self.degree * d * (not lean) + 1, shape.outputs)]))
-        paired = lean and d - shape.outputs in (0, 1)
+        sparse = min(d - 1, shape.outputs) > WIDE
+        self.outer = nn.Parameter(
+            torch.cat([outer, outer.new_zeros(self.degree * d * (not sparse) + 1, shape.outputs)])
+        )
+        paired = sparse and d - shape.outputs in (0, 1)
         self.own = nn.Parameter(outer.new_zeros(self.degree, shape.outputs)) if paired else None
         self.register_load_state_dict_pre_hook(_as_stored)
         self.gain = nn.Parameter(outer.new_zeros(1))

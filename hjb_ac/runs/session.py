@@ -16,7 +16,7 @@ import torch
 
 from hjb_ac.common.errors import DivergedError
 from hjb_ac.model.equation import Policy
-from hjb_ac.model.validation.nonfinite import blame, watching
+from hjb_ac.model.validation.nonfinite import latest_fault, watching
 from hjb_ac.runs.build import Model, build_learner, warn_if_truncated
 from hjb_ac.runs.goal import Goal
 from hjb_ac.solvers.descent.guard import advance
@@ -130,7 +130,7 @@ class Session:
         with watching(*equations) as visits, suppress(torch.linalg.LinAlgError):
             trainer.update()
         trainer.load_state_dict(good)
-        if (fault := blame(visits)) is None:
+        if (fault := latest_fault(visits)) is None:
             return message
         # An overflow may yet be the work of a runaway actor.
         return message.replace(trainer.advice, fault if " is nan at " in fault else f"{fault} {trainer.advice}")

@@ -55,8 +55,7 @@ def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = Non
         summary["action_variance"] = variance.mean(0).tolist()
     if isinstance(equation, HorizonEquation) and _comparable(equation, model):
         # Seed 0 always: runs of one problem are then compared on the same paths too.
-        paths = settings["utility_paths"]
-        paths = min(paths, max(64, equation.fewer(paths, 0) // 16)) if equation.wide else paths
+        paths = equation.dimension.compared(settings["utility_paths"])
         comparison = compare_controls(equation, actor, paths=paths, seed=0)
         controls, name = comparison["controls"], "mean_utility" if equation.sign < 0 else "mean_cost"
         summary |= {name: controls["learned"]["mean"], f"{name}_se": controls["learned"]["se"]}

@@ -15,7 +15,6 @@ from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.jet import Jet
 from hjb_ac.calculus.probes import USUAL, Probes
 from hjb_ac.calculus.trace import untraced_jet
-from hjb_ac.common.tensors import in_blocks
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.equation import Equation
 from hjb_ac.networks.operator import stopping
@@ -51,8 +50,9 @@ class IteratedCritic(Critic):
     def continuation(self, z: Tensor) -> Tensor:
         if self.expansion is None:
             return super().continuation(z)
-        if self.equation.wide and not torch.compiler.is_exporting() and len(z) > self.equation.cached_points:
-            return in_blocks(self.continuation, z, self.equation.cached_points)
+        return self.equation.dimension.in_blocks(self._iterated, z)
+
+    def _iterated(self, z: Tensor) -> Tensor:
         return self.expansion.value(self.precise, *self.precise.arguments(z.double())).to(z.dtype)
 
     def covers(self, z: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class IteratedCritic(Critic):
     def gradient(self, z: Tensor) -> Tensor:
         if self.expansion is None:
             return super().gradient(z)
-        return in_blocks(self._autograd, z, self.equation.cached_points) if self.equation.wide else self._autograd(z)
+        return self.equation.dimension.in_blocks(self._autograd, z)
 
     def get_extra_state(self) -> Any:
         return packed(self.expansion)

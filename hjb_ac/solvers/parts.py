@@ -10,17 +10,18 @@ from hjb_ac.model.controls.newton import Search
 from hjb_ac.model.controls.scan import Scan
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.features.expansion.basis import Features, Hidden, Quadratic
-from hjb_ac.solvers.features.expansion.coordinates import Chart
+from hjb_ac.solvers.features.expansion.coordinates import Transform
 from hjb_ac.solvers.features.expansion.critic import Expansion
-from hjb_ac.solvers.features.expansion.mollifier import Rounding
+from hjb_ac.solvers.features.expansion.mollifier import Mollifier
 from hjb_ac.solvers.features.expansion.sums import Uncoupled
 
 Part = TypeVar("Part", bound=type)
 
 # These names and their fields are part of the checkpoint's format.
+STORED_AS = {"Transform": "Chart", "Mollifier": "Rounding"}
 PARTS: dict[str, type] = {
-    part.__name__: part
-    for part in (Chart, Expansion, Features, Greedy, Hidden, Quadratic, Rounding, Scan, Search, Uncoupled)
+    STORED_AS.get(part.__name__, part.__name__): part
+    for part in (Transform, Expansion, Features, Greedy, Hidden, Quadratic, Mollifier, Scan, Search, Uncoupled)
 }
 
 
@@ -32,7 +33,8 @@ def stored(part: Part) -> Part:
 
 def packed(value: Any) -> Any:
     if is_dataclass(value):
-        return {"part": type(value).__name__} | {f.name: packed(getattr(value, f.name)) for f in fields(value)}
+        name = type(value).__name__
+        return {"part": STORED_AS.get(name, name)} | {f.name: packed(getattr(value, f.name)) for f in fields(value)}
     return [packed(item) for item in value] if isinstance(value, list) else value
 
 

@@ -149,7 +149,7 @@ class Witness:
 
     @torch.no_grad()
     def __init__(self, equation: Equation):
-        self.equation, self.probe = equation, _probe(equation, 2 if equation.wide else 32)
+        self.equation, self.probe = equation, _probe(equation, equation.dimension.witnesses)
         self.outputs = _outputs(equation, *self.probe)
 
     @torch.no_grad()

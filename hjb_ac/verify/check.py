@@ -14,9 +14,9 @@ from hjb_ac.model.problem import defines
 from hjb_ac.networks.operator import block_size, violation
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify import walls
-from hjb_ac.verify.dynkin import Integrals, Trail, integrate
+from hjb_ac.verify.dynkin import Integrals, PathBuffer, integrate
 from hjb_ac.verify.gains import action_gains
-from hjb_ac.verify.simulation import default_step, rough_step, sample_paths, simulate, stop_rule, visits
+from hjb_ac.verify.simulation import rough_step, sample_paths, simulate, stop_rule, visits
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
 ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT = 0.05, 1.5, 0.005, 0.02
@@ -105,10 +105,7 @@ def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
     unit = max(typical(terms.sum(0)), 0.01 * typical(terms.abs().sum(0)), 1e-300)
     if not equation.smooth:  # no point falls on a kink or a free boundary: they show only in how far Q is from ḡ
         moved = typical(critic(z) - jet.value)
-        unit = max(
-            unit,
-            moved / (equation.span if equation.roams else 200 * default_step(equation, actor, equation.rng(0, ""))),
-        )
+        unit = max(unit, moved / equation.lifetime(actor))
     return unit
 
 
@@ -121,17 +118,14 @@ def _relative_residual(actor: Actor, critic: Critic, z: Tensor) -> float:
 
 
 def _scaled(count: int, equation: Equation) -> int:
-    """More in few dimensions, where points are cheap and a rare state may decide the error, and fewer in many."""
-    if equation.wide:
-        return equation.fewer(count // 2, count // 8 if count > PATHS else 3)
-    return count * 4 if equation.dim <= 8 else count if equation.dim <= 25 else count // 2
+    return equation.dimension.checked(count, count // 8 if count > PATHS else 3)
 
 
 def _coverage(actor: Actor, critic: Critic, visited: Tensor, region: Tensor) -> Finding:
     equation = critic.equation
     marks = torch.cat([visited, equation.eta(visited)[:, None]], 1)
     away = (marks < region[0]) | (marks > region[1])
-    outside = (away[:, int(equation.timed) : -1] if equation.roams else away).any(1)
+    outside = away[:, equation.telling_columns].any(1)
     share = float(outside.double().mean())
     covered = share <= OUTSIDE_LIMIT or _relative_residual(actor, critic, visited[outside]) <= RESIDUAL_LIMIT
     return Finding("outside_training", share, OUTSIDE_LIMIT, covered, "paths go where training did not")
@@ -149,14 +143,14 @@ def _telling(actor: Actor, critic: Critic, z: Tensor, values: Tensor, rng: Rng) 
 
 def _follow(
     actor: Actor, critic: Critic, traced: Tensor, starts: Tensor, dt: float, rng: Rng, sample: int
-) -> tuple[Integrals, dict[str, Tensor], Trail]:
+) -> tuple[Integrals, dict[str, Tensor], PathBuffer]:
     """The integrals from the points `traced`, the simulated cost from `starts` with its half-width, and the trail.
 
     All paths share one simulation, as a step of the actor costs much the same for few points as for many.
     """
     equation = critic.equation
     paths, searched = (sample * min(count, _scaled(count, equation)) for count in (PATHS, TRAIL_SEARCHED))
-    trail = Trail(critic, len(traced) * paths, sample * _scaled(TRAIL_POINTS, equation), rng)
+    trail = PathBuffer(critic, len(traced) * paths, sample * _scaled(TRAIL_POINTS, equation), rng)
     z = torch.cat([traced, starts.repeat(2 * COPIES, 1)])
     stretch = torch.ones_like(z[:, 0])
     stretch[-COPIES * len(starts) :] = 2
@@ -201,12 +195,11 @@ def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
     return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300))
 
 
-def _wall_findings(actor: Actor, trail: Trail, dt: float) -> list[Finding]:
+def _wall_findings(actor: Actor, trail: PathBuffer, dt: float) -> list[Finding]:
     equation, findings = actor.equation, []
     _, _, z, a, time, _ = trail.columns()
     time = time * trail.stride / trail.paths * trail.going
-    if equation.roams and equation.region is not None:
-        space = "domain" if equation.endless else "state_space"
+    if space := equation.region_name:
         meaning = (
             f"paths leave the {space}, which they never may. If the process ends there, declare an Absorb and its "
             f"exit_cost. If not, let drift and noise vanish at the edge, or widen the {space} and charge a cost"
@@ -258,7 +251,9 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     rng = equation.rng(seed, "check")
     findings, groups = equation_findings(actor, critic, rng)
     dt = rough_step(equation, actor, rng, 2)
-    visited = visits(equation, actor, _scaled(POINTS, equation), dt=dt, steps=100, rng=rng, adaptive=equation.roams)
+    visited = visits(
+        equation, actor, _scaled(POINTS, equation), dt=dt, steps=100, rng=rng, adaptive=equation.oscillates
+    )
     values = critic(visited).double()
     chosen, weights = _telling(actor, critic, visited, values, rng)
     traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])

@@ -19,7 +19,7 @@ MOST_CAPPED, OUTLIER, UNRESOLVED = 0.9, 5.0, 1e-4
 LONGEST = 1 << 40  # a multiple of every stride
 
 
-class Trail:
+class PathBuffer:
     """Every `stride`-th point of the first `paths` paths of a simulation. The stride doubles to keep within `room`.
 
     Each exercise date is kept too, as a point that takes no time. Its turn is 0, or −LONGEST at a path's start.
@@ -50,9 +50,8 @@ class Trail:
     def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
         path, z, discount, cut = (column[path < self.paths] for column in (path, z, discount, cut))
         self.capped[path], equation = discount * cut, self.critic.equation
-        if equation.timed:
-            left, rate = equation.eta(z).double(), equation.discount
-            self.left[path] = discount * cut * (-(-rate * left).expm1() / rate if rate else left)
+        left, rate = (equation.to_cross - equation.time(z)).double(), equation.discount
+        self.left[path] = discount * cut * (-(-rate * left).expm1() / rate if rate else left)
         if not self.critic.hard and len(z):
             self.mismatch[path] = discount * (self.critic.equation.terminal(z) - self.critic(z)).where(~cut, 0)
 
@@ -137,7 +136,7 @@ def _leaps(critic: Critic, turn: Tensor, z: Tensor, discount: Tensor) -> Tensor:
     return leaps.index_put((rows,), rise * discount[rows] * dates.due(z[rows, 0]))
 
 
-def _until_stopping(trail: Trail, errors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _until_stopping(trail: PathBuffer, errors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For each point, the residual and whether the policy has yet to stop. For each path, its loss and its slack.
 
     Along a path, stopping at s costs Q(start) + ∫₀ˢ𝓛Q + (ψ − Q)(s), less a martingale. So the least of that over s
@@ -165,7 +164,7 @@ def _until_stopping(trail: Trail, errors: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 
 @torch.no_grad()
-def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) -> Integrals:
+def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: Rng) -> Integrals:
     """The residual at every point of the trail, and the dearer integrands at `searched` of them."""
     critic, (_, path, z, a, time, _) = trail.critic, trail.columns()
     time = time * trail.stride
@@ -178,7 +177,7 @@ def integrate(actor: Actor, trail: Trail, starts: int, searched: int, rng: Rng) 
     if critic.equation.stops:
         errors, going, lost, slack = _until_stopping(trail, errors)
         time, trail.going = time * going, going
-    if critic.equation.timed and trail.capped.any():  # the part of a long horizon that was followed stands for the rest
+    if trail.left.any():  # the part of a long horizon that was followed stands for the rest
         covered = torch.zeros_like(trail.capped).index_add_(0, path, time)
         time = time * (1 + trail.left / covered).where(trail.capped > 0, 1).nan_to_num(1, 1)[path]
         trail.capped = torch.zeros_like(trail.capped)

@@ -8,7 +8,7 @@ from torch import Tensor
 from hjb_ac.common.tensors import Rng, in_blocks
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify.check import Verdict
-from hjb_ac.verify.dynkin import Integrals, Trail, integrate
+from hjb_ac.verify.dynkin import Integrals, PathBuffer, integrate
 from hjb_ac.verify.simulation import COARSE, rough_step, simulate
 
 PATHS, BLOCK = 256, 4096  # paths from each point, and in all at a time
@@ -25,10 +25,10 @@ def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng
     """The ends of a 95% interval for V at z (B, D), as costs: (B, 2)."""
     equation = critic.equation
     settings: dict[str, Any] = {"dt": rough_step(equation, actor, rng, 1), "leftover": 0.002}
-    settings["max_steps"] = 2000 if equation.timed else 20_000  # the start of a long horizon stands for the rest
+    settings["max_steps"] = 2000 if equation.to_cross else 20_000  # the start of a long horizon stands for the rest
 
     def integrals(z: Tensor, stretch: int, searched: int) -> Integrals:
-        trail = Trail(critic, len(z) * paths, POINTS_A_PATH * len(z) * paths * (4 if equation.stops else 1), rng)
+        trail = PathBuffer(critic, len(z) * paths, POINTS_A_PATH * len(z) * paths * (4 if equation.stops else 1), rng)
         simulate(equation, actor, z, paths=paths, adaptive=True, stretch=stretch, trail=trail, rng=rng, **settings)
         return integrate(actor, trail, len(z), searched, rng)
 

@@ -8,12 +8,11 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from hjb_ac.calculus.autodiff import value_and_gradient
-from hjb_ac.calculus.stiffness import rosenbrock
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.model.stepper import Step
 from hjb_ac.networks.operator import stops
 from hjb_ac.networks.pair import Critic
 
@@ -81,29 +80,18 @@ def _euler(
 
     With `stretch` (B,), each step and its margin suit its point.
     """
-    drift, diffusion = equation.dynamics(z, a)
+    step = Step(equation, z, a)
     if stretch is None:
-        step = equation.step_from(z, dt)
+        h = equation.step_from(z, dt)
     else:
-        step, shortest = equation.local_steps(z, drift, diffusion, dt, stretch)
+        h, shortest = equation.local_steps(z, step.drift, step.diffusion, dt, stretch)
         margin = BOUNDARY_SHIFT * shortest.sqrt()
-        if (
-            equation.roams and not equation.stiff
-        ):  # Heun's mean of the drift: Euler's steps alone would feed an oscillation
-            drift = (drift + equation.dynamics(equation.confine(z + drift * step[:, None]), a)[0].nan_to_num()) / 2
-    if equation.stiff:
-
-        def later(mean: Tensor) -> Tensor:
-            return equation.dynamics(equation.confine(z + pad(mean, (1, 0), value=1.0) * step[:, None]), a)[0][:, 1:]
-
-        drift = pad(rosenbrock(drift[:, 1:], later, equation.stiff.resolvent(step)), (1, 0), value=1.0)
-    noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim)) * step.sqrt()[:, None]
-    surprise = torch.zeros_like(step) if critic is None else (_gradient(critic, z) * noise).sum(1)
-    if equation.jumps:
-        move, leap = equation.jumps.moves(z, a, step, rng, critic)
-        z, surprise = z + move, surprise + leap
-    z = equation.wrapped(equation.confine(z + drift * step[:, None] + noise))
-    return z, step, surprise, equation.ended(z, diffusion, margin) | ~z.isfinite().all(1)
+    step.steady(h, heun=stretch is not None and equation.oscillates)
+    noise = step.noise(h, rng)
+    surprise = torch.zeros_like(h) if critic is None else (_gradient(critic, z) * noise).sum(1)
+    surprise = surprise + step.jump(h, rng, critic)
+    z = step.end(h, noise)
+    return z, h, surprise, equation.ended(z, step.diffusion, margin) | ~z.isfinite().all(1)
 
 
 def _gradient(critic: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
@@ -154,10 +142,8 @@ def simulate(
             observe(z)
         a, (number, cost, discount, steps) = policy(z), ledger.unbind(1)
         own = stretch[number.long() // paths] if adaptive else None
-        if own is not None and equation.endless:
-            own = own * discount.rsqrt().clamp_max(8).to(own.dtype)
-        elif own is not None and leftover and begun == total and not equation.timed:
-            own = own * (total / discount.sum()).sqrt().clamp_max(8).to(own.dtype)
+        if own is not None:
+            own = own * equation.lengthening(discount, total if leftover and begun == total else None).to(own.dtype)
         ahead, step, surprise, ended = _euler(equation, z, a, dt, rng, margin, own, critic)
         if stop is not None:
             halted = stop(z, a) & (number >= (trail.paths if trail else 0))
@@ -169,7 +155,7 @@ def simulate(
         discount *= (-equation.rate(z, a) * step).exp()
         steps += 1
 
-        faded = discount < (leftover or FADED) * equation.endless
+        faded = equation.faded(discount, leftover or FADED)
         leaving = ended | faded | (steps >= max_steps)
         if leftover and begun == total:
             leaving |= discount.sum() < leftover * total
@@ -209,8 +195,8 @@ def corrected(equation: Equation, policy: Policy, starts: Tensor, *, paths: int,
 def sample_paths(
     equation: Equation, policy: Policy, starts: Tensor, *, dt: float, max_steps: int, rng: Rng, stop: Stop | None = None
 ) -> Paths:
-    timed, ended = equation.timed, torch.zeros_like(starts[:, 0], dtype=torch.bool)
-    times, points, actions = [starts[:, 0] * timed], [equation.wrapped(starts)], [policy(starts)]
+    ended = torch.zeros_like(starts[:, 0], dtype=torch.bool)
+    times, points, actions = [equation.time(starts)], [equation.wrapped(starts)], [policy(starts)]
     while len(points) <= max_steps and not ended.all():
         if stop is not None and (ended := ended | stop(points[-1], actions[-1])).all():
             break
@@ -219,7 +205,7 @@ def sample_paths(
         times.append(times[-1] + step * ~ended)
         actions.append(policy(points[-1]))
         ended = ended | done
-    return Paths(torch.stack(times), torch.stack(points)[:, :, int(timed) :], torch.stack(actions))
+    return Paths(torch.stack(times), equation.states(torch.stack(points)), torch.stack(actions))
 
 
 @torch.no_grad()
@@ -231,16 +217,16 @@ def visits(
     A horizon is always crossed: in more steps if need be, and beyond WHOLE_WALK by a clock that skips ahead.
     """
     paths, skip, adaptive = max(2, n // 8), 0.0, adaptive or bool(equation.stiff)
-    if equation.timed and steps * dt < 0.95 * equation.span:
-        needed = math.ceil(equation.span / dt)
+    if steps * dt < 0.95 * equation.to_cross:
+        needed = math.ceil(equation.to_cross / dt)
         steps = max(steps, needed if needed <= WHOLE_WALK else LONGEST_WALK)
-        skip = max(0.0, equation.span / steps - dt)
+        skip = max(0.0, equation.to_cross / steps - dt)
     z, seen = equation.wrapped(equation.starts(paths, rng)), []
     for _ in range(steps + 64 * bool(equation.stiff)):
         short = (z[:, 0] / (8 * dt)).clamp_max(1) if equation.stiff else 1.0  # as the first steps then are
         seen.append(z[rng.uniform(len(z)) < short * 64 / steps])
         z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0, torch.ones_like(z[:, 0]) if adaptive else None)
-        z[:, : int(equation.timed)] += skip
+        z[:, : equation.first_state] += skip
         z = z[~(done | equation.nearly_over(z))]
         if not len(z):
             break
@@ -265,5 +251,5 @@ def rough_step(equation: Equation, policy: Policy, rng: Rng, stretch: float) -> 
 def fitting_step(equation: Equation, policy: Policy, rng: Rng, steps: int) -> float:
     """The default step, or a rough one if only that crosses the horizon in so many steps."""
     usual = default_step(equation, policy, rng)
-    needed = 1.02 * equation.span / steps if equation.timed else 0.0
+    needed = 1.02 * equation.to_cross / steps
     return needed if usual < needed <= rough_step(equation, policy, rng, 1) else usual

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import HorizonEquation, Policy
+from hjb_ac.model.stepper import Step
 
 BLOCK, FIRST_STEPS, MOST_STEPS = 4096, 16, 512
 LONGEST = 4096  # steps: a horizon that needs more to be crossed stably is not simulated
@@ -34,13 +35,13 @@ def _outcomes(
                 if step % stride:
                     continue
                 z, a = states[i], policy(states[i])
-                drift, diffusion = equation.dynamics(z, a)
                 totals[i] += equation.cost(z, a) * (stride * dt) * kept[i]
                 kept[i] *= torch.as_tensor(-equation.rate(z, a) * stride * dt, dtype=kept.dtype).exp()
-                noise = diffusion.apply(increments[-1] if stride == 1 else increments[0] + increments[1])
+                move = Step(equation, z, a)
+                noise = move.diffusion.apply(increments[-1] if stride == 1 else increments[0] + increments[1])
                 for part in range(step - stride, step) if equation.jumps else ():  # every control meets the same marks
-                    z = equation.jumped(z, a, dt, equation.rng(seed, f"jumps {part}"))
-                states[i] = equation.confine(z + stride * dt * drift + noise)
+                    move.jump(dt, equation.rng(seed, f"jumps {part}"))
+                states[i] = move.end(stride * dt, noise)
         terminal = torch.stack([equation.terminal(z) for z in states]) * kept
         blocks.append(totals + terminal)
     return equation.sign * torch.cat(blocks, 1)

@@ -51,7 +51,7 @@ def pressing(equation: Equation, z: Tensor, a: Tensor, time: Tensor, rng: Rng) -
     """The share of `time` (B,) in which `constrain` holds the action at a limit that moves abruptly with the state."""
     size = a.square().mean(0).sqrt() + 1e-30
     shift = NUDGE * z.std(0) * rng.normal(*z.shape).sign()
-    shift[:, : int(equation.timed)] = 0
+    shift[:, : equation.first_state] = 0
     pressed = torch.zeros_like(time, dtype=torch.bool)
     for sign in (1, -1):
         wish = equation.actions.project(a + sign * 10 * size)

@@ -34,6 +34,10 @@ class Space:
 class Boundary(ABC):
     """Of the state with the index `state`, at its `low` end, its `high` end or both."""
 
+    state: int
+    low: float
+    high: float
+
     def __init__(self, state: int, low: float | None = None, high: float | None = None):
         name = type(self).__name__
         if isinstance(state, bool) or not isinstance(state, Integral) or int(state) < 0:

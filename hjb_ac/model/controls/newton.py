@@ -30,7 +30,8 @@ class Hamiltonian(NamedTuple):
 
     `hessian` is ∇²Q over the n coordinates in `steered`, (B, n, n); it is None if no action changes the noise.
     A wide problem has only its diagonal (B, d), or for a dense Φ the `critic` itself, to be differentiated along Φ.
-    On a grid, a negative drift meets the slope `behind` (B, d). If the discount varies, H has −γ times Q, the `level` (B,).
+    On a grid, a negative drift meets the slope `behind` (B, d).
+    If the discount varies, H has −γ times Q, the `level` (B,).
     """
 
     equation: Equation

@@ -10,8 +10,12 @@ POWERS = 8
 REDRAWS = 8  # of starts that lie outside the domain, at most
 
 
-class RoamingEquation(Equation):
-    roams = True
+class PathSampledEquation(Equation):
+    roams = oscillates = True
+
+    @property
+    def telling_columns(self) -> slice:  # type: ignore[override]
+        return slice(self.first_state, -1)
 
     def starts(self, n: int, rng: Rng) -> Tensor:
         z = self.confine(self.at(0.0, rng.draw(self.problem.states, n)))

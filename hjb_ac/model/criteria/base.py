@@ -13,12 +13,15 @@ from hjb_ac.calculus.stiffness import Modes
 from hjb_ac.common.tensors import CPU, Rng, typical
 from hjb_ac.model.adapt import bring_constants, keep_references_on_the_cpu
 from hjb_ac.model.coefficients import Coefficients
+from hjb_ac.model.dimension import WIDE, dimension_of
 from hjb_ac.model.problem import AnyProblem
 from hjb_ac.model.terms.jumps import Jumps
 
+__all__ = ["WIDE", "Equation", "Policy"]
+
 Policy = Callable[[Tensor], Tensor]  # z (B, D) → a (B, k)
 SHORTENING = 8  # of a simulation's step, at a boundary or a date
-WIDE = 256  # beyond this many states, nothing may cost the square of their number
+LENGTHENING = 8  # of the steps of paths that count for little, at most
 
 
 class Equation(Coefficients):
@@ -28,11 +31,15 @@ class Equation(Coefficients):
     """
 
     kind: str
+    oscillates = False  # whether paths may last many periods of their dynamics
+    telling_columns = slice(None)  # of z and η: those whose range says where training went
+    to_cross = 0.0  # the time that every path must be followed for: a horizon
     span: float  # the horizon, or the time in which the discount divides by e, or in which a path crosses the domain
 
     def __init__(self, problem: AnyProblem, dtype: torch.dtype, device: torch.device):
         super().__init__(problem, dtype, device)
         self.jumps = None if problem.jumps is None else Jumps(self)
+        self.dimension = dimension_of(self.state_dim, self.dim, device)
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self:
         equation = type(self)(self.source, dtype or self.dtype, device)
@@ -70,16 +77,14 @@ class Equation(Coefficients):
 
     @property
     def wide(self) -> bool:
-        return self.state_dim > WIDE
+        return not self.dimension.dense
 
     def fewer(self, points: int, least: int = 256) -> int:
-        """That many points, or if the problem is wide, as many as hold the same amount of numbers."""
-        return min(points, max(least, points * WIDE // self.state_dim))
+        return self.dimension.fewer(points, least)
 
     @property
     def cached_points(self) -> int:
-        """How many points of a wide problem fit the cache."""
-        return max(8, (1 << (17 if self.device.type == "cpu" else 23)) // self.dim)
+        return self.dimension.cached_points
 
     @abstractmethod
     def eta(self, z: Tensor) -> Tensor: ...
@@ -107,6 +112,18 @@ class Equation(Coefficients):
     def rough_step(self, policy: Policy, rng: Rng, stretch: float) -> float:
         """`stretch` times the usual step, for paths that need only go to the right places."""
         return stretch * self.usual_step(policy, rng)
+
+    def lifetime(self, policy: Policy) -> float:
+        """About how long a path counts."""
+        return self.span
+
+    def lengthening(self, discount: Tensor, paths: int | None) -> Tensor:
+        """Of the steps of paths with these `discount` factors (B,). They may be the last of so many `paths`."""
+        return torch.ones_like(discount)
+
+    def faded(self, discount: Tensor, least: float) -> Tensor:
+        """Whether a path that would never end is left, (B,)."""
+        return torch.zeros_like(discount, dtype=torch.bool)
 
     def step_from(self, z: Tensor, dt: float | Tensor) -> Tensor:
         """The length of the next Euler step, (B,)."""

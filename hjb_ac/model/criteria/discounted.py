@@ -5,11 +5,11 @@ from torch import Tensor
 
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
-from hjb_ac.model.criteria.along_paths import RoamingEquation
-from hjb_ac.model.criteria.base import Policy
+from hjb_ac.model.criteria.along_paths import PathSampledEquation
+from hjb_ac.model.criteria.base import LENGTHENING, Policy
 
 
-class EndlessEquation(RoamingEquation):
+class InfiniteHorizonEquation(PathSampledEquation):
     """η = 1. ḡ is the least cost of stopping and of being absorbed, or else 0."""
 
     kind, endless = "endless", True
@@ -35,6 +35,12 @@ class EndlessEquation(RoamingEquation):
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor
     ) -> tuple[Tensor, Tensor]:
         return (stretch * dt,) * 2 if self.exit is None else self._near_exit(z, drift, diffusion, stretch * dt)
+
+    def lengthening(self, discount: Tensor, paths: int | None) -> Tensor:
+        return discount.rsqrt().clamp_max(LENGTHENING)
+
+    def faded(self, discount: Tensor, least: float) -> Tensor:
+        return discount < least
 
     def running(self, z: Tensor) -> Tensor:
         return z.isfinite().all(1) & ~self.has_left(z)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
-from hjb_ac.model.criteria.base import Equation, Policy
+from hjb_ac.model.criteria.base import LENGTHENING, Equation, Policy
 from hjb_ac.model.problem import Problem
 
 
@@ -55,6 +55,12 @@ class ExitEquation(Equation):
     ) -> tuple[Tensor, Tensor]:
         longest = stretch * (1 / (50 * self._pace(drift, diffusion))).nan_to_num(dt).clamp(dt / 1024, dt)
         return self._near_exit(z, drift, diffusion, longest)
+
+    def lifetime(self, policy: Policy) -> float:
+        return 200 * self.usual_step(policy, self.rng(0, ""))
+
+    def lengthening(self, discount: Tensor, paths: int | None) -> Tensor:
+        return torch.ones_like(discount) if paths is None else (paths / discount.sum()).sqrt().clamp_max(LENGTHENING)
 
     def running(self, z: Tensor) -> Tensor:
         return self.domain.contains(z)

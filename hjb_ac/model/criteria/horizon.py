@@ -11,7 +11,7 @@ from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.stiffness import Modes, stiff_modes
 from hjb_ac.common.tensors import Rng, pin
 from hjb_ac.model.criteria import seasons
-from hjb_ac.model.criteria.along_paths import RoamingEquation
+from hjb_ac.model.criteria.along_paths import PathSampledEquation
 from hjb_ac.model.criteria.base import SHORTENING, Policy
 from hjb_ac.model.optional import exercise_times_of
 from hjb_ac.model.problem import HorizonProblem
@@ -26,14 +26,14 @@ SEASONAL = 0.2  # the weight of that change: Heun's steps follow it better than 
 WATCHED_STATES = 12  # in more, a look at all times for short events would take long
 
 
-class HorizonEquation(RoamingEquation):
+class HorizonEquation(PathSampledEquation):
     """Time is the first coordinate, with drift 1 and no noise, and η = T − t."""
 
     kind = "finite-horizon"
 
     def __init__(self, problem: HorizonProblem, dtype: torch.dtype, device: torch.device):
         super().__init__(problem, dtype, device)
-        self.span = self.horizon = float(problem.horizon)
+        self.span = self.to_cross = self.horizon = float(problem.horizon)
         pin(self.problem, "horizon", self.horizon)
         self.state_space: Domain | None = self.problem.state_space
         if (times := exercise_times_of(problem)) is not None:

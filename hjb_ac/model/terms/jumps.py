@@ -147,7 +147,7 @@ class Jumps:
         if landings is None or not self.equation.roams:
             return
         if (faults := self.escaped(landings).view_as(rates) & (rates > 1e-6 * rates.sum(1, keepdim=True))).any():
-            space = "domain" if self.equation.endless else "state_space"
+            space = self.equation.region_name
             raise InputError(
                 f"{owner}.jump leaves the {space}, which the process never may, from {place(faults)}. {cure}"
             )

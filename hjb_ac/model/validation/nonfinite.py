@@ -91,6 +91,6 @@ def watching(*equations: Equation) -> Iterator[list[Visit]]:
             vars(equation).pop("diffusion", None)
 
 
-def blame(visits: list[Visit]) -> str | None:
+def latest_fault(visits: list[Visit]) -> str | None:
     """The fault at the latest visit that has one."""
     return next(filter(None, (_fault(*visit) for visit in visits[:-200:-1])), None)

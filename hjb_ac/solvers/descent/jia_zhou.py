@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from hjb_ac.model.stepper import Step
 from hjb_ac.networks.base import with_one
 from hjb_ac.networks.pair import Actor
 from hjb_ac.solvers.descent.objective import Objective
@@ -55,13 +56,11 @@ class Martingales(Objective):
         points, raws, costs, live = [z], [], [], [torch.ones_like(z[:, 0], dtype=torch.bool)]
         for _ in range(self.method.path_steps):
             raws.append(actor.raw(z) + self._log_spreads(z).exp() * self.rng.normal(len(z), equation.actions.dim))
-            drift, diffusion = equation.dynamics(z, a := actor.act(z, raws[-1]))
-            noise = diffusion.apply(self.rng.normal(len(z), diffusion.noise_dim)) * math.sqrt(dt)
+            step = Step(equation, z, a := actor.act(z, raws[-1]))
             costs.append(equation.cost(z, a))
-            ahead = equation.confine(equation.jumped(z, a, dt, self.rng) + drift * dt + noise)
-            z = ahead.where(live[-1][:, None], z)
+            z = step.taken(dt, self.rng).where(live[-1][:, None], z)
             points.append(z)
-            live.append(live[-1] & ~equation.ended(z, diffusion, 0.5826 * math.sqrt(dt)))
+            live.append(live[-1] & ~equation.ended(z, step.diffusion, 0.5826 * math.sqrt(dt)))
         return tuple(torch.stack(column) for column in (points, raws, costs, live))
 
     def _log_spreads(self, z: Tensor) -> Tensor:

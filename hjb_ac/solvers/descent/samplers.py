@@ -9,6 +9,7 @@ from torch import Tensor
 from hjb_ac.common.registry import Count, Positive, Share, register
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.model.stepper import Step
 
 
 @register("sampler", "uniform")
@@ -101,10 +102,9 @@ class Pathwise(Sampler):
             particles = equation.sample(n, self.rng) if equation.timed else self._starts(n)
         particles = particles.to(equation.device)
         z = particles[:n]
-        drift, diffusion = equation.dynamics(z, a := self.policy(z))
-        ahead = equation.jumped(z, a, self.dt, self.rng) + self.dt * drift
-        ahead = ahead + math.sqrt(self.dt) * diffusion.apply(self.rng.normal(n, diffusion.noise_dim))
-        ahead = equation.confine(ahead)
+        step = Step(equation, z, self.policy(z))
+        step.jump(self.dt, self.rng)
+        ahead = step.end(self.dt, step.noise(self.dt, self.rng))
         z = torch.where(equation.running(ahead)[:, None], ahead, self._starts(n))
         self.memory["particles"] = torch.cat([z, particles[n:]])
         return z

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.calculus.diffusion import Diagonal, Diffusion
+from hjb_ac.model.stepper import Step
 from hjb_ac.solvers.descent.objective import Objective
 
 SHORTEST = 1e-4  # a step near the boundary, as a share of the usual one
@@ -33,11 +34,10 @@ class TemporalDifferences(Objective):
         elapsed = cost.new_full((), 1e-30)  # the mean time of a path, which turns both losses into rates
         with torch.set_grad_enabled(actor):
             for _ in range(self.method.path_steps):
-                drift, diffusion = equation.dynamics(z, a := self.actor(z))
+                move = Step(equation, z, a := self.actor(z))
                 with torch.no_grad():
-                    step = self._step(z, diffusion)
-                noise = diffusion.apply(self.rng.normal(len(z), diffusion.noise_dim)) * step.sqrt()[:, None]
-                ahead = equation.confine(z + drift * step[:, None] + noise)
+                    step = self._step(z, move.diffusion)
+                ahead = move.end(step, noise := move.noise(step, self.rng))
                 going = going if equation.roams else going & equation.running(ahead.detach())
                 elapsed = elapsed + (step * going).mean()
                 points.append(z.detach())

@@ -18,7 +18,7 @@ RUNAWAY = 10.0  # times the size of the starts
 SURVEYED = 1 << 19  # numbers in the survey of H at each refit; the last has eight times as many
 
 
-class Explorer:
+class CollocationSampler:
     """`first_critic` sets `critic` and `actor`. Off a bounded domain, `pool` holds states along the actor's paths."""
 
     critic: Expansion
@@ -91,7 +91,7 @@ class Explorer:
         pool = points.simulate_pool(
             equation, self.critic.chart, lambda z: self.policy(z, rough), paths, spread, self.rng, pace
         )
-        pool = pool.float().clamp(-1e30, 1e30) if equation.wide else pool  # it is most of a checkpoint
+        pool = equation.dimension.stored(pool)
         self.work += 6e-9 * pool[:, :, 0].numel() * self.entries
         if self.pool is not None and replay and self.settings.uses("replay"):
             pool = torch.cat([pool, self.pool[:, self.rng.integers(self.pool.shape[1], paths // 3)]], 1)

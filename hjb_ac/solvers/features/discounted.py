@@ -8,8 +8,8 @@ from torch import Tensor
 
 from hjb_ac.model.controls.newton import hamiltonian_of
 from hjb_ac.solvers.features import growth, measure, work
-from hjb_ac.solvers.features.collocation import Explorer
-from hjb_ac.solvers.features.expansion.coordinates import Chart
+from hjb_ac.solvers.features.collocation import CollocationSampler
+from hjb_ac.solvers.features.expansion.coordinates import Transform
 from hjb_ac.solvers.features.expansion.critic import Expansion
 from hjb_ac.solvers.features.newton import Batch, System
 from hjb_ac.solvers.features.riccati import steady
@@ -19,7 +19,7 @@ MARCH = 20
 WILD = 10.0  # the policy of Q = 0 is given up if it moves the states this many times faster than another
 
 
-def first_guess(explorer: Explorer, chart: Chart, z: Tensor) -> None:
+def first_guess(explorer: CollocationSampler, chart: Transform, z: Tensor) -> None:
     """Guess on the starts z, and then again on the states to which that guess leads."""
     equation = explorer.equation
     explorer.critic = _guess(explorer, chart, z)
@@ -31,7 +31,7 @@ def first_guess(explorer: Explorer, chart: Chart, z: Tensor) -> None:
     explorer.explore(z[::2], replay=False)
 
 
-def _guess(explorer: Explorer, chart: Chart, z: Tensor) -> Expansion:
+def _guess(explorer: CollocationSampler, chart: Transform, z: Tensor) -> Expansion:
     equation, settings, actor = explorer.equation, explorer.settings, explorer.actor
     rounding = measure.rounding_of(equation, z, actor.guess(equation, z), explorer.rng)
     plain = growth.smallest(equation, chart, z, rounding=rounding)
@@ -49,7 +49,7 @@ def _guess(explorer: Explorer, chart: Chart, z: Tensor) -> Expansion:
     return growth.smallest(equation, chart, z, quadratic=quadratic)
 
 
-def _priced(explorer: Explorer, plain: Expansion, z: Tensor) -> Expansion:
+def _priced(explorer: CollocationSampler, plain: Expansion, z: Tensor) -> Expansion:
     """Against Q = 0 a fortune is spent at once. So put the price on the logged states that best holds them still.
 
     If the running cost has a bound, so has the value, and the critic is multiplicative about it.
@@ -92,7 +92,7 @@ def _bound(costs: Tensor, best: int) -> float | None:
     return None
 
 
-def _marched(explorer: Explorer, critic: Expansion) -> Expansion:
+def _marched(explorer: CollocationSampler, critic: Expansion) -> Expansion:
     """Steps towards longer horizons, on the starts alone: far from those, the guess is not yet fit to be followed."""
     equation, actor = explorer.equation, explorer.actor
     z = equation.sample(256, explorer.rng)

@@ -13,9 +13,9 @@ from hjb_ac.calculus.autodiff import value_and_gradient
 from hjb_ac.common.tensors import robust_spread
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features import radial_basis
-from hjb_ac.solvers.features.collocation import Explorer
+from hjb_ac.solvers.features.collocation import CollocationSampler
 from hjb_ac.solvers.features.expansion.basis import Features, Hidden
-from hjb_ac.solvers.features.expansion.coordinates import Chart
+from hjb_ac.solvers.features.expansion.coordinates import Transform
 from hjb_ac.solvers.features.expansion.critic import Expansion
 from hjb_ac.solvers.features.measure import ridge
 
@@ -24,7 +24,7 @@ SEEN_STATES = 32  # with kinks, the hidden layers see the states up to this dime
 FIRST_TERMS, MOST_TERMS = 12, 27  # polynomials in time
 
 
-def smallest(equation: Equation, chart: Chart, z: Tensor, multiplicative: bool = False, **known: Any) -> Expansion:
+def smallest(equation: Equation, chart: Transform, z: Tensor, multiplicative: bool = False, **known: Any) -> Expansion:
     """The critic with N = 0, standardised over the points z (B, D). `known` are further fields of the `Expansion`."""
     none = torch.zeros(0, dtype=torch.long, device=z.device)
     features = Features(none, none.view(2, 0), none, z.new_zeros(0), z.new_zeros(0))
@@ -65,13 +65,13 @@ def _counts(critic: Expansion) -> dict[int, int]:
     return dict(Counter(critic.features.along.tolist()))
 
 
-def _with_bumps(explorer: Explorer, critic: Expansion, counts: dict[int, int]) -> Expansion:
+def _with_bumps(explorer: CollocationSampler, critic: Expansion, counts: dict[int, int]) -> Expansion:
     return radial_basis.laid_out(
         critic, critic.coordinates(explorer.equation, explorer.draw(4096)), _counts(critic) | counts
     )
 
 
-def following(explorer: Explorer, critic: Expansion) -> Expansion:
+def following(explorer: CollocationSampler, critic: Expansion) -> Expansion:
     """The critic with its bumps laid out anew, if they are far from where they are needed."""
     if not len(critic.features.along):
         return critic
@@ -81,7 +81,7 @@ def following(explorer: Explorer, critic: Expansion) -> Expansion:
     )
 
 
-def _derived(explorer: Explorer, critic: Expansion) -> Expansion | None:
+def _derived(explorer: CollocationSampler, critic: Expansion) -> Expansion | None:
     """Any function of ḡ, of the nearness of a kink, and on a domain of η: a symmetry usually shows in those."""
     equation, d = explorer.equation, critic.seen
     first, now = {d: 20} if equation.roams else {d: 12, d + 1: 40}, _counts(critic)
@@ -93,23 +93,23 @@ def _derived(explorer: Explorer, critic: Expansion) -> Expansion | None:
     return _with_bumps(explorer, critic, counts) if counts[d] <= 3 * first[d] else None
 
 
-def _time(explorer: Explorer, critic: Expansion) -> Expansion | None:
+def _time(explorer: CollocationSampler, critic: Expansion) -> Expansion | None:
     terms = len(critic.linear)
     return replace(critic, linear=pad(critic.linear, (0, 0, 0, terms // 2))) if 1 < terms < MOST_TERMS else None
 
 
-def _finer(explorer: Explorer, critic: Expansion) -> Expansion | None:
+def _finer(explorer: CollocationSampler, critic: Expansion) -> Expansion | None:
     """Both of these at once, where bumps in ḡ have paid: neither may help while the other is lacking."""
     wanted = critic.seen in _counts(critic) and explorer.settings.uses("time")
     return _time(explorer, larger) if wanted and (larger := _derived(explorer, critic)) else None
 
 
-def _squares(explorer: Explorer, critic: Expansion) -> Expansion | None:
+def _squares(explorer: CollocationSampler, critic: Expansion) -> Expansion | None:
     left, right = critic.features.pairs
     return None if (left == right).any() else _with_squares(critic)
 
 
-def _bumps(explorer: Explorer, critic: Expansion) -> Expansion | None:
+def _bumps(explorer: CollocationSampler, critic: Expansion) -> Expansion | None:
     """Any sum of functions of one coordinate each."""
     d, (terms, count) = critic.seen, critic.linear.shape
     now = sum(_counts(critic).get(i, 0) for i in range(d)) // d
@@ -117,7 +117,7 @@ def _bumps(explorer: Explorer, critic: Expansion) -> Expansion | None:
     return _with_bumps(explorer, critic, dict.fromkeys(range(d), each)) if each >= max(5, 1.2 * now) else None
 
 
-def _products(explorer: Explorer, critic: Expansion) -> Expansion | None:
+def _products(explorer: CollocationSampler, critic: Expansion) -> Expansion | None:
     d = critic.seen
     if not 1 < d * d < 4 * explorer.settings.most_weights or not torch.equal(*critic.features.pairs):
         return None
@@ -125,7 +125,7 @@ def _products(explorer: Explorer, critic: Expansion) -> Expansion | None:
     return _with_polynomials(critic, pairs[0, :0], pairs)
 
 
-OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
+OFFERS: dict[str, Callable[[CollocationSampler, Expansion], Expansion | None]] = {
     "derived": _derived,
     "time": _time,
     "finer": _finer,
@@ -135,12 +135,12 @@ OFFERS: dict[str, Callable[[Explorer, Expansion], Expansion | None]] = {
 }
 
 
-def _widths(explorer: Explorer, inputs: int) -> tuple[int, int]:
+def _widths(explorer: CollocationSampler, inputs: int) -> tuple[int, int]:
     width = max(2, round(7 / 8 * explorer.settings.width * min(4.0, explorer.settings.effort) ** (1 / 6)))
     return max(min(8, width), min(width, 30 * width // inputs)), width
 
 
-def widened(explorer: Explorer, critic: Expansion) -> Expansion:
+def widened(explorer: CollocationSampler, critic: Expansion) -> Expansion:
     """The hidden layers at the widths of the present effort. A new unit is like an old one, and not yet listened to."""
     assert critic.hidden is not None
     (inner, middle), rng = critic.hidden.layers, explorer.rng
@@ -154,7 +154,7 @@ def widened(explorer: Explorer, critic: Expansion) -> Expansion:
     )
 
 
-def _kink_inputs(explorer: Explorer, critic: Expansion, z: Tensor, m: int) -> Tensor | None:
+def _kink_inputs(explorer: CollocationSampler, critic: Expansion, z: Tensor, m: int) -> Tensor | None:
     """Among many states, kinks shape the value through their own coordinates, and few noiseless states matter."""
     equation, d = explorer.equation, critic.seen
     if not critic.rounding or d <= SEEN_STATES:
@@ -164,7 +164,7 @@ def _kink_inputs(explorer: Explorer, critic: Expansion, z: Tensor, m: int) -> Te
 
 
 def _bent_directions(
-    explorer: Explorer, critic: Expansion, z: Tensor, shift: Tensor, spread: Tensor, count: int
+    explorer: CollocationSampler, critic: Expansion, z: Tensor, shift: Tensor, spread: Tensor, count: int
 ) -> Tensor | None:
     """(d, count) random directions in the standardised states, along which ḡ departs from a quadratic."""
     equation, d = explorer.equation, critic.seen
@@ -180,7 +180,7 @@ def _bent_directions(
     return directions / (y[:, :d] @ directions).std()
 
 
-def with_hidden(explorer: Explorer, critic: Expansion) -> Expansion:
+def with_hidden(explorer: CollocationSampler, critic: Expansion) -> Expansion:
     """Two tanh layers. The first starts along the directions in which ḡ departs from a quadratic, if it does."""
     equation, rng, z = explorer.equation, explorer.rng, explorer.draw(4096)
     u, d = critic.coordinates(equation, z), critic.seen

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 
 from hjb_ac.solvers.features import measure, points, work
-from hjb_ac.solvers.features.collocation import Explorer
+from hjb_ac.solvers.features.collocation import CollocationSampler
 from hjb_ac.solvers.features.expansion.coordinates import chebyshev
 from hjb_ac.solvers.features.expansion.critic import Expansion
 from hjb_ac.solvers.features.newton import Batch
@@ -17,7 +17,7 @@ from hjb_ac.solvers.features.newton import Batch
 PATHS, TERMS = 1536, 8
 
 
-def levelled(explorer: Explorer) -> Expansion:
+def levelled(explorer: CollocationSampler) -> Expansion:
     """For an additive critic with a horizon."""
     equation, critic, rng = explorer.equation, explorer.critic, explorer.rng
     pool = points.simulate_pool(

@@ -10,10 +10,10 @@ import torch
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features import growth, work
-from hjb_ac.solvers.features.collocation import Explorer
+from hjb_ac.solvers.features.collocation import CollocationSampler
 from hjb_ac.solvers.features.expansion.critic import Expansion
 from hjb_ac.solvers.features.level import levelled
-from hjb_ac.solvers.features.newton import Judge, System
+from hjb_ac.solvers.features.newton import System, ValidationLoss
 from hjb_ac.solvers.features.settings import Settings
 from hjb_ac.solvers.features.start import first_critic
 
@@ -54,7 +54,7 @@ class PolicyIteration:
 
     def __init__(self, equation: Equation, settings: Settings, rng: Rng):
         self.equation, self.settings, self.rng = equation, settings, rng
-        self.explorer, self.progress = Explorer(equation, settings, rng), Progress()
+        self.explorer, self.progress = CollocationSampler(equation, settings, rng), Progress()
         self.losses = torch.zeros(2, dtype=torch.float64, device=equation.device)
 
     @property
@@ -105,7 +105,9 @@ class PolicyIteration:
         progress.steps, progress.age = progress.steps + 1, progress.age + 1
 
         critic = explorer.critic
-        judge = Judge(critic, explorer.batch(critic, max(self.equation.fewer(1024, 512), critic.linear.numel() // 2)))
+        judge = ValidationLoss(
+            critic, explorer.batch(critic, max(self.equation.fewer(1024, 512), critic.linear.numel() // 2))
+        )
         self.losses, progress.error = judge.means, judge.relative_error
         if not self.losses.isfinite().all():
             return
@@ -140,7 +142,7 @@ class PolicyIteration:
         cheap = max(8192 * (self.progress.error < NEARLY), 120_000 // (self.equation.dim + 10))
         return max(self.equation.fewer(2048, 512), 4 * critic.size, min(16 * critic.size, self.equation.fewer(cheap)))
 
-    def _descend(self, critic: Expansion, judge: Judge, loss: float) -> Step:
+    def _descend(self, critic: Expansion, judge: ValidationLoss, loss: float) -> Step:
         """One Gauss-Newton step on fresh points, or `critic` itself if none does as well as `loss`.
 
         With hidden layers the step is implicit in a pseudo-time: it solves 𝓛δQ − inertia·δQ = −𝓛Q. Near its fixed
@@ -165,7 +167,7 @@ class PolicyIteration:
         progress.damping = min(1e3, damping) if shaping else progress.damping
         return Step(critic, loss, 1.0)
 
-    def _grow(self, judge: Judge, step: Step) -> Step:
+    def _grow(self, judge: ValidationLoss, step: Step) -> Step:
         """If the basis held the step back, try each larger one under the same policy, and keep those that pay."""
         progress, stalled = self.progress, step.loss > STALL * judge.loss
         nearly = progress.error < NEARLY
@@ -187,7 +189,7 @@ class PolicyIteration:
                     break
         return step
 
-    def _review(self, judge: Judge, step: Step) -> Expansion:
+    def _review(self, judge: ValidationLoss, step: Step) -> Expansion:
         """When the steps have stalled, stop if the error is small enough, and otherwise add the hidden layers."""
         progress, explorer, critic = self.progress, self.explorer, step.critic
         values = critic.value(self.equation, *self.equation.arguments(judge.batch.z.flatten(0, 1)))

@@ -15,8 +15,8 @@ from hjb_ac.model.equation import Equation
 from hjb_ac.model.sets import Box
 from hjb_ac.solvers.descent.scaling import has_no_zero, keeps_sign
 from hjb_ac.solvers.features.expansion.actor import Greedy, regressors
-from hjb_ac.solvers.features.expansion.coordinates import Chart
-from hjb_ac.solvers.features.expansion.mollifier import Rounding
+from hjb_ac.solvers.features.expansion.coordinates import Transform
+from hjb_ac.solvers.features.expansion.mollifier import Mollifier
 
 LEAST_WIDTH = 0.1  # of a kink that no noise crosses, as a share of the spread of its argument
 
@@ -28,7 +28,7 @@ def _some_actions(equation: Equation, z: Tensor, rng: Rng) -> Tensor:
     )
 
 
-def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Chart:
+def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Transform:
     """A state with a floor is logged if ḡ is singular there, or if it is noisy but still there, like a price."""
     x, first = equation.arguments(z)[-1], equation.dim - equation.state_dim
     logged, floor = torch.zeros_like(x[0], dtype=torch.bool), torch.zeros_like(x[0])
@@ -48,11 +48,11 @@ def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Chart
                 still |= space.low[i].isfinite()
             logged[i] = still | ~value_and_gradient(equation.terminal, edge)[1][:, first + i].isfinite().all(0)
     horizon = float(equation.problem.horizon) if first else 0.0
-    chart = Chart(logged, floor, 0 * floor, 1 + 0 * floor, horizon, horizon / 8 or 1.0, bool(logged.any()))
+    chart = Transform(logged, floor, 0 * floor, 1 + 0 * floor, horizon, horizon / 8 or 1.0, bool(logged.any()))
     return centered(replace(chart, rooted=equation.kinked and equation.timed, endless=equation.endless), x)
 
 
-def centered(chart: Chart, x: Tensor) -> Chart:
+def centered(chart: Transform, x: Tensor) -> Transform:
     """The chart with the centre and the spread of the states x (B, d)."""
     w = chart.warp(x)
     shift, spread = w.median(0).values, robust_spread(w)
@@ -60,7 +60,7 @@ def centered(chart: Chart, x: Tensor) -> Chart:
     return replace(chart, shift=shift, spread=spread.where(~chart.logged, spread.clamp_min(1)))
 
 
-def is_multiplicative(equation: Equation, chart: Chart, z: Tensor, a: Tensor) -> bool:
+def is_multiplicative(equation: Equation, chart: Transform, z: Tensor, a: Tensor) -> bool:
     """Whether V keeps the sign of ḡ, and log |ḡ| is a much simpler function than ḡ: nearer to a quadratic."""
     if not keeps_sign(equation, z, a) or not has_no_zero(equation, z):
         return False
@@ -82,7 +82,7 @@ def ridge(design: Tensor, targets: Tensor, damping: float = 1e-12) -> Tensor:
     return torch.linalg.solve_ex(gram, design.T @ targets)[0].nan_to_num(0, 0, 0)
 
 
-def first_actor(equation: Equation, chart: Chart, z: Tensor, rng: Rng) -> Greedy:
+def first_actor(equation: Equation, chart: Transform, z: Tensor, rng: Rng) -> Greedy:
     """The actor that guesses the centre of the action set."""
     actions, k = equation.actions, equation.actions.dim
     one, other = (equation.diffusion(z[:64], _some_actions(equation, z[:64], rng)) for _ in range(2))
@@ -143,7 +143,7 @@ def _each_alone(times: Tensor, own: Tensor, targets: Tensor) -> Tensor:
     return weights.nan_to_num(0, 0, 0).view(-1, 2, terms).permute(2, 1, 0).contiguous()
 
 
-def fitted(equation: Equation, actor: Greedy, chart: Chart, z: Tensor, a: Tensor) -> Greedy:
+def fitted(equation: Equation, actor: Greedy, chart: Transform, z: Tensor, a: Tensor) -> Greedy:
     """The actor whose guess is the regression of the actions a (B, k) on the points z (B, D)."""
     search, center = actor.search, equation.actions.center
     terms = 10 if equation.wide else max(2, min(10, 200 // equation.dim))
@@ -163,7 +163,7 @@ def fitted(equation: Equation, actor: Greedy, chart: Chart, z: Tensor, a: Tensor
     return replace(actor, chart=chart, weights=weights.view(times.shape[1], features.shape[1], -1))
 
 
-def rounding_of(equation: Equation, z: Tensor, a: Tensor, rng: Rng) -> Rounding | None:
+def rounding_of(equation: Equation, z: Tensor, a: Tensor, rng: Rng) -> Mollifier | None:
     """Each kink's width is the noise that its argument gathers over a path, at the points z that lie nearest to it.
 
     A kink that no point is beyond stays sharp.
@@ -195,7 +195,7 @@ def rounding_of(equation: Equation, z: Tensor, a: Tensor, rng: Rng) -> Rounding 
         widths.append(width.clamp_min(1e-100) if crossed else z.new_zeros(0))
         if lead < 0 and crossed and not peak and y.ndim <= 2 and y[0].numel() == 1 < equation.state_dim:
             lead = len(widths) - 1
-    return Rounding(widths, lead)
+    return Mollifier(widths, lead)
 
 
 def boundary_layer(equation: Equation, z: Tensor, edge: Tensor, a: Tensor) -> float:

@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     def frames(self, critic: Expansion) -> Iterator[Frame]:
         """In blocks that fit the cache. They serve `critic`, and any move of its weights."""
         equation, dim = self.equation, self.equation.dim
-        size = equation.cached_points if equation.wide else max(32, min(2048, (1 << 20) // (dim * max(dim, 32))))
+        size = equation.dimension.block(max(32, min(2048, (1 << 20) // (dim * max(dim, 32)))))
         size = min(size, equation.jumps.block) if equation.jumps else size
         blocks = zip(self.z.flatten(0, 1).split(size), self.a.split(size), strict=True)
         frames = (critic.whole_frame(equation, z, a) for z, a in blocks)
@@ -74,7 +74,7 @@ def scale_of(critic: Expansion, z: Tensor, error: Tensor, size: Tensor, stay: Te
     return Scale(weight.flatten().nan_to_num(0, 0, 0), knee + 1e-300)
 
 
-class Judge:
+class ValidationLoss:
     """The loss of a critic, and of its moves, on points that no step is fitted to.
 
     `means` are those of (𝓛Q)² and of H, and are NaN if most residuals are not finite, or if a coefficient is

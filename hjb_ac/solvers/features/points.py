@@ -10,7 +10,7 @@ from torch import Tensor
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.features import work
-from hjb_ac.solvers.features.expansion.coordinates import Chart
+from hjb_ac.solvers.features.expansion.coordinates import Transform
 
 STEPS = 48
 LIFETIMES = 6.0  # endless paths are followed until the discount is e to the minus this
@@ -18,7 +18,7 @@ HOLLOW = 48  # in more states, paths leave the middle of the start law at once, 
 LOG_RANGE = 6.0  # how far a logged state may go from its starts: a poor policy can spend a fortune down to nothing
 
 
-def pool_times(equation: Equation, chart: Chart, rng: Rng) -> list[float]:
+def pool_times(equation: Equation, chart: Transform, rng: Rng) -> list[float]:
     """Even on the clock. With no end, the steps begin short and grow, as those of a clock that runs backwards."""
     s = torch.linspace(1, 0, STEPS + 1, dtype=rng.dtype, device=rng.device)
     if equation.timed:
@@ -28,7 +28,7 @@ def pool_times(equation: Equation, chart: Chart, rng: Rng) -> list[float]:
 
 
 def simulate_pool(
-    equation: Equation, chart: Chart, policy: Policy, paths: int, spread: float | None, rng: Rng, pace: float = 0.0
+    equation: Equation, chart: Transform, policy: Policy, paths: int, spread: float | None, rng: Rng, pace: float = 0.0
 ) -> Tensor:
     """(STEPS + 1, paths, d) warped states at even times.
 
@@ -90,13 +90,13 @@ def simulate_pool(
     return torch.stack(states)
 
 
-def _confined(equation: Equation, chart: Chart, w: Tensor) -> Tensor:
+def _confined(equation: Equation, chart: Transform, w: Tensor) -> Tensor:
     if equation.region is None:
         return w
     return chart.warp(equation.arguments(equation.confine(equation.at(0.0, chart.unwarp(w))))[-1])
 
 
-def along_paths(equation: Equation, chart: Chart, pool: Tensor, times: int, each: int, rng: Rng) -> Tensor:
+def along_paths(equation: Equation, chart: Transform, pool: Tensor, times: int, each: int, rng: Rng) -> Tensor:
     """(times, each, D) points that share their time by row.
 
     The times crowd to both ends of the clock, as the roots of its polynomials do. The states are those of the pool
@@ -107,7 +107,7 @@ def along_paths(equation: Equation, chart: Chart, pool: Tensor, times: int, each
     t = chart.time_at(torch.lerp(strata, (1 - (math.pi * strata).cos()) / 2, 0.7))
     place = 1 - chart.clock(t)[:, None] + 0.1 * rng.normal(times, each) * rng.uniform(times, each)
     stray = rng.uniform(times, each)
-    early = 0.12 if equation.wide else 0.035  # a wide problem's batches are small, and soon leave the start
+    early = equation.dimension.early
     place = place.where(stray > early + 0.035, rng.uniform(times, each) * (stray > early))
     if equation.state_dim > HOLLOW:  # or the critic would extrapolate to the centre at the first times
         stray = stray * (0.07 + 4 * t[:, None] / chart.horizon).clamp_max(1)
@@ -116,12 +116,12 @@ def along_paths(equation: Equation, chart: Chart, pool: Tensor, times: int, each
     return z
 
 
-def along_endless_paths(equation: Equation, chart: Chart, pool: Tensor, n: int, rng: Rng) -> Tensor:
+def along_endless_paths(equation: Equation, chart: Transform, pool: Tensor, n: int, rng: Rng) -> Tensor:
     """(1, n, d) states of the pool, most of them from its early times, which the discount spares."""
     return _in_pool(equation, chart, pool, rng.uniform(1, n) ** 2, rng.uniform(1, n), rng)
 
 
-def _in_pool(equation: Equation, chart: Chart, pool: Tensor, place: Tensor, stray: Tensor, rng: Rng) -> Tensor:
+def _in_pool(equation: Equation, chart: Transform, pool: Tensor, place: Tensor, stray: Tensor, rng: Rng) -> Tensor:
     """(J, M, D) points, with no time yet, from the shares `place` (J, M) of the pool's steps.
 
     Those with the least `stray` are central.
@@ -133,19 +133,17 @@ def _in_pool(equation: Equation, chart: Chart, pool: Tensor, place: Tensor, stra
     spreads, middle = 0.2 * (spreads + 0.2 * spreads.mean(0)), _middle(equation, chart, pool[0].to(place))
     z = place.new_empty(n, equation.dim)
     columns = z[:, int(equation.timed) :], slices, paths, place - slices, stray.flatten(), sizes
-    blocks = (column.split(equation.cached_points if equation.wide else n) for column in columns)
+    blocks = (column.split(equation.dimension.block(n)) for column in columns)
     for x, step, path, beyond, far, size in zip(*blocks, strict=True):
         w = torch.lerp(pool[step, path].to(place), pool[step + 1, path].to(place), beyond[:, None])
         # In high dimension no start lies near the middle of its law, which is where users look first.
-        reach = (far / 0.025).clamp_max(1)[:, None]
-        if equation.wide:  # distances add up over the states, and so would the jitter
-            reach, size = reach.square(), size * reach.square()
+        reach, size = equation.dimension.tapered((far / 0.025).clamp_max(1)[:, None], size)
         w = torch.lerp(middle, w, reach)
         x.copy_(chart.unwarp(_confined(equation, chart, w + spreads[step] * size * rng.normal(*w.shape))))
     return z.view(*shape, -1)
 
 
-def _middle(equation: Equation, chart: Chart, starts: Tensor) -> Tensor:
+def _middle(equation: Equation, chart: Transform, starts: Tensor) -> Tensor:
     """(d,) the warped mean of the start law. A wide problem's few `starts` (paths, d) would miss it by far."""
     if equation.wide:
         with suppress(NotImplementedError):

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from hjb_ac.calculus.autodiff import value_and_gradient
 from hjb_ac.common.tensors import robust_spread
 from hjb_ac.model.equation import Equation
-from hjb_ac.solvers.features.expansion.coordinates import Chart
+from hjb_ac.solvers.features.expansion.coordinates import Transform
 from hjb_ac.solvers.features.expansion.sums import sums
 from hjb_ac.solvers.features.measure import ridge
 
@@ -34,7 +34,7 @@ def _split(grad: Tensor, y: Tensor) -> list[Tensor]:
     return square + [pad(q, (len(p), 1)) for q in directions]
 
 
-def summaries_of(equation: Equation, chart: Chart, z: Tensor, a: Tensor) -> Tensor:
+def summaries_of(equation: Equation, chart: Transform, z: Tensor, a: Tensor) -> Tensor:
     """(n, 2d + 1) rows of `sums`, standardised over the points z (B, D), where the actions are a (B, k).
 
     They come from ḡ, η, the running cost, and the sizes of the drift and the noise.

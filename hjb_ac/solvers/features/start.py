@@ -9,17 +9,17 @@ from hjb_ac.common.tensors import typical
 from hjb_ac.model.equation import HorizonEquation
 from hjb_ac.model.terms.stopping import delay_of
 from hjb_ac.solvers.features import discounted, growth, measure, work
-from hjb_ac.solvers.features.collocation import Explorer
-from hjb_ac.solvers.features.expansion.coordinates import Chart
+from hjb_ac.solvers.features.collocation import CollocationSampler
+from hjb_ac.solvers.features.expansion.coordinates import Transform
 from hjb_ac.solvers.features.expansion.critic import Expansion
-from hjb_ac.solvers.features.newton import Batch, Judge, errors_of
+from hjb_ac.solvers.features.newton import Batch, ValidationLoss, errors_of
 from hjb_ac.solvers.features.reduction import summaries_of
 from hjb_ac.solvers.features.riccati import early_pace, sweep
 
 SETTLED = 8  # times that the dynamics may act within the terminal layer, before it is narrowed to one
 
 
-def first_critic(explorer: Explorer) -> None:
+def first_critic(explorer: CollocationSampler) -> None:
     equation, settings, rng = explorer.equation, explorer.settings, explorer.rng
     z = equation.sample(equation.fewer(1024, 384), rng)
     chart = measure.first_chart(equation, z, rng, logs=settings.uses("logs"))
@@ -28,14 +28,14 @@ def first_critic(explorer: Explorer) -> None:
     explorer.critic = _in_units(explorer)
 
 
-def _summaries(explorer: Explorer, chart: Chart, z: Tensor) -> Tensor | None:
+def _summaries(explorer: CollocationSampler, chart: Transform, z: Tensor) -> Tensor | None:
     equation = explorer.equation
     if not equation.wide:
         return None
     return summaries_of(equation, chart, z, equation.at_rest(z))
 
 
-def _from_the_end(explorer: Explorer, chart: Chart, z: Tensor) -> None:
+def _from_the_end(explorer: CollocationSampler, chart: Transform, z: Tensor) -> None:
     equation, settings, rng = explorer.equation, explorer.settings, explorer.rng
     wide = equation.confine(torch.cat(equation.segments(512, rng))) if equation.kinked else z
     rounding = measure.rounding_of(equation, wide, explorer.actor.guess(equation, wide), rng)
@@ -69,7 +69,7 @@ def _from_the_end(explorer: Explorer, chart: Chart, z: Tensor) -> None:
         _try_sweep(explorer)
 
 
-def _pace(explorer: Explorer, equation: HorizonEquation, z: Tensor, sweeps: bool) -> float:
+def _pace(explorer: CollocationSampler, equation: HorizonEquation, z: Tensor, sweeps: bool) -> float:
     """The rate of the dynamics under the first policies. It is measured off the budget, being so cheap."""
     pace = equation.pace(lambda z: explorer.actor.act(equation, explorer.critic, z))
     pace += equation.stiff.fastest if equation.stiff else 0.0
@@ -78,7 +78,7 @@ def _pace(explorer: Explorer, equation: HorizonEquation, z: Tensor, sweeps: bool
     return max(pace, early_pace(equation, explorer.actor, z[: max(64, 3 * equation.dim), 1:]))
 
 
-def _try_sweep(explorer: Explorer) -> None:
+def _try_sweep(explorer: CollocationSampler) -> None:
     """Keep the sweep's quadratic if it halves the residual."""
     equation, plain, actor, z = explorer.equation, explorer.critic, explorer.actor, explorer.draw(2048)
     x = z[explorer.rng.integers(len(z), equation.fewer(256, 24) if equation.wide else max(256, 6 * equation.dim)), 1:]
@@ -89,7 +89,7 @@ def _try_sweep(explorer: Explorer) -> None:
     rows = explorer.rows(equation.fewer(1024), 64, explorer.rng)
 
     def loss() -> float:
-        return Judge(explorer.critic, Batch(equation, rows, explorer.policy(rows.flatten(0, 1)))).loss
+        return ValidationLoss(explorer.critic, Batch(equation, rows, explorer.policy(rows.flatten(0, 1)))).loss
 
     before, known = loss(), {"quadratic": quadratic, "rounding": plain.rounding, "summaries": plain.summaries}
     explorer.critic = growth.smallest(equation, plain.chart, z, False, **known)
@@ -101,7 +101,7 @@ def _try_sweep(explorer: Explorer) -> None:
         explorer.critic, explorer.actor = plain, actor
 
 
-def _in_units(explorer: Explorer) -> Expansion:
+def _in_units(explorer: CollocationSampler) -> Expansion:
     """The critic with its `duration`, and with the `scale` of what N has to add."""
     critic, discount = explorer.critic, explorer.equation.discount
     frames = list(explorer.batch(critic, explorer.equation.fewer(1024)).frames(critic))

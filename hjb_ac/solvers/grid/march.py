@@ -171,6 +171,9 @@ def _back(scheme: Scheme, times: Array, values: Array, count: int, tune: bool) -
             anchor = (backward * anchor + trapezoid * (values + step / 2 * rate)) / inertia
         if not j and equation.actions.dim:
             guess = _monotone_step(scheme, values, step, True)
+        elif scheme.steered and equation.exit is not None:
+            # An extrapolation bends beside the boundary, and the action would turn off the noise that reaches it.
+            guess = scheme.evaluate(guess, scheme.stencil.changes(guess), anchor, inertia, True)
         if tune and j in (0, 2, len(steps) // 2):
             _tune(scheme, guess)
         actions = scheme.a
@@ -191,7 +194,7 @@ def march(scheme: Scheme, times: Array) -> Table:
     equation, (times, values) = scheme.equation, scheme.opening(times)
     periods, size = stretches(times), values[_kept_nodes(scheme)].size * (1 + equation.actions.dim)
     count = max(FEWEST_IN_A_PERIOD, max(FEWEST_SLICES, MOST_NUMBERS // size) // len(periods))
-    kept, slices = [], []
+    kept, slices = list[Array](), list[Slice]()
     for period in reversed(periods):
         if slices:
             values = exercised(values, equation.stopping_cost(scheme.z).numpy(), scheme.stencil.shape)

@@ -110,7 +110,7 @@ class ActorCritic:
             return
         if dated := self.equation.dates is not None:
             draws = [unbiased_targets(self.equation, state, self.sizes.points, self.rng)[:5] for _ in range(LEVELLING)]
-            samples = Samples(*(torch.cat(column) for column in zip(*draws, strict=True)))
+            samples = Samples._make([*map(torch.cat, zip(*draws, strict=True)), None])
         else:
             samples = targets_of(self.equation, state, self.sizes.points, self.rng, plain=True).samples
         left = remainder(self.equation, state.critic, samples)

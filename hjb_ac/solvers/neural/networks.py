@@ -17,7 +17,7 @@ from hjb_ac.model.controls.newton import Hamiltonian, Search, hamiltonian_of
 from hjb_ac.model.equation import Equation
 from hjb_ac.model.terms.dates import SAME
 from hjb_ac.solvers.features.expansion.coordinates import SOONEST
-from hjb_ac.solvers.features.expansion.mollifier import Rounding
+from hjb_ac.solvers.features.expansion.mollifier import Mollifier
 from hjb_ac.solvers.features.measure import ridge
 from hjb_ac.solvers.neural.dates import Exercise, phase, root
 from hjb_ac.solvers.neural.layers import Layers
@@ -257,7 +257,7 @@ class NeuralCritic:
     scale: float
     network: Network
     reach: Tensor | None = None  # (n,): the size of y that training has met, in even cells of the clock
-    rounding: Rounding | None = None
+    rounding: Mollifier | None = None
     delay: float = 0.0
     exercise: Exercise | None = None
     hints: Tensor | None = None  # (2, n): the centre and the spread of further inputs, which tell how near kinks are

@@ -143,7 +143,7 @@ def remainder(equation: Equation, critic: NeuralCritic, samples: Samples) -> Rem
             derivative(part, z, graph=False)[:, -len(unit) :] * unit for part in (known, factor, *u.T[len(unit) :])
         )
     parts = samples.value - known, samples.costate * unit - slope, factor, rise, u, waves, lines, torch.cat(others, 1)
-    return Remainder(*(part.detach() for part in parts), critic.frame.stretch(samples.z))
+    return Remainder(*(part.detach() for part in (*parts, critic.frame.stretch(samples.z))))
 
 
 def _errors(found: Tensor, grad: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from hjb_ac.calculus.autodiff import derivative, jacobian
 from hjb_ac.calculus.kinks import Rounder
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
-from hjb_ac.solvers.features.expansion.mollifier import Rounding
+from hjb_ac.solvers.features.expansion.mollifier import Mollifier
 from hjb_ac.solvers.neural.stepping import advanced, drift_of, point, resolvents, stiff_part
 
 LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, all tried at once
@@ -68,7 +68,7 @@ def mollified(equation: Equation, x: Tensor) -> Equation:
         return equation
     (seen := Rounder())(equation.payoff, x)
     squares = (y.var(-1, keepdim=True, correction=0) if peak else y.square() for y, peak in seen.kinks)
-    rounding = Rounding([(BLUNT * square.mean(0).sqrt()).clamp_min(1e-100) for square in squares], -1)
+    rounding = Mollifier([(BLUNT * square.mean(0).sqrt()).clamp_min(1e-100) for square in squares], -1)
     return equation.paying(lambda x: rounding.lift(equation, x, torch.ones_like(x[:, 0]))[0])
 
 

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from hjb_ac.calculus.autodiff import Function
 from hjb_ac.common.tensors import Rng, robust_spread
 from hjb_ac.model.controls.newton import hamiltonian_of
-from hjb_ac.model.criteria.along_paths import RoamingEquation
+from hjb_ac.model.criteria.along_paths import PathSampledEquation
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.features.measure import first_chart
@@ -242,7 +242,7 @@ def first_teacher(
 
 def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> Course:
     """With as few steps as the dynamics allow. Under noise, more paths tell more than more points of each."""
-    assert isinstance(equation, RoamingEquation)
+    assert isinstance(equation, PathSampledEquation)
     paths = walk(equation, teacher.policy, course.plain(teacher.starts[:16]), tame, rng := equation.rng(0, "pace"))
     z = paths.z[:-1].flatten(0, 1)[rng.integers(16 * len(course.calm), 64)]
     steered, free = (

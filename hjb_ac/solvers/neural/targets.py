@@ -24,7 +24,7 @@ from hjb_ac.solvers.neural.stepping import BUSY, jacobians_at, mean_jacobians, p
 from hjb_ac.solvers.neural.stopping import penalised
 
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
-# Times the 99th percentile: a larger residual is cut, as only long steps reach its point. The second is for a singular one.
+# Times the 99th percentile: a larger residual is cut, as only long steps reach it. A singular one has the second.
 STRAY = 5.0, 30.0
 FEW_STATES = 4  # beyond, the balance counts for less: it is one noisy number a point, beside d of the costate
 RIDGES = 7.0, 16.0  # over the span: the rates at which paths part where there is no ridge, and at a sharp one
@@ -82,7 +82,7 @@ def _evaluated(equation: Equation, state: State, points: int, rng: Rng, **how: A
 
 
 def unbiased_targets(equation: Equation, state: State, points: int, rng: Rng) -> Samples:
-    """The values alone, along the process itself. No outlier is cut, as a singular residual has most of its mean there."""
+    """The values alone, along the process itself. No outlier is cut, as a singular residual has its mean there."""
     _, paths, found = _evaluated(equation, state, points, rng, plain=True)
     error, killing = (part.nan_to_num(0, 0, 0).view(len(paths.z), -1) for part in (found.error, found.killing))
     value = found.value + quadrature(equation, paths, killing).to_come(error).flatten()

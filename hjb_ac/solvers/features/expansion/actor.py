@@ -6,14 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from hjb_ac.common.tensors import in_blocks
 from hjb_ac.model.controls.newton import Hamiltonian, Search, hamiltonian_of
 from hjb_ac.model.equation import Equation
-from hjb_ac.solvers.features.expansion.coordinates import Chart, chebyshev
+from hjb_ac.solvers.features.expansion.coordinates import Transform, chebyshev
 from hjb_ac.solvers.features.expansion.critic import Expansion
 
 
-def regressors(chart: Chart, equation: Equation, z: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+def regressors(chart: Transform, equation: Equation, z: Tensor, terms: int) -> tuple[Tensor, Tensor]:
     """Polynomials in the clock (B, terms), and (B, F): 1, y, and any logged state itself, for actions in proportion.
 
     In a wide problem each action has one regressor, (B, k): its own state if there is one for each, or else 0.
@@ -34,7 +33,7 @@ class Greedy:
     `steered` lists the noisy coordinates if the action changes the noise, and is empty otherwise.
     """
 
-    chart: Chart
+    chart: Transform
     search: Search
     steered: Tensor
     weights: Tensor
@@ -65,8 +64,10 @@ class Greedy:
 
     @torch.no_grad()
     def act(self, equation: Equation, critic: Expansion, z: Tensor, *, unrolled: bool = False) -> Tensor:
-        if equation.wide and len(z) > equation.cached_points and not unrolled:
-            return in_blocks(partial(self.act, equation, critic), z, equation.cached_points)
+        best = partial(self._best, equation, critic, unrolled)
+        return best(z) if unrolled else equation.dimension.in_blocks(best, z)
+
+    def _best(self, equation: Equation, critic: Expansion, unrolled: bool, z: Tensor) -> Tensor:
         guess = self.guess(equation, z)
         if not self.corrections:
             return guess

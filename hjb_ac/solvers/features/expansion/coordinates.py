@@ -11,7 +11,7 @@ SOONEST = 1e-12  # the least factor of a width or a delay, which are divided by
 
 
 @dataclass(frozen=True)
-class Chart:
+class Transform:
     """yᵢ = (xᵢ − shiftᵢ)/spreadᵢ, with log(xᵢ − floorᵢ) in place of xᵢ where `logged`. All four are (d,).
 
     With a horizon T, time becomes the clock s = (τ/T + log(1 + τ/layer)/log(1 + T/layer))/2 of the time left τ,

@@ -14,10 +14,10 @@ from hjb_ac.calculus.trace import as_jet, differentiate
 from hjb_ac.model.equation import Equation
 from hjb_ac.model.terms.stopping import obstacle
 from hjb_ac.solvers.features.expansion.basis import Features, Hidden, Motion, Quadratic
-from hjb_ac.solvers.features.expansion.coordinates import SOONEST, Chart, chebyshev
+from hjb_ac.solvers.features.expansion.coordinates import SOONEST, Transform, chebyshev
 from hjb_ac.solvers.features.expansion.frame import Frame, Residual, Rows
 from hjb_ac.solvers.features.expansion.jumps import landings_of
-from hjb_ac.solvers.features.expansion.mollifier import Rounding
+from hjb_ac.solvers.features.expansion.mollifier import Mollifier
 from hjb_ac.solvers.features.expansion.noises import ManyNoises, Noises, motion_of, on_few_noises
 from hjb_ac.solvers.features.expansion.sums import sum_jets, sums
 
@@ -43,7 +43,7 @@ class Expansion:
     In a wide problem, the `summaries` of y stand in for it.
     """
 
-    chart: Chart
+    chart: Transform
     multiplicative: bool
     derived_shift: Tensor
     derived_spread: Tensor
@@ -54,7 +54,7 @@ class Expansion:
     scale: float = 1.0
     duration: float = 1.0  # the horizon, or the time that a path usually lasts
     drifts: list[int] = field(default_factory=list)  # of stored runs: the states whose `free_drift` is a coordinate
-    rounding: Rounding | None = None
+    rounding: Mollifier | None = None
     level: float = 0.0  # added to the ḡ of an endless problem
     offset: float = 0.0  # added to Q, if it is multiplicative about another value than 0
     delay: float = 0.0  # of stopping, where m = 1

@@ -19,7 +19,7 @@ MOST_MARKS, NUDGE = 8, 1e-4
 
 
 @dataclass(frozen=True)
-class Rounding:
+class Mollifier:
     """The i-th kink is rounded over m·`widths[i]`, where the critic's factor m is 0 wherever Q must equal ḡ.
 
     `lead` is the kink whose argument is a coordinate too, or −1.

@@ -8,14 +8,14 @@ from torch import Tensor
 from hjb_ac.calculus.diffusion import Diagonal, Diffusion
 from hjb_ac.calculus.jet import Jet
 from hjb_ac.solvers.features.expansion.basis import Motion
-from hjb_ac.solvers.features.expansion.coordinates import Chart
+from hjb_ac.solvers.features.expansion.coordinates import Transform
 from hjb_ac.solvers.features.expansion.sums import Walk
 
 
 class Noises:
     """The r columns of Φ that are not zero, at the points z (B, D). `unit` is the noises' own diffusion."""
 
-    def __init__(self, chart: Chart, z: Tensor, drift: Tensor, diffusion: Diffusion):
+    def __init__(self, chart: Transform, z: Tensor, drift: Tensor, diffusion: Diffusion):
         self.first, self.drift, self.diffusion = z.shape[1] - len(chart.shift), drift, diffusion
         x = z[:, self.first :]
         self.y, (self.slope, bend) = chart.states(x), chart.derivatives(x)
