@@ -56,8 +56,8 @@ def test_the_horizon_example_matches_finite_differences(heater):
 
 
 def test_the_examples_are_short_and_are_the_tutorial():
-    tutorial = (ROOT / "docs" / "own-problems.md").read_text()
-    for name in ("channel", "heater"):
+    tutorial = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in ("own-problems", "boundaries"))
+    for name in ("channel", "heater", "barrier"):
         source = (ROOT / "docs" / "examples" / f"{name}.py").read_text()
         assert len(source.splitlines()) < 40 and source in tutorial
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import LIGHT, NEURAL, example, variant
+from helpers import LIGHT, NEURAL, example, variant, weights
 from small import Option, Queue, Steered
 
 import hjb_ac as hjb
@@ -111,11 +111,20 @@ def test_the_sum_of_a_singular_residual_has_no_bias(power):
     assert total == pytest.approx((0.3 ** (1 + power) + 0.7 ** (1 + power)) / (1 + power), rel=1e-3)
 
 
-def test_the_networks_take_the_better_of_going_on_and_stopping():
+def test_a_run_of_the_networks_resumes_to_the_same_answer(cli):
+    settings = ["problem=bermudan_basket", "dim=4", "problem.dates=2", *LIGHT, "effort=0.02", "wandb.mode=disabled"]
+    assert cli(*settings, "hydra.run.dir=whole")[0] == cli(*settings, "hydra.run.dir=parts", "max_steps=2")[0] == 0
+    assert cli("resume=parts", "max_steps=null")[0] == 0 and torch.equal(weights("whole"), weights("parts"))
+
+
+def test_the_networks_take_the_better_of_going_on_and_stopping(tmp_path):
     solution = hjb.solve(variant(AmericanPut, exercise_times=QUARTERS), NEURAL, *LIGHT, effort=0.05)
     x = torch.linspace(32, 40, 9).double()[:, None]
     assert solution.value(0.5 - 1e-6, x) == pytest.approx(solution.value(0.5, x), abs=1e-3)
     assert solution.value(0.0, [36.0]) == pytest.approx(price(0.0, 36.0), rel=0.02)
+    solution.export(tmp_path / "rule.pt2")
+    t, x = torch.full((9,), 0.5), x.float()
+    assert torch.equal(torch.export.load(tmp_path / "rule.pt2").module()(t, x)[1], solution.stop(t, x))
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,16 @@
 """Runs on a second device give the CPU's numbers, whatever way the problem keeps its constants."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
-from helpers import DESCENT, LIGHT, Brownian, example, variant
+from helpers import DESCENT, LIGHT, NEURAL, Brownian, example, model_of, variant
 from second_device import FAR, NEAR, SecondDevice
+from small import Walk, around
 
 import hjb_ac as hjb
+from hjb_ac.runs.build import build_learner
 
 Heater = example("heater", "Heater")
 BRIEF = [*LIGHT, "max_steps=2", "schedule.batch=16", "optimizer=adam"]
@@ -54,6 +58,23 @@ def test_constants_follow_the_solver(problem):
 
 def test_policy_iteration_gives_the_same_numbers_on_another_device():
     assert_same_on_both(Heater(), [0.5, [15.0]], *LIGHT, "max_steps=1")
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        {"boundaries": [hjb.Absorb(0, low=-2.0), hjb.Periodic(1, -math.pi, math.pi)]},
+        {"exercise_times": [0.5], "stopping_cost": lambda self, t, x: (x[:, 0] + 1).relu()},
+    ],
+)
+def test_the_networks_keep_boundaries_dates_and_a_rate_on_the_equations_device(members):
+    shared = {"states": around(0.0, 0.0), "terminal_cost": lambda self, x: x[:, 0] * x[:, 1].cos()}
+    problem = variant(Walk, discount=lambda self, t, x, a: t, **shared, **members)
+    learner = build_learner(model_of(NEURAL, "effort=0.02", problem=problem))
+    with torch.device("meta"):
+        while learner.step < learner.total_steps:
+            learner.update()
+    assert learner.neural.done and learner.loss_sums.isfinite().all()
 
 
 def test_constants_that_are_on_the_device_already():

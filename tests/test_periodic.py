@@ -109,6 +109,11 @@ def test_a_state_that_is_not_periodic_is_refused(problem, message):
         hjb.solve(problem)
 
 
+def test_a_kink_at_the_seam_needs_a_grid():
+    with pytest.raises(hjb.InputError, match="has a kink or a jump"):
+        hjb.solve(variant(Compass, terminal_cost=lambda self, x: x[:, 0] ** 2), NEURAL)
+
+
 def test_both_ends_are_needed():
     with pytest.raises(hjb.InputError, match="needs both low and high"):
         hjb.Periodic(0, high=1.0)

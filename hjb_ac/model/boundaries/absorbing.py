@@ -23,7 +23,7 @@ def open_region(space: Space) -> None:
     """Drop each end of the region that lies on an absorbing face or beyond it, so that paths can cross that face."""
     if not isinstance(space.exit, Box) or not isinstance(space.region, Box):
         return
-    for state in range(space.dim):
+    for state in sorted({*space.exit.faces[0], *space.exit.faces[1]}):
         (low, high), (first, last) = space.ends(space.region, state), space.ends(space.exit, state)
         if not max(low, first) < min(high, last):
             raise InputError(f"State {state} stays in [{low:g}, {high:g}], where the process has ended: move an end.")

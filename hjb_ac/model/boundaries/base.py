@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 
 from hjb_ac.common.errors import InputError
-from hjb_ac.model.sets import Box, Domain
+from hjb_ac.model.sets import Box, Domain, Reals
 
 
 @dataclass
@@ -26,9 +26,10 @@ class Space:
 
     def with_ends(self, box: Domain | None, state: int, low: float, high: float) -> Box | None:
         """The box with other ends in one state. None stands for all of ℝᵈ."""
-        ends = [(low, high) if i == state else self.ends(box, i) for i in range(self.dim)]
-        moved = Box(*zip(*ends, strict=True))
-        return None if moved.free else moved
+        old = box or Reals(self.dim)
+        lows, highs = old.low.clone(), old.high.clone()
+        lows[state], highs[state] = low, high
+        return None if (moved := Box(lows, highs)).free else moved
 
 
 class Boundary(ABC):

@@ -23,7 +23,7 @@ from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.targets import NEGLIGIBLE, credible, targets_of
 
 CRITIC_RATE = 0.007
-SHY = 0.3
+SHY = 0.3  # of the usual first weights on the states, where hints tell more: what they add at random must be unlearnt
 ROOM = 4.0  # the network's unit, over what it has to fit: its weights then stay small, and its sines smooth
 LEAST_UNIT = 0.03  # of an action's usual size, for a teacher whose action hardly varies
 
