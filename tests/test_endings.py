@@ -62,7 +62,7 @@ def test_a_layer_is_as_deep_as_noise_carries_a_path_against_the_drift():
     equation = equation_of(problem, torch.float64)
     layers = layers_of(equation, [equation.at_rest], rng := equation.rng(0, ""))
     assert layers.widths.tolist() == pytest.approx([0.2, 2, 2, 2])
-    assert not layers.factor(equation.region, equation.boundary(32, rng)).any()
+    assert not layers.factor(equation, equation.boundary(32, rng)).any()
 
 
 class Ripening(Steered):

@@ -158,6 +158,10 @@ class Coefficients(ABC):
         """γ: (B,), or a number if it is constant."""
         return self.problem.discount(*self.arguments(z), a) if self.discount_varies else self.discount
 
+    def rates(self, z: Tensor, a: Tensor) -> Tensor:
+        """γ, (B,)."""
+        return self.rate(z, a) + torch.zeros_like(z[:, 0])
+
     def diffusion(self, z: Tensor, a: Tensor) -> Diffusion:
         """Φ of the states alone, without time."""
         phi = self.problem.diffusion(*(arguments := self.arguments(z)), a)

@@ -45,7 +45,7 @@ def _outputs(equation: Equation, z: Tensor, raw: Tensor, nodes: Tensor | None) -
     drift, diffusion = equation.dynamics(z, a)
     optional = {"stopping cost": equation.stopping_cost(z)} if equation.stops else {}
     if equation.discount_varies:
-        optional["discount"] = torch.as_tensor(equation.rate(z, a))
+        optional["discount"] = equation.rates(z, a)
     if equation.roams and (domain := equation.exit) is not None:
         shape = (
             torch.cat([domain.low, domain.high]) if isinstance(domain, Box) else domain.eta(equation.arguments(z)[-1])

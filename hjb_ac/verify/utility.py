@@ -36,7 +36,7 @@ def _outcomes(
                     continue
                 z, a = states[i], policy(states[i])
                 totals[i] += equation.cost(z, a) * (stride * dt) * kept[i]
-                kept[i] *= torch.as_tensor(-equation.rate(z, a) * stride * dt, dtype=kept.dtype).exp()
+                kept[i] *= (-equation.rates(z, a).to(kept) * stride * dt).exp()
                 move = Step(equation, z, a)
                 noise = move.diffusion.apply(increments[-1] if stride == 1 else increments[0] + increments[1])
                 for part in range(step - stride, step) if equation.jumps else ():  # every control meets the same marks

@@ -19,7 +19,7 @@ def paces(equation: Equation) -> np.ndarray:
     drift, diffusion = equation.dynamics(z, a := equation.admissible(z, a.repeat(SAMPLES + 1, 1)))
     columns = [*drift.T, *diffusion.variance.expand_as(drift).T, equation.cost(z, a)]
     columns += [equation.stopping(z)] if equation.stops_anytime else []
-    columns += [torch.as_tensor(equation.rate(z, a))] if equation.discount_varies else []
+    columns += [equation.rates(z, a)] if equation.discount_varies else []
     columns += [equation.jumps.rates(z, a, equation.jumps.rule).sum(1)] if equation.jumps else []
     seen = torch.stack(columns, 1).nan_to_num(0, 0, 0).view(SAMPLES + 1, POINTS, -1).double().cpu().numpy()
     bends = np.abs(np.diff(seen, 2, 0)).mean(1) / (np.abs(seen).mean(1).max(0) + 1e-300)
