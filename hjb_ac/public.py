@@ -4,7 +4,9 @@ from hjb_ac.calculus.diffusion import Diagonal
 from hjb_ac.common.errors import AccuracyWarning, DivergedError, HJBError, InputError
 from hjb_ac.common.registry import register
 from hjb_ac.model.boundaries.absorbing import Absorb
+from hjb_ac.model.boundaries.constraining import Constrain
 from hjb_ac.model.boundaries.periodic import Periodic
+from hjb_ac.model.boundaries.reflecting import Reflect
 from hjb_ac.model.problem import HorizonProblem, Problem
 from hjb_ac.model.sets import Ball, Box, Domain, Orthant, Reals
 from hjb_ac.problems.construction import construct
@@ -17,6 +19,7 @@ __all__ = [
     "AccuracyWarning",
     "Ball",
     "Box",
+    "Constrain",
     "Diagonal",
     "DivergedError",
     "Domain",
@@ -27,6 +30,7 @@ __all__ = [
     "Periodic",
     "Problem",
     "Reals",
+    "Reflect",
     "Sampler",
     "Solution",
     "builtin",

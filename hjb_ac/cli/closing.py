@@ -49,6 +49,9 @@ def closing_text(summary: dict[str, Any], config: Config) -> str:
         lines.append(f"Monte Carlo, {mode}: {figures}  ({result['capped_share']:.2%} of paths capped)")
         if "bias" in result:
             lines.append(f"  The time step's bias has a mean square near {result['bias']:.1e}.")
+    if "average_cost" in summary:
+        error = f" ± {summary['average_cost_error']:.1e}" if "average_cost_error" in summary else ""
+        lines.append(f"Long-run average: {summary['average_cost']:.7g}{error}.")
     if "value_error" in summary:
         lines.append(
             f"Estimated with no exact answer: value error {summary['value_error']:.1e}, regret {summary['regret']:.1e}."

@@ -43,7 +43,7 @@ def sketch(actor: Actor, critic: Critic, points: int = 80) -> dict[str, Any]:
     paths = sample_paths(equation, actor, starts, dt=dt, max_steps=2 * points, rng=rng, stop=stop_rule(critic))
     label, position, z = equation.slices(torch.linspace(0, 1, points).to(starts)[:, None])[0]
     value, policy = equation.exact("value", z), equation.exact("policy", z)
-    lines = {"Value": (equation.sign * critic(z), value)}
+    lines = {"Value": (equation.reported(critic(z)), value)}
     if equation.actions.dim:
         index = (equation.actions.dim - 1) * equation.timed  # that of the coordinate which the line moves
         lines[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]

@@ -56,6 +56,7 @@ def _calls(equation: Coefficients, z: Tensor) -> list[Call]:
     calls += [(problem, "exit_cost", arguments[:-1])] * equation.own_exit_cost
     calls += [(problem, "discount", arguments)] * equation.discount_varies
     calls += [(problem, "stopping_cost", arguments[:-1])] * equation.stops + [(actions, "project", arguments[-1:])]
+    calls += [(problem, "regime_rates", arguments)] * bool(equation.regimes)
     if problem.jumps is not None:
         marks = Rng(0, "calls").draw(problem.jumps, len(z)).to(z)
         calls += [(problem, name, (*arguments, marks)) for name in ("jump_rate", "jump")]

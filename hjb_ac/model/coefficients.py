@@ -10,16 +10,16 @@ from torch import Tensor
 
 from hjb_ac.calculus.diffusion import Diagonal, Diffusion, as_diffusion
 from hjb_ac.common.tensors import Rng, moved, pin
+from hjb_ac.model.boundaries.constraining import Constrain, Constraints
 from hjb_ac.model.boundaries.periodic import Circles
-from hjb_ac.model.optional import boundaries_of, has_exit_cost
-from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.boundaries.reflecting import Reflect, Reflection
+from hjb_ac.model.boundaries.walls import Walls
+from hjb_ac.model.optional import boundaries_of, has_exit_cost, is_ergodic, reads_regime
+from hjb_ac.model.problem import OF_STATES, AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.regimes import InAnyRegime, given_regime, lifted, padded
 from hjb_ac.model.sets import Domain, NoActions
 from hjb_ac.model.terms.dates import Dates
 from hjb_ac.model.validation.declared import declared_space, law_of
-
-OF_STATES = (
-    "drift diffusion running_cost discount constrain terminal_cost exit_cost stopping_cost jump_rate jump".split()
-)
 
 
 class Coefficients(ABC):
@@ -28,8 +28,9 @@ class Coefficients(ABC):
     roams = False  # whether the states that matter are those that paths reach, and not all of a bounded domain
     endless = False
     loudness = 1.0  # the factor of the problem's own noise
+    average = 0.0  # the long-run cost, if Q is relative to it: `cost` is then the excess over that
     dim: int  # of z
-    state_dim: int
+    state_dim: int  # the regime counts, as the last
     region: Domain | None  # the set that x stays in
     exit: Domain | None  # the set that the process ends on leaving
     dates: Dates | None = None  # on which alone it may stop
@@ -45,15 +46,24 @@ class Coefficients(ABC):
             pin(self.problem, "states", law)
         self.actions: Domain = self.problem.actions
         space, timed = declared_space(problem), isinstance(problem, HorizonProblem)
-        self.state_dim, self.dim = space.dim, space.dim + timed
+        self.continuous_dim, self.regimes = space.dim, int(problem.regimes) if reads_regime(problem) else 0
+        self.unpadded: dict[str, Callable[..., Any]] = {}  # with regimes, the functions whose shapes are the user's
+        if self.regimes:
+            space = lifted(space)
+            self._lift(timed)
+        self.state_dim, self.dim, self.ergodic = space.dim, space.dim + timed, is_ergodic(problem)
         self.region, self.exit = (part and moved(part, dtype, device) for part in (space.region, space.exit))
         self.circles = Circles(space, dtype, device) if space.periods else None
         for name in OF_STATES if self.circles else ():
-            if self.circles and callable(function := getattr(self.problem, name)) and defines(problem, name):
+            if self.circles and callable(function := getattr(self.problem, name)) and self._has(name):
                 pin(self.problem, name, self.circles.wrapping(function, timed and name != "terminal_cost"))
         self.discount_varies = callable(problem.discount)
         self.discount = 1.0 if self.discount_varies else float(problem.discount)  # `equation_of` finds the usual rate
         self.sign = -1.0 if problem.maximize else 1.0
+        reflecting, constraining = ([f for f in space.faces if isinstance(f.wall, k)] for k in (Reflect, Constrain))
+        self.walls = Walls(space.faces, space.dim, dtype, device) if space.faces else None
+        self.reflection = Reflection(reflecting, space.dim, self.sign, dtype, device) if reflecting else None
+        self.constraints = Constraints(constraining, space.dim, dtype, device) if constraining else None
         self.off_bounds = False
         self.misplaced: list[str] = []  # the functions that cannot run on this device
         self.stops = defines(problem, "stopping_cost")
@@ -64,6 +74,21 @@ class Coefficients(ABC):
         self.endings = [last] * ((timed or self.exit is not None) and (defines(problem, last) or not self.stops))
         self.endings += ["stopping_cost"] * self.stops  # ḡ is the least of these costs
         self.own_exit_cost = timed and self.exit is not None and has_exit_cost(problem)  # other than ḡ
+
+    def _has(self, name: str) -> bool:
+        return self.regimes > 0 if name == "regime_rates" else defines(self.source, name)
+
+    def _lift(self, timed: bool) -> None:
+        problem, own = self.problem, copy.copy(self.problem)  # its methods must find one another as they were written
+        pin(problem, "states", InAnyRegime(problem.states, self.regimes))
+        if not callable(problem.regime_rates):
+            table = torch.as_tensor(problem.regime_rates, dtype=self.dtype, device=self.device)
+            pin(problem, "regime_rates", lambda *given: table.expand(len(given[-1]), -1, -1))
+        for name in (*OF_STATES, "exact_value", "exact_policy"):
+            if callable(function := getattr(own, name)) and self._has(name):
+                place = int(timed and name != "terminal_cost")
+                self.unpadded[name] = given_regime(function, place, self.regimes)
+                pin(problem, name, padded(name, self.unpadded[name], place))
 
     @abstractmethod
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self: ...
@@ -112,6 +137,7 @@ class Coefficients(ABC):
         kinds = sorted({type(boundary).__name__ for boundary in boundaries_of(self.source)} if self.roams else ())
         used = {"domain": self.roams and self.exit is not None and "Absorb" not in kinds}
         used |= {"exercise_times": self.dates is not None, "a discount that varies": self.discount_varies}
+        used |= {"regimes": self.regimes > 0, "ergodic": self.ergodic}
         return kinds + [name for name, there in used.items() if there]
 
     @property
@@ -182,11 +208,29 @@ class Coefficients(ABC):
 
     def dynamics(self, z: Tensor, a: Tensor) -> tuple[Tensor, Diffusion]:
         diffusion = self.diffusion(z, a)
-        return self.problem.drift(*self.arguments(z), a), diffusion
+        return self.drift(z, a), diffusion
+
+    def drift(self, z: Tensor, a: Tensor) -> Tensor:
+        """Of the states alone, (B, d)."""
+        return self.problem.drift(*self.arguments(z), a)
+
+    def variance(self, z: Tensor, a: Tensor) -> Tensor:
+        """The diagonal of ΦΦᵀ, (B, d)."""
+        return self.diffusion(z, a).variance.expand(len(z), -1)
 
     def cost(self, z: Tensor, a: Tensor) -> Tensor:
         cost = self.problem.running_cost(*self.arguments(z), a)
-        return -cost if self.sign < 0 else cost
+        cost = -cost if self.sign < 0 else cost
+        return cost - self.average if self.average else cost
+
+    @property
+    def level(self) -> float:
+        """What a relative Q lacks of the value: the average over the discount, if there is one."""
+        return self.average / self.discount if self.average and self.discount else 0.0
+
+    def reported(self, q: Tensor) -> Tensor:
+        """The user's value, for Q = q."""
+        return self.sign * (q + self.level)
 
     def payoff(self, x: Tensor) -> Tensor:
         """ḡ of the states alone. A process that can stop does so at the last moment, if that is cheaper."""
@@ -221,8 +265,15 @@ class Coefficients(ABC):
         cost = self.stopping_cost(z)
         return cost if self.dates is None else cost.where(self.dates.due(z[:, 0]), torch.inf)
 
-    def admissible(self, z: Tensor, a: Tensor) -> Tensor:
+    def feasible(self, z: Tensor, a: Tensor) -> Tensor:
+        """`admissible`, but for the walls."""
         return self.problem.constrain(*self.arguments(z), self.actions.project(a))
+
+    def admissible(self, z: Tensor, a: Tensor) -> Tensor:
+        a = self.feasible(z, a)
+        if self.constraints is None or not a.shape[1]:
+            return a
+        return self.constraints.restricted(z, a, self.feasible, self.drift, self.variance)
 
     def at_rest(self, z: Tensor) -> Tensor:
         """The admissible action nearest to the centre of the set, (B, k)."""
@@ -231,7 +282,7 @@ class Coefficients(ABC):
     @property
     def constrained(self) -> bool:
         own = type(self.problem).constrain not in (Problem.constrain, HorizonProblem.constrain)
-        return own or not self.actions.free
+        return own or not self.actions.free or self.constraints is not None
 
     def exact(self, name: str, z: Tensor) -> Tensor | None:
         """The problem's `exact_value` (in the user's sign) or `exact_policy` at z, if it has one."""

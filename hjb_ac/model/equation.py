@@ -11,6 +11,7 @@ from hjb_ac.model.criteria.horizon import HorizonEquation
 from hjb_ac.model.problem import AnyProblem, Problem
 from hjb_ac.model.terms.discount import usual_discount
 from hjb_ac.model.validation.declared import is_enclosed, require_declared, require_drawable
+from hjb_ac.model.validation.walls import require_starts_inside
 
 __all__ = ["InfiniteHorizonEquation", "Equation", "ExitEquation", "HorizonEquation", "Policy", "equation_of"]
 
@@ -23,13 +24,15 @@ def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equa
         equation = (ExitEquation if is_enclosed(problem) else InfiniteHorizonEquation)(problem, dtype, CPU)
     else:
         equation = HorizonEquation(problem, dtype, CPU)
-    for name in ["states"] * equation.roams + ["jumps"] * (equation.jumps is not None):
+    for name in ["states"] * equation.roams + ["jumps"] * (problem.jumps is not None):
         require_drawable(equation.problem, equation.rng(0, ""), name)
     if equation.roams and equation.has_left(equation.rng(0, "").draw(equation.problem.states, 256)).sum() > 192:
         raise InputError(
             f"{type(problem).__name__}.states lies outside the domain, where the process has ended: start it inside."
         )
+    require_starts_inside(equation)
     equation = equation.to(CPU)
+    equation.forgetting = float(equation.ergodic)  # `validate` finds a better rate
     if equation.discount_varies:
         equation.discount = usual_discount(equation)
     return equation

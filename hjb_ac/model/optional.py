@@ -13,7 +13,8 @@ from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.boundaries.absorbing import open_region
 from hjb_ac.model.boundaries.base import Boundary, Space
-from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.problem import OF_STATES, AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.regimes import lists_regime
 from hjb_ac.model.sets import Domain
 
 Kind = TypeVar("Kind", bound=AnyProblem)
@@ -55,10 +56,23 @@ def exercise_times_of(problem: AnyProblem) -> list[float] | None:
     return times.tolist() if times.ndim == 1 else None
 
 
+def reads_regime(problem: AnyProblem) -> bool:
+    """Without a method that lists `regime`, members of those names are the user's own."""
+    listed = any(lists_regime(getattr(problem, name)) for name in OF_STATES)
+    return listed and problem.regimes is not None and not ignores_parts(problem)
+
+
+def is_ergodic(problem: AnyProblem) -> bool:
+    """Beside a discount or an exit, an `ergodic` is the user's own, as such a problem could always be solved."""
+    if not isinstance(problem, Problem) or problem.ergodic is not True or ignores_parts(problem):
+        return False
+    return bool(boundaries_of(problem)) or reads_regime(problem) or not (problem.domain.bounded or problem.discount)
+
+
 def takes(function: Callable[..., Tensor], count: int) -> bool:
     """Whether it can be called with so many arguments."""
     try:
-        inspect.signature(function).bind(*range(count))
+        inspect.signature(function).bind(*range(count), **({"regime": 0} if lists_regime(function) else {}))
     except (TypeError, ValueError):
         return False
     return True
@@ -81,17 +95,20 @@ def space_of(problem: AnyProblem, dim: int) -> Space:
         space = Space(dim, exit=problem.domain)
     else:
         space = Space(dim, None if problem.domain.free else problem.domain)
-    owner, seen = f"{type(problem).__name__}.boundaries", set()
+    owner, seen = f"{type(problem).__name__}.boundaries", set[tuple[int, bool]]()
     for boundary in boundaries_of(problem):
         if not isinstance(boundary, Boundary):
-            raise InputError(f"{owner} must hold Absorb and Periodic objects alone, not {boundary!r}.")
+            raise InputError(f"{owner} must hold Absorb, Reflect, Constrain or Periodic objects, not {boundary!r}.")
         if boundary.state >= dim:
             raise InputError(f"{owner} has {boundary}, but the states are numbered from 0 to {dim - 1}.")
-        if boundary.state in seen:
-            raise InputError(f"{owner} has two objects for state {boundary.state}: give one, with both low and high.")
-        seen.add(boundary.state)
+        if boundary.sides & seen:
+            raise InputError(f"{owner} has two objects for state {boundary.state} at the same end: give one.")
+        seen |= boundary.sides
         boundary.shape(space)
     open_region(space)
+    for wall, side, place in space.faces:
+        if any(f.wall.state == wall.state and f.side != side and side * (f.place - place) <= 0 for f in space.faces):
+            raise InputError(f"{owner} leaves no room between the walls of state {wall.state}: put low below high.")
     return space
 
 

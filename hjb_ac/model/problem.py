@@ -19,12 +19,19 @@ class Problem:
 
     An unbounded domain is never left, but through an `Absorb` among the `boundaries`. It needs a positive discount and
     `states`, the law of the starting point. `discount` is γ: a number, or a method of (x, a) that gives (B,).
+    With `ergodic = True` there is no discount, and the long-run average of c is minimised.
+
+    With n `regimes`, `regime_rates` has the rates from row to column: (n, n), or a method of (x, a) that gives
+    (B, n, n). Each method that lists `regime` then gets it by name, as (B,) integers.
     """
 
     domain: Domain
     states: Any  # a Distribution, or a list of numbers for a fixed start
     actions: Domain
     boundaries: Sequence[Boundary] = ()
+    regimes: Any = None
+    regime_rates: Any = None
+    ergodic: Any = False
     jumps: Distribution | None = None
     discount: Any = 0.0
     maximize: bool = False
@@ -73,6 +80,10 @@ class Problem:
         """u*, (B, k), if known. It is used to report errors, never to train."""
         raise NotImplementedError
 
+    def exact_average(self) -> float | None:
+        """The least long-run average cost, if known. Likewise."""
+        return None
+
 
 class HorizonProblem:
     """As `Problem`, until the time `horizon`. Coefficients take t of shape (B,) first.
@@ -88,6 +99,8 @@ class HorizonProblem:
     domain: Domain | None = None
     boundaries: Sequence[Boundary] = ()
     exercise_times: Sequence[float] | None = None
+    regimes: Any = None
+    regime_rates: Any = None
     jumps: Distribution | None = None
     discount: Any = 0.0
     maximize: bool = False
@@ -136,6 +149,11 @@ class HorizonProblem:
 
 
 AnyProblem = Problem | HorizonProblem
+
+
+OF_STATES = (  # the methods that take the states
+    "drift diffusion running_cost discount constrain terminal_cost exit_cost stopping_cost jump_rate jump regime_rates"
+).split()
 
 
 def defines(problem: AnyProblem, name: str) -> bool:

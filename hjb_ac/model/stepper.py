@@ -20,9 +20,12 @@ def _column(h: Time) -> Time:
 class Step:
     """From the points z (B, D) under the actions a (B, k). Its length may be chosen from `drift` and `diffusion`."""
 
+    ahead: Tensor  # z′, once a caller has kept it
+
     def __init__(self, equation: Equation, z: Tensor, a: Tensor):
         self.equation, self.z, self.a = equation, z, a
         self.drift, self.diffusion = equation.dynamics(z, a)
+        self.pushes: Tensor | None = None  # (B, F)
 
     def _drift_after(self, drift: Tensor, h: Tensor) -> Tensor:
         return self.equation.dynamics(self.equation.confine(self.z + drift * h[:, None]), self.a)[0]
@@ -50,12 +53,19 @@ class Step:
         self.z = self.z + move
         return surprise
 
-    def end(self, h: Time, noise: Tensor) -> Tensor:
-        """z′, (B, D). It may lie beyond a boundary that ends the process."""
-        return self.equation.wrapped(self.equation.confine(self.z + self.drift * _column(h) + noise))
+    def end(self, h: Time, noise: Tensor, rng: Rng | None = None) -> Tensor:
+        """z′, (B, D). It may lie beyond a boundary that ends the process. Reflecting walls leave their `pushes`."""
+        equation, ahead = self.equation, self.z + self.drift * _column(h) + noise
+        if (walls := equation.reflection) is not None:
+            time, x = ahead.split([equation.first_state, equation.state_dim], 1)
+            variance = equation.states(self.diffusion.variance) * _column(h)
+            bridge = 0.0 if rng is None else walls.bridge(variance, rng.uniform(len(x), len(walls.faces)))
+            self.pushes = walls.pushes(equation.states(self.z), x, bridge)
+            ahead = torch.cat([time, walls.pushed(x, self.pushes)], 1)
+        return equation.wrapped(equation.confine(ahead))
 
     def taken(self, h: Time, rng: Rng) -> Tensor:
         """`end`, with fresh noise and jumps."""
         noise = self.noise(h, rng)
         self.jump(h, rng)
-        return self.end(h, noise)
+        return self.end(h, noise, rng)

@@ -79,6 +79,11 @@ class Critic(_Scaled):
         """The relative error by the estimate of the method that made Q, if that has one."""
         return None
 
+    @property
+    def long_run(self) -> Any:
+        """The `LongRun` that Q is relative to, if it is."""
+        return None
+
     def delays(self, z: Tensor) -> Tensor:
         """δ of the stopping term that Q was trained with, (B,)."""
         return torch.full_like(z[:, 0], 1e-30)

@@ -111,7 +111,7 @@ def restore(
     scales = Scales(**state["scales"])
     model = build_model(config, device, problem=read, networks=networks, market=market, scales=scales)
     model.given = problem
-    if jumps := model.equation.jumps:
+    if (jumps := model.equation.jumps) and jumps.rules:
         jumps.rules.restore(state.get("cubature"))
     for role, part in (("actor", model.actor), ("critic", model.critic)):
         try:

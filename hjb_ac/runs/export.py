@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
@@ -31,6 +32,17 @@ class _TimedPolicy(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.actor(torch.cat([t[:, None], x], 1))
+
+
+class _InRegime(nn.Module):
+    def __init__(self, policy: nn.Module):
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, *given: Tensor) -> Tensor:
+        """From any time, the states and the regimes."""
+        *time, x, regime = given
+        return self.policy(*time, torch.cat([x, regime[:, None].to(x.dtype)], 1))
 
 
 def _follow(graph: fx.Graph, node: fx.Node, points: fx.Node, after: fx.Node) -> None:
@@ -74,12 +86,16 @@ def export_policy(model: Model, path: str | Path) -> None:
     with GLOBAL_STATE, _without_stack_traces():
         policy = model.actor.standalone(z)
         module = (_TimedPolicy(policy) if model.equation.timed else policy).requires_grad_(False)
-        program = torch.export.export(module, example, dynamic_shapes=[{0: batch} for _ in example])
+        shapes: Any = [{0: batch} for _ in example]
+        if regimes := bool(model.equation.regimes):
+            module, example = _InRegime(module), (*example[:-1], example[-1][:, :-1].clone(), example[-1][:, -1].long())
+            shapes = [tuple({0: batch} for _ in example)]
+        program = torch.export.export(module, example, dynamic_shapes=shapes)
         for part in program.graph_module.modules():
             inputs = part.graph.find_nodes(op="placeholder")
             if part is program.graph_module:  # its own inputs come after the weights; a loop's body has them first
                 lifted = program.graph_signature.inputs_to_lifted_tensor_constants
-                _free_of_devices(part, inputs[-1], [node for node in inputs if node.name in lifted])
+                _free_of_devices(part, inputs[-1 - regimes], [node for node in inputs if node.name in lifted])
             else:
                 _free_of_devices(part, inputs[0], [])
         torch.export.save(program, path)

@@ -26,7 +26,7 @@ def _own_settings(config: Config) -> list[str]:
 
 def why_no_grid(config: Config, equation: Equation) -> str:
     """Empty if one may be used. Raises InputError if the config asks for a grid that cannot be had."""
-    d = equation.state_dim
+    d = equation.continuous_dim
     if config["recipe"] == "grid":
         if d > MOST_STATES:
             raise InputError(
@@ -49,7 +49,7 @@ def why_not_best(config: Config, equation: Equation) -> str:
     """Why the default passes over a grid that it might use, for a validated equation; empty if it does not."""
     if config["recipe"] == "grid":
         return ""
-    if equation.state_dim == MOST_STATES and not equation.ends_early and suits_networks(equation, settings_of(config)):
+    if equation.continuous_dim == MOST_STATES and not (equation.ends_early or equation.walls) and suits_networks(equation, settings_of(config)):
         return "in three states a grid is coarse, and the costs are smooth"
     curved = not equation.roams and equation.state_dim > 1 and not isinstance(equation.region, Box)
     return "a grid follows a curved boundary less well, and the costs are smooth" * (curved and equation.smooth)

@@ -101,7 +101,7 @@ class Session:
             "message": self.message,
             "run_id": self.run_id,
             "goal": self.goal.state_dict(),
-            "cubature": model.equation.jumps and model.equation.jumps.rules.stored(),
+            "cubature": (jumps := model.equation.jumps) and jumps.rules and jumps.rules.stored(),
         }
 
     def save(self) -> None:

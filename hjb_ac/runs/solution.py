@@ -22,12 +22,13 @@ from hjb_ac.model.problem import AnyProblem
 from hjb_ac.runs.build import Model, widened
 from hjb_ac.runs.export import export_policy
 from hjb_ac.runs.goal import kept_verdict
+from hjb_ac.runs.stationary import stationary
 from hjb_ac.runs.summary import summarise
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import Witness
 from hjb_ac.verify.check import Verdict, check
 from hjb_ac.verify.interval import PATHS, interval
-from hjb_ac.verify.simulation import Paths, Simulation, corrected, fitting_step, sample_paths, stop_rule
+from hjb_ac.verify.simulation import Paths, Simulation, corrected, fitting_step, in_the_long_run, sample_paths, stop_rule
 
 BLOCK = 4096
 MOST_PATHS = 10**7  # in one call: hours for a small problem
@@ -73,6 +74,7 @@ class Solution:
     state space draw a warning: the networks are only extrapolating there.
 
     A tensor or an array in float64 is computed and answered in float64; any other x in the solution's dtype.
+    With regimes, each query takes `regime`: a number from 0, or one for each point.
     """
 
     def __init__(self, model: Model, state: dict[str, Any]):
@@ -114,10 +116,25 @@ class Solution:
         status, step = self._state["status"], self._state["trainer"]["step"]
         return f"<Solution of {type(self.problem).__name__}: {status} at step {step}>"
 
-    def _points(self, arguments: tuple[Any, ...], paths: int = 0) -> tuple[Tensor, torch.Size]:
+    def _in_regime(self, z: Tensor, regime: Any) -> Tensor:
+        """The points (…, D − 1) with their regimes as a last column, if there are any."""
+        if not (count := self._equation.regimes):
+            if regime is not None:
+                raise InputError(f"{type(self.problem).__name__} has no regimes: leave out regime.")
+            return z
+        wanted = f"regime must be a whole number from 0 to {count - 1}, or one for each point"
+        try:
+            column = torch.as_tensor(regime).to(z)
+            batch = torch.broadcast_shapes(column.shape, z.shape[:-1])
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{wanted}, as in regime=0; got {regime!r}.") from None
+        if not (column == column.round().clamp(0, count - 1)).all() or z.ndim > 1 and batch != z.shape[:-1]:
+            raise InputError(f"{wanted}; got {regime!r}.")
+        return torch.cat([z.expand(*batch, -1), column.expand(batch)[..., None]], -1)
+
+    def _points(self, arguments: tuple[Any, ...], paths: int = 0, regime: Any = None) -> tuple[Tensor, torch.Size]:
         """The arguments as (B, D) points, and their batch shape. So many `paths` are to start from each."""
-        equation, d = self._equation, self._equation.state_dim
-        timed = equation.dim > d
+        equation, d, timed = self._equation, self._equation.continuous_dim, self._equation.timed
         if len(arguments) != 1 + timed:
             raise InputError(
                 f"This solution takes {'t and x' if timed else 'x alone'}; got {len(arguments)} argument(s)."
@@ -142,6 +159,7 @@ class Solution:
             batch = torch.broadcast_shapes(t[0].shape, x.shape[:-1])
             _require_at_most(paths * batch.numel(), MOST_PATHS, "paths")
             x = torch.cat([t[0].to(x).expand(batch)[..., None], x.expand(*batch, d)], -1)
+        x = self._in_regime(x, regime)
         _require_at_most(paths * x.shape[:-1].numel(), MOST_PATHS, "paths")
         return x.reshape(-1, equation.dim), x.shape[:-1]
 
@@ -153,14 +171,16 @@ class Solution:
             outside |= ((region.project(x) - x).abs() > 1e-5 * (x.abs() + region.half_width.nan_to_num(posinf=1))).any(
                 1
             )
+        if (walls := equation.walls) is not None:
+            outside |= (walls.depths(x) < -1e-6 * (walls.places.abs() + 1e-3)).any(1)
         return outside | (t[0] < 0) | (t[0] > equation.problem.horizon * (1 + 1e-6)) if t else outside
 
     @_as_solved
     @torch.no_grad()
     def _evaluate(
-        self, function: Callable[[Model, Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...]
+        self, function: Callable[[Model, Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...], regime: Any
     ) -> Any:
-        z, batch = self._points(arguments)
+        z, batch = self._points(arguments, regime=regime)
         result, outside, far = z.new_empty(len(z), *tail), 0, 0
         for first in range(0, len(z), BLOCK):
             block = z[first : first + BLOCK].to(self._equation.device)
@@ -178,21 +198,38 @@ class Solution:
         result = result.reshape((*batch, *tail))
         return result.numpy() if isinstance(arguments[-1], np.ndarray) else result
 
-    def value(self, *point: Any) -> Any:
-        """The critic, in the problem's own sign: (B,)."""
-        return self._evaluate(lambda model, z: self._equation.sign * model.critic(z), (), point)
+    def value(self, *point: Any, regime: Any = None) -> Any:
+        """The critic, in the problem's own sign: (B,). With `ergodic` it is relative, and has the long-run mean 0."""
+        return self._evaluate(lambda model, z: self._equation.reported(model.critic(z)), (), point, regime)
 
-    def policy(self, *point: Any) -> Any:
+    @property
+    def average_cost(self) -> float | None:
+        """The long-run average cost, or reward, in a unit of time. None unless the problem is `ergodic`."""
+        return self._equation.sign * self._equation.average if self._equation.ergodic else None
+
+    @property
+    def average_cost_error(self) -> float | None:
+        """The check's estimate of its absolute error."""
+        return self.check().average_error if self._equation.ergodic else None
+
+    @_as_solved
+    def stationary(self, n: int, seed: int = 0) -> Any:
+        """n draws (n, d) of the long-run law under the policy. With regimes, the pair of states and regimes (n,)."""
+        _require_at_most((n := coerce("n", n, Count)) * self._equation.dim, MOST_NUMBERS, "numbers to hold")
+        z = stationary(self._model.actor, self._model.critic, n, seed).cpu()
+        return (z[:, :-1], z[:, -1].long()) if self._equation.regimes else z
+
+    def policy(self, *point: Any, regime: Any = None) -> Any:
         """The actor's admissible action: (B, k)."""
-        return self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point)
+        return self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point, regime)
 
-    def stop(self, *point: Any) -> Any:
+    def stop(self, *point: Any, regime: Any = None) -> Any:
         """Whether to stop now and take the `stopping_cost`: (B,) booleans, all false if there is none."""
 
         def stops(model: Model, z: Tensor) -> Tensor:
             return rule(z, model.actor(z)) if (rule := stop_rule(model.critic)) else torch.zeros_like(z[:, 0])
 
-        return self._evaluate(stops, (), point) > 0
+        return self._evaluate(stops, (), point, regime) > 0
 
     @_as_solved
     def check(self, seed: int | None = None) -> Verdict:
@@ -208,11 +245,11 @@ class Solution:
         return copy.deepcopy(self._verdict)
 
     @_as_solved
-    def interval(self, *point: Any, paths: int = PATHS, seed: int = 0) -> tuple[Any, Any]:
+    def interval(self, *point: Any, paths: int = PATHS, seed: int = 0, regime: Any = None) -> tuple[Any, Any]:
         """The low and the high end of a 95% interval for V, both (B,), from that many paths from each point."""
         paths = coerce("paths", paths, Annotated[int, Ge(16)])
         _require_at_most(paths, MOST_FOLLOWED, "paths from each point")
-        (z, batch), x = self._points(point, paths), point[-1]
+        (z, batch), x = self._points(point, paths, regime), point[-1]
         model, ends = self._model_for(z), z.new_empty(0, 2)
         if len(z):
             ends = interval(
@@ -229,9 +266,9 @@ class Solution:
         return z
 
     def _starts(
-        self, point: tuple[Any, ...], paths: int, dt: float | None, max_steps: int, seed: int
+        self, point: tuple[Any, ...], paths: int, dt: float | None, max_steps: int, seed: int, regime: Any
     ) -> tuple[Model, Tensor, dict[str, Any]]:
-        z = self._inside(self._points(point, paths)[0])
+        z = self._inside(self._points(point, paths, regime)[0])
         model, max_steps = self._model_for(z), coerce("max_steps", max_steps, Count)
         rng = model.equation.rng(seed, "simulate")
         dt = coerce("dt", dt, Positive | None) or fitting_step(model.equation, model.actor, rng, max_steps)
@@ -239,22 +276,30 @@ class Solution:
 
     @_as_solved
     def simulate(
-        self, *point: Any, paths: int = 1000, dt: float | None = None, max_steps: int = 20_000, seed: int = 0
+        self, *point: Any, paths: int = 1000, dt: float | None = None, max_steps: int = 20_000, seed: int = 0, regime: Any = None
     ) -> Simulation:
-        """The cost of following the policy from each point, with its standard error and its time step's bias."""
+        """The cost of following the policy from each point, with its standard error and its time step's bias.
+
+        With `ergodic`, that cost is the long-run average.
+        """
         paths = coerce("paths", paths, AtLeastTwo)
-        model, starts, settings = self._starts(point, paths, dt, max_steps, seed)
+        model, starts, settings = self._starts(point, paths, dt, max_steps, seed, regime)
         run = corrected(model.equation, model.actor, starts, paths=paths, critic=model.critic, **settings)
+        with torch.no_grad():
+            run = in_the_long_run(model.equation, run, model.critic(starts)) if model.critic.long_run else run
         return _like(point[-1], run)
 
     @_as_solved
-    def paths(self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0) -> Paths:
+    def paths(self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0, regime: Any = None) -> Paths:
         """One controlled path from each point, of at most `max_steps` steps."""
-        model, starts, settings = self._starts(point, 1, dt, max_steps, seed)
+        model, starts, settings = self._starts(point, 1, dt, max_steps, seed, regime)
         equation = model.equation
         steps = min(max_steps, equation.span / settings["dt"]) if equation.timed else min(max_steps, 200)
         _require_at_most(steps * len(starts) * (equation.dim + equation.actions.dim), MOST_NUMBERS, "numbers to hold")
-        return _like(point[-1], sample_paths(equation, model.actor, starts, **settings))
+        paths = sample_paths(equation, model.actor, starts, **settings)
+        if equation.regimes:
+            paths = replace(paths, states=paths.states[..., :-1], regimes=paths.states[..., -1].long())
+        return _like(point[-1], paths)
 
     @_as_solved
     def plot(self, path: str | Path | None = None) -> Any:
@@ -272,7 +317,8 @@ class Solution:
     def export(self, path: str | Path) -> None:
         """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works.
 
-        With a `stopping_cost`, that module returns the pair of `policy` and `stop`.
+        With a `stopping_cost`, that module returns the pair of `policy` and `stop`. With regimes it takes them last,
+        as (B,) integers.
         """
         if self._equation.stops and not self._state["trainer"]["step"]:
             raise InputError("This solution is untrained, so it has no stopping rule to export: leave out max_steps=0.")

@@ -24,7 +24,7 @@ def size_of(model: Model) -> int:
         return len(model.market.tickers)
     factory = REGISTRY["problem"].get(model.config["problem"]["name"])
     usual = factory and getattr(parameters(factory, "problem").get("dim"), "default", None)
-    return model.config["dim"] or (usual if isinstance(usual, int) else model.equation.state_dim)
+    return model.config["dim"] or (usual if isinstance(usual, int) else model.equation.continuous_dim)
 
 
 def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _comparable(equation: HorizonEquation, model: Model) -> bool:
-    wanted = model.config["evaluation"]["utility_paths"] and not equation.ends_early
+    wanted = model.config["evaluation"]["utility_paths"] and not (equation.ends_early or equation.walls or equation.regimes)
     return bool(wanted) and stable_steps(equation, model.actor) <= LONGEST
 
 
@@ -51,6 +51,9 @@ def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = Non
     actor, critic, equation = model.actor, model.critic, model.equation
     settings, seed = model.config["evaluation"], model.config["seed"]
     summary |= final_errors(actor, critic, settings["points"], seed)
+    if equation.ergodic:
+        summary["average_cost"], exact = equation.sign * equation.average, equation.problem.exact_average()
+        summary |= {} if exact is None else {"average_cost_exact": exact}
     if (variance := action_variance(actor, equation.sample(1024, equation.rng(seed, "spread")))) is not None:
         summary["action_variance"] = variance.mean(0).tolist()
     if isinstance(equation, HorizonEquation) and _comparable(equation, model):
@@ -69,6 +72,7 @@ def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = Non
         summary["check_seconds"] = time.perf_counter() - started
     if verdict is not None:
         summary |= {"value_error": verdict.value_error, "regret": verdict.regret, "check": verdict.to_dict()}
+        summary |= {"average_cost_error": verdict.average_error} if equation.ergodic else {}
         summary |= {} if verdict.ok else {"advice": advice(model, state)}
         summary |= interval_figures(actor, critic, verdict, settings["interval_points"], seed)
         summary |= start_interval(actor, critic, verdict, seed) if settings["interval_points"] else {}

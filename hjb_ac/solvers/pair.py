@@ -44,8 +44,25 @@ class IteratedCritic(Critic):
     def __init__(self, network: nn.Module, equation: Equation, scales: Scales):
         super().__init__(network, equation, scales)
         self.precise = in_float64(equation)
-        self.expansion: Any = None  # an `Expansion`, or the neural stage's critic
+        self._expansion: Any = None
         _stored_once_it_exists(self)
+
+    @property
+    def expansion(self) -> Any:
+        """An `Expansion`, or the critic of another method. One that is relative makes the equations so."""
+        return self._expansion
+
+    @expansion.setter
+    def expansion(self, critic: Any) -> None:
+        self._expansion = critic
+        for equation in (self.equation, self.precise):
+            equation.average = self.long_run.average if self.long_run else 0.0
+            if self.long_run or not equation.ergodic:
+                equation.forgetting = self.long_run.forgetting if self.long_run else 0.0
+
+    @property
+    def long_run(self) -> Any:
+        return getattr(self._expansion, "long_run", None)
 
     def continuation(self, z: Tensor) -> Tensor:
         if self.expansion is None:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.functional import pad
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng, default_dtype, recast
@@ -16,17 +17,20 @@ from hjb_ac.model.sets import Box
 from hjb_ac.model.terms.jumps import Marks
 
 DRAWS = 1 << 14  # of a law that has no density
+UNSAID = {"stopping": False, "jumping": False, "number of regimes": 0, "ergodic": False}  # by older checkpoints
 
 
 def _declared(equation: Equation) -> dict[str, Any]:
     return {
         "kind": equation.kind,
-        "state dimension": equation.state_dim,
+        "state dimension": equation.continuous_dim,
         "action dimension": equation.actions.dim,
         "discount": "a method" if equation.discount_varies else equation.discount,
         "maximize": equation.sign < 0,
         "stopping": equation.stops,
-        "jumping": equation.jumps is not None,
+        "jumping": equation.problem.jumps is not None,
+        "number of regimes": equation.regimes,
+        "ergodic": equation.ergodic,
     }
 
 
@@ -51,8 +55,10 @@ def _outputs(equation: Equation, z: Tensor, raw: Tensor, nodes: Tensor | None) -
             torch.cat([domain.low, domain.high]) if isinstance(domain, Box) else domain.eta(equation.arguments(z)[-1])
         )
         optional |= {"exit cost": equation.exit_cost(z), "domain": shape}
+    if equation.regimes:
+        optional["regime rate"] = equation.problem.regime_rates(*equation.arguments(z), a)
     if (jumps := equation.jumps) and nodes is not None:
-        marks = Marks(nodes.to(z)[:, None], z.new_ones(1))
+        marks = Marks(pad(nodes.to(z)[:, None], (0, int(equation.regimes > 0))), z.new_ones(1))
         optional |= {"jump rate": jumps.rates(z, a, marks), "jump or its law": jumps.sizes(z, a, marks)}
     return optional | {
         "domain or horizon": equation.eta(z),
@@ -69,7 +75,8 @@ def _probe(equation: Equation, n: int) -> tuple[Tensor, Tensor, Tensor | None]:
     rng, actions = equation.rng(0, "identity"), equation.actions
     z = equation.sample(n, rng)
     raw = actions.center + actions.half_width.clamp_max(1) * rng.normal(n, actions.dim)
-    return z, raw, Rng(0, "identity", torch.float64).draw(equation.problem.jumps, n) if equation.jumps else None
+    law = equation.problem.jumps
+    return z, raw, None if law is None else Rng(0, "identity", torch.float64).draw(law, n)
 
 
 def _log_density(law: Distribution, marks: Tensor) -> Tensor | None:
@@ -127,7 +134,7 @@ def require_same_problem(stored: dict[str, Any], equation: Equation) -> None:
             f"This solution was trained on a different problem ({stored['name']}): {reason}. Pass that one."
         )
 
-    declared = {"stopping": False, "jumping": False} | stored["declared"]  # older checkpoints do not say
+    declared = UNSAID | stored["declared"]
     declared |= stored.get("parts", {})
     for name, value in (_declared(equation) | (_parts(equation) if "parts" in stored else {})).items():
         if value != declared[name]:

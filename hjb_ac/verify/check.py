@@ -19,7 +19,7 @@ from hjb_ac.verify.gains import action_gains
 from hjb_ac.verify.simulation import rough_step, sample_paths, simulate, stop_rule, visits
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
-ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT = 0.05, 1.5, 0.005, 0.02
+ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT, SLOPE_LIMIT = 0.05, 1.5, 0.005, 0.02, 0.1
 POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
 # Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
@@ -50,6 +50,7 @@ class Verdict:
 
     Three figures are estimates. `value_error` is ‖Q − V‖/‖V‖ over the states that the policy visits, and
     `slope_error` roughly that of ∇Q. `regret` is the mean over the start law of what the policy loses.
+    If Q is relative to a long-run average cost, `average_error` is the absolute error of that.
     """
 
     findings: list[Finding]
@@ -57,6 +58,7 @@ class Verdict:
     value_error: float = math.nan
     regret: float = math.nan
     slope_error: float = math.nan
+    average_error: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -79,7 +81,7 @@ class Verdict:
     __repr__ = __str__
 
     def to_dict(self) -> dict[str, Any]:
-        return {"ok": self.ok, "reasons": self.reasons} | asdict(self)
+        return {"ok": self.ok, "reasons": self.reasons} | {k: v for k, v in asdict(self).items() if v is not None}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Verdict":
@@ -183,6 +185,7 @@ def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
     paths = sample_paths(equation, actor, equation.starts(256, rng), dt=4 * dt, max_steps=200, rng=rng)
     steps = paths.times.diff(dim=0, append=paths.times[-1:]).double()
     spent = torch.stack([h * equation.rate(z, a) for h, z, a in zip(steps, paths.states, paths.actions, strict=True)])
+    spent = spent + steps * equation.forgetting
     kept = (spent - spent.cumsum(0)).exp()[::10]
     sizes = torch.stack(
         [
@@ -195,24 +198,38 @@ def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
     return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300))
 
 
-def _wall_findings(actor: Actor, trail: PathBuffer, dt: float) -> list[Finding]:
+def _wall_findings(actor: Actor, critic: Critic, trail: PathBuffer, dt: float) -> list[Finding]:
     equation, findings = actor.equation, []
     _, _, z, a, time, _ = trail.columns()
     time = time * trail.stride / trail.paths * trail.going
+    if trail.pushes:
+        meaning = "the critic's slope along a reflecting wall's push is not the cost of that push"
+        findings.append(_at_most("wall_slope", walls.slope_miss(critic, trail, z[:: 1 + len(z) // POINTS]), SLOPE_LIMIT, meaning))
+    if equation.constraints is not None and len(on := walls.met(equation, z, equation.rng(0, "walls"))):
+        meaning = "on a constraining wall, the critic does not solve the equation with the best action that is allowed"
+        gains = action_gains(actor, critic, on, SEARCH_STEPS, 0.5, equation.rng(0, "walls"))[:, 0]
+        miss = typical(_violations(actor, critic, on).abs() + gains) / _unit(actor, critic, torch.cat([on, z[: len(on)]]))
+        findings.append(_at_most("wall_residual", miss, RESIDUAL_LIMIT, meaning))
     if space := equation.region_name:
         meaning = (
             f"paths leave the {space}, which they never may. If the process ends there, declare an Absorb and its "
-            f"exit_cost. If not, let drift and noise vanish at the edge, or widen the {space} and charge a cost"
+            "exit_cost. If not, declare a Reflect or a Constrain, or let drift and noise vanish at the edge"
         )
         findings.append(_at_most("paths_leave", walls.leak(equation, actor, z, a, time, dt), LEAK_LIMIT, meaning))
     if defines(equation.problem, "constrain") and equation.actions.dim:
         meaning = (
             "paths press on a wall that `constrain` sets, where the value is too steep to be trusted. `constrain` is "
-            "for bounds that move gently with the state: declare a limit on the state as a smooth running cost"
+            "for bounds that move gently with the state: declare a limit on the state with Constrain"
         )
         share = walls.pressing(equation, z, a, time, equation.rng(0, "walls"))
         findings.append(_at_most("paths_press", share, PRESSING_LIMIT, meaning))
     return findings
+
+
+def _average_error(critic: Critic, along: Integrals, weights: Tensor, slope_error: float) -> float:
+    """The integrals have that error for their mean, times the span. On a grid they are noisy, as for the value."""
+    mean, noise = (part / critic.equation.span for part in along.mean_error(weights, slope_error))
+    return max(critic.long_run.error, math.hypot(mean, noise) if critic.own_error is None else mean - 3 * noise)
 
 
 def _at_most(name: str, value: float, limit: float, meaning: str) -> Finding:
@@ -266,6 +283,12 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     error = along.value_error(values, weights, slope_error)
     if critic.own_error is not None:  # the residual between a grid's nodes is rough, and so its integrals are noisy
         error = max(along.proven_error(values, weights), critic.own_error)
+    average_error = _average_error(critic, along, weights, slope_error) if critic.long_run else None
+    if average_error is not None and equation.discount:
+        errors = error * float(weights @ values.square()) ** 0.5, average_error / equation.discount
+        error = math.hypot(*errors) / float(weights @ (values + equation.level).square() + 1e-300) ** 0.5
+    elif average_error is not None:
+        error = math.hypot(error, critic.long_run.level_error / float(weights @ values.square() + 1e-300) ** 0.5)
     error = math.hypot(error, torch.finfo(equation.dtype).eps / 2)
     # A capped path is paid the critic, which hides that share of the critic's error.
     gap, capped = _gap(equation, starts, table) * integrals.whole, float(integrals.capped.mean())
@@ -278,9 +301,12 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
         _coverage(actor, critic, visited, region.to(equation.device)),
         _at_most("value_error", error, ERROR_LIMIT, far),
     ]
-    findings += _wall_findings(actor, trail, dt)
+    findings += _wall_findings(actor, critic, trail, dt)
     if equation.endless:
         spurious = "the critic outgrows the discount, so it may solve the equation and yet not be the value"
         findings.append(_at_most("growth", _growth(actor, critic, dt, rng), GROWTH_LIMIT, spurious))
     regret = float(integrals[-BEGINNINGS:].regret(slope_error).mean())
-    return Verdict(findings, {name: column.tolist() for name, column in table.items()}, error, regret, slope_error)
+    if critic.long_run:  # what is lost in each unit of time, or under a discount in all
+        regret /= equation.span * (equation.discount or 1)
+    columns = {name: column.tolist() for name, column in table.items()}
+    return Verdict(findings, columns, error, regret, slope_error, average_error)

@@ -1,6 +1,7 @@
 """The critic's error, from integrals of its residual along the actor's paths. docs/checking.md derives them.
 
-By Dynkin's formula, Vᵘ − Q = E∫e^(−γs)𝓛ᵘQ ds. The signs here are those of a cost.
+By Dynkin's formula, Vᵘ − Q = E∫e^(−γs)𝓛ᵘQ ds. A reflecting wall adds (direction·∇Q + cost)dL to the integrand.
+The signs here are those of a cost.
 """
 
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class PathBuffer:
         # For each path: its discount factor if it was capped, and what a critic with no hard constraint misses of ḡ.
         # With a horizon, also the discounted time that a capped one had left.
         self.capped, self.mismatch, self.left = torch.zeros(3, paths, dtype=torch.float64, device=rng.device)
+        self.rng, self.pushes, self.pushed = rng, list[tuple[Tensor, ...]](), 1.0  # the chance that a push is kept
         self.going: Tensor | bool = True  # after `integrate`, whether the policy has yet to stop at each point
 
     def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor, discount: Tensor) -> None:
@@ -46,6 +48,28 @@ class PathBuffer:
             self.stride, columns = 2 * self.stride, self.columns()
             self.parts = [tuple(column[columns[0] % self.stride == 0] for column in columns)]
             self.size = len(self.parts[0][0]) - int((self.parts[0][0] <= 0).sum()) * (dates is not None)
+
+    def push(self, path: Tensor, z: Tensor, pushes: Tensor) -> None:
+        """One face is drawn to stand for all of a step. Half are dropped whenever they exceed the room."""
+        total = pushes.sum(1)
+        rows = ((total > 0) & (path < self.paths) & (self.rng.uniform(len(z)) < self.pushed)).nonzero()[:, 0]
+        face = (pushes[rows].cumsum(1)[:, :-1] < total[rows, None] * self.rng.uniform(len(rows), 1)).sum(1)
+        self.pushes.append((path[rows], z[rows], face, total[rows]))
+        if len(self.pushes) > 16:
+            columns = [torch.cat(column) for column in zip(*self.pushes, strict=True)]
+            share = 0.5 if len(columns[0]) > self.room else 1.0
+            kept = self.rng.uniform(len(columns[0])) < share
+            self.pushes, self.pushed = [tuple(column[kept] for column in columns)], self.pushed * share
+
+    def at_walls(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each push (R,): its path, its size, and by how much the critic misses the wall's condition there."""
+        critic, (path, z, face, size) = self.critic, (torch.cat(column) for column in zip(*self.pushes, strict=True))
+        assert (walls := critic.equation.reflection) is not None
+        blocks = zip(z.split(block_size(critic)), face.split(block_size(critic)), strict=True)
+        misses = torch.cat([walls.misses(critic.continuation, *pair).detach() for pair in blocks]) if len(z) else size
+        if critic.equation.stops_anytime and len(z):  # where the process has stopped, no wall acts
+            size = size * (critic.continuation(on := walls.onto(z, face)) < critic.equation.stopping(on))
+        return path, size / self.pushed, misses.double()
 
     def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
         path, z, discount, cut = (column[path < self.paths] for column in (path, z, discount, cut))
@@ -106,6 +130,13 @@ class Integrals:
         square = torch.maximum(weights @ (mean * mean - noise), (weights * noise).norm())
         square = square + weights @ (slope_error**2 * self.stake.mean(1) * self.whole).square()
         return float((square / (weights @ (values + mean).square() + 1e-300)).sqrt())
+
+    def mean_error(self, weights: Tensor, slope_error: float) -> tuple[float, float]:
+        """The size of the mean of V − Q over the starts, and its standard error."""
+        each = (self.residual - self.gain) * self.whole
+        blind = slope_error**2 * weights @ self.stake.mean(1) * self.whole
+        noise = (weights.square() @ each.var(1) / each.shape[1]).sqrt()
+        return float((weights @ each.mean(1)).abs() + blind), float(noise)
 
     def proven_error(self, values: Tensor, weights: Tensor) -> float:
         """The part of `value_error` that noise cannot explain. Hindsight is left out, as it gives only a bound."""
@@ -199,5 +230,8 @@ def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: 
     weighed = control * (time[few] / chances).square() * (1 - chances)
     share = ((weighed @ gain.double()) / (weighed @ control)).nan_to_num(0).clamp(0, 1)
     gain, stake, variation = (along(part / chances, few) for part in (gain - share * control, stake, variation))
+    if trail.pushes:
+        pushed, size, misses = trail.at_walls()
+        lost = lost.index_add(0, pushed, size * misses)
     last, capped, slack = (part.view(starts, -1) for part in (trail.mismatch + lost, trail.capped, slack))
     return Integrals(whole + last, gain + share * whole, stake, variation, capped, slack)

@@ -31,7 +31,7 @@ def _measure(actor: Actor, critic: Critic, draw: Callable[[int, Rng], Tensor], n
         z, pairs = draw(min(size, n - start), rng), {}
         if (value := equation.exact("value", z)) is not None:
             pairs = {
-                "critic": (equation.sign * critic(z), value),
+                "critic": (equation.reported(critic(z)), value),
                 "baseline": (equation.sign * equation.terminal(z), value),
             }
             extremes += value.aminmax()
@@ -101,8 +101,9 @@ def _start_figures(critic: Critic) -> dict[str, float]:
     equation = critic.equation
     if (start := _mean_start(equation)) is None:
         return {}
-    value, exact = equation.sign * critic(start), equation.exact("value", start)
+    value, exact = equation.reported(critic(start)), equation.exact("value", start)
     errors = {} if exact is None else {"start_exact": float(exact), "start_error": float((value / exact - 1).abs())}
+    errors = {} if equation.ergodic else errors  # a relative value may be 0 there
     return {"start_value": float(value)} | errors
 
 
@@ -141,7 +142,7 @@ def interval_figures(actor: Actor, critic: Critic, verdict: Verdict, n: int, see
     exact = equation.sign * exact
     return {
         "interval_coverage": float(((low <= exact) & (exact <= high)).double().mean()),
-        "interval_ratio": float((high - low).norm() / 2 / (critic(z) - exact).norm()),
+        "interval_ratio": float((high - low).norm() / 2 / (critic(z) + equation.level - exact).norm()),
     }
 
 

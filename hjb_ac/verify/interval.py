@@ -39,6 +39,10 @@ def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng
         unfinished = 2 * verdict.value_error * value.square().mean().sqrt() * fine.capped.mean(1)
         bias = torch.maximum((coarse.residual.mean(1) - shift).abs() / 2, shift.abs() / 16)
         half = _half_width(fine.residual) + bias + rounding + unfinished
+        if verdict.average_error is not None:  # the paths end early, and do not tell Q's constant
+            lasting = 1 / equation.discount if equation.discount else equation.span
+            half = half + shift.abs() / 2 + 2 * (verdict.average_error * lasting + critic.long_run.level_error)
+            value, half = value + equation.level, half + torch.finfo(z.dtype).eps * abs(equation.level)
         # The actor's distance from the greedy action, and that action's from the best one, add like vectors.
         # The gain is met along the actor's paths, not the optimal ones, so it is trusted only from 0.7 to 2 times.
         blind, doubt = 1.5 * verdict.slope_error * fine.stake.mean(1).sqrt(), _half_width(fine.gain)

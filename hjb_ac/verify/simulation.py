@@ -42,11 +42,12 @@ class Simulation:
 
 @dataclass
 class Paths:
-    """times (S, P), states (S, P, d) and actions (S, P, k). A path that has ended stays at its last point."""
+    """times (S, P), states (S, P, d), actions (S, P, k) and any regimes (S, P). An ended path stays where it is."""
 
     times: Tensor
     states: Tensor
     actions: Tensor
+    regimes: Tensor | None = None
 
 
 class Follower(Protocol):
@@ -59,6 +60,9 @@ class Follower(Protocol):
 
     def step(self, path: Tensor, count: Tensor, z: Tensor, a: Tensor, time: Tensor, discount: Tensor) -> None:
         """`count` steps came before, and this one lasts the discounted `time`."""
+
+    def push(self, path: Tensor, z: Tensor, pushes: Tensor) -> None:
+        """Reflecting walls have given the discounted `pushes` (B, F) in the step that ended at z."""
 
     def end(self, path: Tensor, z: Tensor, discount: Tensor, cut: Tensor) -> None:
         """`cut` says which were capped."""
@@ -73,8 +77,8 @@ def _euler(
     margin: float | Tensor,
     stretch: Tensor | None = None,
     critic: Callable[[Tensor], Tensor] | None = None,
-) -> tuple[Tensor, ...]:
-    """The next points, and as (B,) the time taken, the surprise in the critic, and which paths have ended.
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
+    """The next points; as (B,) the time taken, the surprise in the critic, and which paths have ended; and any pushes.
 
     The surprise has mean zero: it is ∇QᵀΦΔW, plus that of the jumps.
 
@@ -90,8 +94,8 @@ def _euler(
     noise = step.noise(h, rng)
     surprise = torch.zeros_like(h) if critic is None else (_gradient(critic, z) * noise).sum(1)
     surprise = surprise + step.jump(h, rng, critic)
-    z = step.end(h, noise)
-    return z, h, surprise, equation.ended(z, step.diffusion, margin) | ~z.isfinite().all(1)
+    z = step.end(h, noise, rng)
+    return z, h, surprise, equation.ended(z, step.diffusion, margin) | ~z.isfinite().all(1), step.pushes
 
 
 def _gradient(critic: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
@@ -124,7 +128,7 @@ def simulate(
     `adaptive` shifts too, and shortens the steps where the noise is loud and near the end; they are then multiplied
     by `stretch`, a number or (P,). With `leftover`, steps on a domain lengthen as the discounted share of the paths
     still running falls, and those are capped when it is below `leftover`. Endless paths do so one by one.
-    Where `stop` holds, a path ends and is paid ψ.
+    Where `stop` holds, a path ends and is paid ψ. If Q is relative, paths are paid it at the rate of forgetting.
     """
     total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * (shift or adaptive)
     stretch = torch.ones_like(starts[:, 0]) * stretch
@@ -144,7 +148,7 @@ def simulate(
         own = stretch[number.long() // paths] if adaptive else None
         if own is not None:
             own = own * equation.lengthening(discount, total if leftover and begun == total else None).to(own.dtype)
-        ahead, step, surprise, ended = _euler(equation, z, a, dt, rng, margin, own, critic)
+        ahead, step, surprise, ended, pushes = _euler(equation, z, a, dt, rng, margin, own, critic)
         if stop is not None:
             halted = stop(z, a) & (number >= (trail.paths if trail else 0))
             ahead, step, surprise = z.where(halted[:, None], ahead), step * ~halted, surprise * ~halted
@@ -152,6 +156,15 @@ def simulate(
         if trail is not None:
             trail.step(number.long(), steps.long(), z, a, discount * step, discount)
         cost += discount * (equation.cost(z, a) * step - surprise)
+        if pushes is not None and equation.reflection is not None:
+            pushes = pushes * (discount * (step > 0))[:, None]
+            cost += pushes @ equation.reflection.costs.to(pushes)
+            if trail is not None:
+                trail.push(number.long(), ahead, pushes)
+        if equation.forgetting:
+            going = (-equation.forgetting * step.double()).exp()
+            cost += 0 if critic is None else discount * (1 - going) * critic(ahead)
+            discount *= going
         discount *= (-equation.rate(z, a) * step).exp()
         steps += 1
 
@@ -191,6 +204,17 @@ def corrected(equation: Equation, policy: Policy, starts: Tensor, *, paths: int,
     return replace(fine, bias=(coarse.mean - fine.mean) / (COARSE - 1))
 
 
+def in_the_long_run(equation: Equation, run: Simulation, q: Tensor) -> Simulation:
+    """The average cost, or under a discount the value, from the simulation of a relative value whose critic is q (P,).
+
+    That exceeds q by the error of the average, over the rate at which paths are discounted and ended.
+    """
+    factor = (equation.discount + equation.forgetting) / (equation.discount or 1)
+    base = equation.reported(q.double()) if equation.discount else equation.sign * equation.average
+    mean, bias = base + factor * (run.mean - equation.sign * q), None if run.bias is None else factor * run.bias
+    return replace(run, mean=mean, standard_error=factor * run.standard_error, bias=bias)
+
+
 @torch.no_grad()
 def sample_paths(
     equation: Equation, policy: Policy, starts: Tensor, *, dt: float, max_steps: int, rng: Rng, stop: Stop | None = None
@@ -200,7 +224,7 @@ def sample_paths(
     while len(points) <= max_steps and not ended.all():
         if stop is not None and (ended := ended | stop(points[-1], actions[-1])).all():
             break
-        ahead, step, _, done = _euler(equation, points[-1], actions[-1], dt, rng, 0.0)
+        ahead, step, _, done, _ = _euler(equation, points[-1], actions[-1], dt, rng, 0.0)
         points.append(points[-1].where(ended[:, None], equation.end_points(ahead, 0.0)))
         times.append(times[-1] + step * ~ended)
         actions.append(policy(points[-1]))
@@ -221,11 +245,13 @@ def visits(
         needed = math.ceil(equation.to_cross / dt)
         steps = max(steps, needed if needed <= WHOLE_WALK else LONGEST_WALK)
         skip = max(0.0, equation.to_cross / steps - dt)
+    if equation.forgetting:  # the long run matters, and not the start alone
+        steps = max(steps, min(WHOLE_WALK, math.ceil(equation.span / dt)))
     z, seen = equation.wrapped(equation.starts(paths, rng)), []
     for _ in range(steps + 64 * bool(equation.stiff)):
         short = (z[:, 0] / (8 * dt)).clamp_max(1) if equation.stiff else 1.0  # as the first steps then are
         seen.append(z[rng.uniform(len(z)) < short * 64 / steps])
-        z, _, _, done = _euler(equation, z, policy(z), dt, rng, 0.0, torch.ones_like(z[:, 0]) if adaptive else None)
+        z, _, _, done, _ = _euler(equation, z, policy(z), dt, rng, 0.0, torch.ones_like(z[:, 0]) if adaptive else None)
         z[:, : equation.first_state] += skip
         z = z[~(done | equation.nearly_over(z))]
         if not len(z):

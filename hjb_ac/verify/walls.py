@@ -1,16 +1,37 @@
-"""Whether the policy's paths meet a wall that the equation knows nothing of. No residual can show that."""
+"""What no residual inside can show: the conditions on declared walls, and walls that the equation knows nothing of."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from hjb_ac.common.tensors import Rng
+from hjb_ac.common.tensors import Rng, typical
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.networks.pair import Critic
+from hjb_ac.verify.dynkin import PathBuffer
 
 POINTS = 2048
 PROBES = (1e-2, 1e-4)  # distances from a wall, in spreads of the state, between which motion through it must fade
 NUDGE, STEEP = 0.1, 0.5  # a limit is a wall if this share of a spread moves it by that share of a usual action
+NEAR, ON_WALLS = 0.1, 256  # a path meets a wall within this share of a spread, and so many such points are tried
+
+
+def slope_miss(critic: Critic, trail: PathBuffer, z: Tensor) -> float:
+    """The size of direction·∇Q + cost where the trail was pushed, over that of its two terms at the points z (B, D)."""
+    assert (walls := critic.equation.reflection) is not None
+    _, sizes, misses = trail.at_walls()
+    slopes = critic.equation.states(critic.gradient(z)) @ walls.directions.T
+    unit = typical((slopes.abs() + walls.costs.abs()).flatten()) + 1e-6 * typical(critic(z)) / typical(z.std(0))
+    return float(sizes @ misses.abs() / (sizes.sum() * unit + 1e-300))
+
+
+def met(equation: Equation, z: Tensor, rng: Rng) -> Tensor:
+    """Some of the points z (B, D) that lie near a constraining wall, moved onto it."""
+    assert (walls := equation.constraints) is not None
+    depths = walls.depths(equation.states(z))
+    near = (depths <= NEAR * depths.std(0)).nonzero()
+    rows, faces = near[rng.uniform(len(near)).argsort()[:ON_WALLS]].T
+    return walls.onto(z[rows], faces)
 
 
 def _outward(equation: Equation, z: Tensor, a: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,7 +76,7 @@ def pressing(equation: Equation, z: Tensor, a: Tensor, time: Tensor, rng: Rng) -
     pressed = torch.zeros_like(time, dtype=torch.bool)
     for sign in (1, -1):
         wish = equation.actions.project(a + sign * 10 * size)
-        limit, *nearby = (equation.admissible(equation.confine(z + k * shift), wish) for k in (0, 1, -1))
+        limit, *nearby = (equation.feasible(equation.confine(z + k * shift), wish) for k in (0, 1, -1))
         held = (limit != wish) & ((limit - a).abs() < 1e-3 * size)
         pressed |= (held & ((torch.stack(nearby) - limit).abs().amax(0) > STEEP * size)).any(1)
     return float((time * pressed).sum() / time.sum().clamp_min(1e-300))

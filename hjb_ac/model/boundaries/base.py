@@ -4,22 +4,32 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from numbers import Integral
+from typing import NamedTuple
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.model.sets import Box, Domain, Reals
+
+
+class Face(NamedTuple):
+    """One end of a `wall`. The `side` is 1 if the process lives above that `place`, and −1 if below."""
+
+    wall: "Boundary"
+    side: float
+    place: float
 
 
 @dataclass
 class Space:
     """Where `dim` states may go. They never leave the `region`, and the process ends on leaving `exit`.
 
-    `periods` has the low end and the length of each state that comes round again.
+    `periods` has the low end and the length of each state that comes round again. `faces` are those of the walls.
     """
 
     dim: int
     region: Domain | None = None
     exit: Domain | None = None
     periods: dict[int, tuple[float, float]] = field(default_factory=dict)
+    faces: list[Face] = field(default_factory=list)
 
     def ends(self, box: Domain | None, state: int) -> tuple[float, float]:
         return (-math.inf, math.inf) if box is None else (float(box.low[state]), float(box.high[state]))
@@ -54,6 +64,11 @@ class Boundary(ABC):
     def __repr__(self) -> str:
         ends = (f", {name}={end:.7g}" for name, end in (("low", self.low), ("high", self.high)) if math.isfinite(end))
         return f"{type(self).__name__}({self.state}{''.join(ends)})"
+
+    @property
+    def sides(self) -> set[tuple[int, bool]]:
+        """The ends that it takes: its state, and whether the end is the high one."""
+        return {(self.state, end == self.high) for end in (self.low, self.high) if math.isfinite(end)}
 
     @abstractmethod
     def shape(self, space: Space) -> None:

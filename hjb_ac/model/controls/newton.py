@@ -222,15 +222,17 @@ class Search:
         if equation.constrained and boxed:
             # A coordinate that a bound stops at once is pushed onto it, and left out of Newton's equations.
             nudged = self.shifted(equation, a, -1e-5 * reach * grad.sign())
-            free = (equation.admissible(z, nudged) == nudged).to(a.dtype)
+            free = (equation.feasible(z, nudged) == nudged).to(a.dtype)
             push = -1e-5 * reach * grad.sign() * (1 - free)
 
         normal, wall = self._rim(equation, a, leaf, grad) if self.edges and not boxed else (None, 0.0)
+        if equation.constraints is not None and boxed:
+            normal, wall = self._wall(equation, z, a, leaf, free, grad)
         with torch.enable_grad():
             slope = slope - wall
 
         def allowed(direction: Tensor) -> Tensor:
-            return free * direction if normal is None else direction - normal * (normal * direction).sum(1, True)
+            return free * (direction if normal is None else direction - normal * (normal * direction).sum(1, True))
 
         def curvature(direction: Tensor) -> Tensor:
             bent = derivative(slope, leaf, graph=False, weight=direction)
@@ -280,6 +282,21 @@ class Search:
         with torch.enable_grad():
             wall = derivative(equation.actions.eta(a + leaf), leaf, graph=True) * force.where(pressed, 0)
         return (inward / size).where(pressed, 0), wall
+
+    def _wall(
+        self, equation: Equation, z: Tensor, a: Tensor, leaf: Tensor, free: Tensor, grad: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """As `_rim`, on a state constraint, where η is the speed away from the wall. Only `free` (B, k) actions count."""
+        assert (walls := equation.constraints) is not None
+        with torch.enable_grad():
+            speeds = walls.inward(equation.drift(z, self.shifted(equation, a, leaf)))
+            eta = speeds.where(walls.touching(z), torch.inf).min(1, keepdim=True).values
+            inward = derivative(eta[:, 0], leaf, graph=True)
+        size = (along := inward.detach() * free).norm(dim=1, keepdim=True).clamp_min(1e-150)
+        force = (grad * along).sum(1, keepdim=True) / size**2
+        pressed = (eta.detach() <= RIM * (along * self._reach(a)).norm(dim=1, keepdim=True)) & (force > 0)
+        with torch.enable_grad():
+            return (along / size).where(pressed, 0), inward * force.where(pressed, 0)
 
     def _newton(self, curvature: Linear, downhill: Tensor, allowed: Linear, far: Tensor, unrolled: bool) -> Tensor:
         """Solve (∂²H/∂a²)·step = downhill by conjugate gradients. Where H is not convex, go as far as allowed."""

@@ -5,8 +5,10 @@ from torch import Tensor
 
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.base import Equation, Policy
+from hjb_ac.model.regimes import regime_of
 
 POWERS = 8
+BRIDGED = 0.25  # the weight of a reflecting wall in the pace, as a bridge takes most of its error
 REDRAWS = 8  # of starts that lie outside the domain, at most
 
 
@@ -30,10 +32,15 @@ class PathSampledEquation(Equation):
         return z
 
     def confine(self, z: Tensor) -> Tensor:
-        if self.region is None:
+        if self.region is None and self.walls is None and not self.regimes:
             return z
-        time, x = z.split([self.dim - self.state_dim, self.state_dim], 1)
-        return torch.cat([time, self.region.project(2 * self.region.project(x) - x)], 1)
+        time, x = z.split([self.first_state, self.state_dim], 1)
+        x = x if self.region is None else self.region.project(2 * self.region.project(x) - x)
+        x = x if self.reflection is None else 2 * self.reflection.clamped(x) - x
+        x = x if self.walls is None else self.walls.clamped(x)
+        if self.regimes:
+            x = torch.cat([x[:, :-1], regime_of(x, self.regimes)[:, None].to(x.dtype)], 1)
+        return torch.cat([time, x], 1)
 
     def steered_rate(self, policy: Policy, z: Tensor, rng: Rng) -> Tensor:
         """The rate at which the steered drift acts at most points z (B, D), plus that of the noise near a bound.
@@ -48,12 +55,18 @@ class PathSampledEquation(Equation):
             room = room.minimum(self.exit.half_width)
         size = torch.minimum(x.std(0) + x.abs() / 10 + 1e-6, room) / 30
         direction, growth = rng.normal(*x.shape), []
+        direction[:, self.continuous_dim :] = 0
         for _ in range(POWERS):
             moved = z + torch.nn.functional.pad(size * torch.nn.functional.normalize(direction), (first, 0))
             change = (self.dynamics(moved, policy(moved))[0] - drift)[:, first:]
             direction = ((self.stiff.scaled(change, 0.0) if self.stiff else change) / size).nan_to_num(0, 0, 0)
             growth.append(direction.norm(dim=1))
         rate = torch.stack(growth[POWERS // 2 :]).log().mean(0).exp().quantile(0.8)
+        if (walls := self.reflection) is not None:  # drift and noise meet in a layer there, or noise crosses the room
+            speed, variance = (part[:, first:][:, walls.states] for part in (drift, diffusion.variance))
+            layer = (speed.square() / variance).minimum(speed.abs() / size[:, walls.states] / 30).nan_to_num(0, 0, 0)
+            crossing = 4 * variance / (walls.high - walls.low)[walls.states].square()
+            rate = rate + BRIDGED * (layer + crossing).median(0).values.max()
         return rate + (diffusion.variance[:, first:] / room**2).nan_to_num(0, 0, 0).amax(1).median()
 
     def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -63,6 +76,7 @@ class PathSampledEquation(Equation):
         reach = 2 * self.span**0.5 * diffusion.apply(rng.normal(n, diffusion.noise_dim)) + self.span * drift
         start, end = start - reach.detach(), end + reach.detach()
         end[:4] = -0.9 * start[:4]
+        end[:, self.first_state + self.continuous_dim :] = start[:, self.first_state + self.continuous_dim :]
         return start, end
 
     def input_units(self, reference: Tensor, covering: Tensor) -> tuple[Tensor, Tensor]:

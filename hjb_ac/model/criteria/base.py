@@ -1,5 +1,6 @@
 """What every kind of problem has in common."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -16,6 +17,7 @@ from hjb_ac.model.coefficients import Coefficients
 from hjb_ac.model.dimension import WIDE, dimension_of
 from hjb_ac.model.problem import AnyProblem
 from hjb_ac.model.terms.jumps import Jumps
+from hjb_ac.model.terms.switching import Switching
 
 __all__ = ["WIDE", "Equation", "Policy"]
 
@@ -34,23 +36,31 @@ class Equation(Coefficients):
     oscillates = False  # whether paths may last many periods of their dynamics
     telling_columns = slice(None)  # of z and η: those whose range says where training went
     to_cross = 0.0  # the time that every path must be followed for: a horizon
+    forgetting = 0.0  # with a Q that is relative to the `average`, the rate at which a path is ended and paid Q
     span: float  # the horizon, or the time in which the discount divides by e, or in which a path crosses the domain
 
     def __init__(self, problem: AnyProblem, dtype: torch.dtype, device: torch.device):
         super().__init__(problem, dtype, device)
-        self.jumps = None if problem.jumps is None else Jumps(self)
+        self.jumps = Switching(self) if self.regimes else None if problem.jumps is None else Jumps(self)
         self.dimension = dimension_of(self.state_dim, self.dim, device)
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self:
         equation = type(self)(self.source, dtype or self.dtype, device)
         equation.constant_diagonal = self.constant_diagonal
         equation.kinked, equation.endings, equation.discount = self.kinked, self.endings, self.discount
-        equation.jumps = self.jumps and Jumps(equation, self.jumps.depends, self.jumps.rules)
+        equation.jumps = self.jumps and type(self.jumps)(equation, self.jumps.depends, self.jumps.rules)
+        equation.average, equation.forgetting = self.average, self.forgetting
         if self.off_bounds:
             equation.keep_off_bounds()
         equation.misplaced = bring_constants(equation)
         if device != CPU:
             keep_references_on_the_cpu(equation)
+        return equation
+
+    def about(self, average: float, forgetting: float) -> Self:
+        """The equation of the value relative to that average cost. With no `forgetting`, that of the value itself."""
+        equation = copy.copy(self)
+        equation.average, equation.forgetting = average, forgetting
         return equation
 
     @property

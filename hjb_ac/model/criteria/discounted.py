@@ -1,4 +1,4 @@
-"""A discounted process that runs for ever."""
+"""A process that runs for ever, with a discount or judged by its long-run average."""
 
 import torch
 from torch import Tensor
@@ -7,6 +7,10 @@ from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.along_paths import PathSampledEquation
 from hjb_ac.model.criteria.base import LENGTHENING, Policy
+from hjb_ac.model.terms.jumps import MOST_PARTS
+from hjb_ac.model.validation.declared import POINT_SPREAD
+
+CROSSINGS = 20.0  # of the start law, in which a process is first taken to forget it
 
 
 class InfiniteHorizonEquation(PathSampledEquation):
@@ -16,7 +20,22 @@ class InfiniteHorizonEquation(PathSampledEquation):
 
     @property
     def span(self) -> float:  # type: ignore[override]
-        return 1 / self.discount
+        return 1 / (self.discount + self.forgetting)
+
+    def pace(self, z: Tensor, a: Tensor, spread: Tensor) -> float:
+        """The rate at which drift, noise or jumps move the points z (B, d) by their `spread` (d,), under a (B, k)."""
+        drift, diffusion = self.dynamics(z, a)
+        rates = (drift.abs() / spread + diffusion.variance / spread.square()).nan_to_num(0, 0, 0).quantile(0.7, 0)
+        jumping = self.jumps.rates(z, a, self.jumps.rule).sum(1).nan_to_num(0, 0, 0).mean() if self.jumps else 0
+        return float(rates.max() + jumping)
+
+    def first_forgetting(self) -> float:
+        """A guess, before any policy shows how fast the process forgets its start."""
+        rng, actions = self.rng(0, "forgetting"), self.actions
+        z = self.starts(256, rng)
+        a = self.admissible(z, actions.center + actions.half_width.clamp_max(1) * rng.normal(len(z), actions.dim) / 2)
+        spread = z.std(0) + z.abs().mean(0) / 10
+        return self.pace(z, a, spread.where(spread > POINT_SPREAD * 2, 1)) / CROSSINGS or 1.0
 
     def eta(self, z: Tensor) -> Tensor:
         return torch.ones_like(z[:, 0])
@@ -29,7 +48,10 @@ class InfiniteHorizonEquation(PathSampledEquation):
 
     def usual_step(self, policy: Policy, rng: Rng) -> float:
         """A 50th of the time in which the discount, the steered drift or the noise near a bound acts."""
-        return 1 / (50 * (self.discount + float(self.steered_rate(policy, self.sample(64, rng), rng))))
+        rate = float(self.steered_rate(policy, z := self.sample(64, rng), rng))
+        if self.regimes and self.jumps:
+            rate += float(self.jumps.rates(z, policy(z), self.jumps.rule).sum(1).nan_to_num(0, 0, 0).mean()) / MOST_PARTS
+        return 1 / (50 * (self.discount + self.forgetting + rate))
 
     def local_steps(
         self, z: Tensor, drift: Tensor, diffusion: Diffusion, dt: float, stretch: Tensor

@@ -43,9 +43,11 @@ class Jumps:
 
     def __init__(self, equation: Coefficients, depends: Dependence | None = None, rules: Rules | None = None):
         self.equation, self.depends = equation, depends or Dependence()
-        self.rules = rules or Rules(equation.problem.jumps)
+        self.own = equation.problem.jumps is not None  # whether the problem has a law of marks
+        self.rules = rules or (Rules(equation.problem.jumps) if self.own else None)
 
     def _rule(self, variant: int) -> Marks:
+        assert self.rules is not None
         return Marks(*(part.to(self.equation.device, self.equation.dtype) for part in self.rules[variant]))
 
     @property

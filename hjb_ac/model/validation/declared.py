@@ -2,18 +2,27 @@
 
 import math
 from collections.abc import Callable
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, Normal, Uniform
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.boundaries.base import Space
-from hjb_ac.model.optional import Everywhere, exercise_times_of, horizon_domain, space_of, takes
+from hjb_ac.model.optional import (
+    Everywhere,
+    boundaries_of,
+    exercise_times_of,
+    horizon_domain,
+    is_ergodic,
+    reads_regime,
+    space_of,
+    takes,
+)
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Box, Domain
 
@@ -42,9 +51,26 @@ def start_law(states: Any) -> Any:
     return Normal(x, POINT_SPREAD * x.abs().where(x != 0, x.abs().where(x != 0, 1).min().clamp_max(1)))
 
 
+def _between_ends(problem: Problem) -> Distribution | None:
+    """Uniform, if each state has two ends. The long run forgets its start, so there a unit stands in for a missing end."""
+    space = space_of(problem, problem.domain.dim)
+    if not (space.faces or is_ergodic(problem) or reads_regime(problem)):
+        return None
+    low, high = problem.domain.low.clone(), problem.domain.high.clone()
+    for boundary in boundaries_of(problem):
+        low[boundary.state].clamp_(min=boundary.low)
+        high[boundary.state].clamp_(max=boundary.high)
+    if not is_ergodic(problem) and not (high - low).isfinite().all():
+        return None
+    low = low.where(low.isfinite(), (high - 1).where(high.isfinite(), -1))
+    return Uniform(low, high.where(high.isfinite(), low + 1 + (low == -1)))
+
+
 def law_of(problem: AnyProblem) -> Any:
     """That of the start. With a horizon and a bounded domain, it is uniform unless `states` says otherwise."""
     states, domain = getattr(problem, "states", None), horizon_domain(problem)
+    if states is None and isinstance(problem, Problem):
+        return _between_ends(problem)
     return Everywhere(domain) if states is None and domain is not None and domain.bounded else start_law(states)
 
 
@@ -53,9 +79,17 @@ def declared_space(problem: AnyProblem) -> Space:
 
 
 def is_enclosed(problem: AnyProblem) -> bool:
-    """Whether the process runs until it leaves a bounded set."""
+    """Whether the process runs until it leaves a bounded set. Regimes have no ends."""
     domain = declared_space(problem).exit if isinstance(problem, Problem) else None
-    return domain is not None and domain.bounded
+    return domain is not None and domain.bounded and not reads_regime(problem)
+
+
+def _are_rates(given: Any, count: int, arguments: int) -> bool:
+    try:
+        table = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        return callable(given) and takes(given, arguments)
+    return table.shape == (count, count) and bool(table.isfinite().all())
 
 
 def require_declared(problem: AnyProblem) -> None:
@@ -80,6 +114,10 @@ def require_declared(problem: AnyProblem) -> None:
         require("discount", _is_number, f"a number of at least 0 where there is no horizon, {method}")
     else:
         require("discount", lambda v: _is_number(v, -math.inf), f"a number, {method}")
+    if reads_regime(problem):
+        require("regimes", lambda v: isinstance(v, Integral) and int(v) > 1, "a whole number of at least 2")
+        n, table = int(problem.regimes), "table of the rates from row to column"
+        require("regime_rates", lambda v: _are_rates(v, n, len(arguments)), f"a {n} by {n} {table}, {method}")
     law = "a torch.distributions object, or a list of numbers for a fixed start"
     if isinstance(problem, Problem):
         sets = "a Ball, a Box, Reals(d), Orthant(d) or a bounded Domain of your own"
@@ -88,7 +126,13 @@ def require_declared(problem: AnyProblem) -> None:
         if not is_enclosed(problem):
             never, d = "on an unbounded domain, which is never left", problem.domain.dim
             never = never if declared_space(problem).exit is None else "where a path may never be absorbed"
-            require("discount", lambda v: varies or v > 0, f"positive {never}")
+            if is_ergodic(problem):
+                require("discount", lambda v: not v, "left out where ergodic is True")
+                ends = declared_space(problem).exit is not None or defines(problem, "stopping_cost")
+                require("ergodic", lambda _: not ends, "False where the process can end, at a boundary or by stopping")
+            else:
+                never = "with regimes and no horizon" if reads_regime(problem) else never
+                require("discount", lambda v: varies or v > 0, f"positive {never}")
             require("states", lambda v: isinstance(v, Distribution), f"the law of the start {never}: {law}")
             require("states", lambda v: _size(v) == d, f"a law of {d} numbers, like the domain")
         return

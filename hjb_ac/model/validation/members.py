@@ -12,15 +12,20 @@ from typing import Any
 from torch.distributions import Distribution
 
 from hjb_ac.common.errors import InputError
-from hjb_ac.model.optional import boundaries_of, exercise_times_of, has_exit_cost, horizon_domain
+from hjb_ac.model.optional import (
+    boundaries_of,
+    exercise_times_of,
+    has_exit_cost,
+    horizon_domain,
+    is_ergodic,
+    reads_regime,
+)
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Domain
 from hjb_ac.model.validation.declared import declared_space, is_enclosed
 
 # Features that are easily written down, but that no solver here has
-UNSUPPORTED = (
-    "ergodic impulse impulse_cost impulses opponent parameter_ranges regime_rates regimes switching_cost".split()
-)
+UNSUPPORTED = "impulse impulse_cost impulses opponent parameter_ranges switching_cost".split()
 SIMILAR = 0.8  # difflib's ratio, from which a name counts as a near miss
 
 
@@ -41,9 +46,14 @@ def _unread(problem: AnyProblem) -> Iterator[str]:
     """The optional members whose names are used for something else, or that lack what they go with."""
     own, given = "If it is yours alone, rename it.", problem.boundaries
     if not boundaries_of(problem) and not (given is None or isinstance(given, list | tuple) and not given):
-        yield f"boundaries is ignored: it is read as a list of Absorb and Periodic objects. {own}"
+        yield f"boundaries is ignored: it is read as a list of Absorb, Reflect, Constrain or Periodic objects. {own}"
     if getattr(problem, "exercise_times", None) is not None and exercise_times_of(problem) is None:
         yield f"exercise_times is ignored: it is read as a list of times, beside a stopping_cost. {own}"
+    for name in ("regimes", "regime_rates"):
+        if getattr(problem, name) is not None and not reads_regime(problem):
+            yield f"{name} is ignored: regimes need their number, their rates and a method that lists `regime`. {own}"
+    if getattr(problem, "ergodic", False) is not False and not is_ergodic(problem):
+        yield f"ergodic is ignored: it is read as True on a Problem with no discount that never ends. {own}"
     paid = has_exit_cost(problem) and declared_space(problem).exit is not None
     if not paid and (not callable(problem.exit_cost) or defines(problem, "exit_cost")):
         yield f"exit_cost is ignored: it is a method, paid at an Absorb or on leaving a HorizonProblem's domain. {own}"
@@ -80,7 +90,7 @@ def _misnamed(problem: AnyProblem) -> Iterator[str]:
     scopes = [dict(vars(problem)), *(dict(vars(cls)) for cls in classes)]
     depth = {name: i for i, scope in reversed([*enumerate(scopes)]) for name in scope if not name.startswith("_")}
     read = _names_read(scopes)
-    for name in sorted(depth.keys() - members - {"exercise_times", "horizon", "state_space"}):
+    for name in sorted(depth.keys() - members - {"ergodic", "exercise_times", "horizon", "state_space"}):
         if name in UNSUPPORTED:
             yield f"{name} is ignored: this release has no such feature. If it is yours alone, rename it."
             continue

@@ -12,12 +12,14 @@ from hjb_ac.calculus.kinks import Rounder
 from hjb_ac.common.errors import InputError
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.criteria.base import WIDE, Equation
+from hjb_ac.model.criteria.discounted import InfiniteHorizonEquation
 from hjb_ac.model.problem import defines
 from hjb_ac.model.sets import Box
 from hjb_ac.model.terms.jumps import Dependence, Jumps
 from hjb_ac.model.validation.nonfinite import describe, not_finite, payoff_label, terminal_fault
 from hjb_ac.model.validation.seams import require_seamless
 from hjb_ac.model.validation.smoothness import find_kink
+from hjb_ac.model.validation.walls import require_tenable
 
 ITERATION = (
     "policy iteration: recipe=fast with its own networks and settings, and beyond 256 dimensions with no jumps and "
@@ -36,9 +38,9 @@ def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int 
     if name in JUMPS:  # the same mark for a row, whatever the other rows are
         given["z"] = equation.rng(mark, "validate").draw(equation.problem.jumps, len(z))
     copies = {key: value.clone() for key, value in given.items()}
-    n, d, k = len(z), equation.state_dim, equation.actions.dim
+    n, d, k, regimes = len(z), equation.continuous_dim, equation.actions.dim, equation.regimes
     try:
-        result: Any = getattr(equation.problem, name)(*copies.values())
+        result: Any = equation.unpadded.get(name, getattr(equation.problem, name))(*copies.values())
     except NotImplementedError:
         raise InputError(f"{label} is not defined: add it to the class.") from None
     except (RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -54,11 +56,13 @@ def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int 
 
     shapes: list[tuple[int, ...]]
     if name != "diffusion":
-        vectors = dict.fromkeys(("drift", "jump"), ((n, d), "(B, d)")) | {"constrain": ((n, k), "(B, k)")}
+        vectors: dict[str, tuple[tuple[int, ...], str]] = dict.fromkeys(("drift", "jump"), ((n, d), "(B, d)"))
+        vectors["constrain"] = (n, k), "(B, k)"
+        vectors["regime_rates"] = (n, regimes, regimes), "(B, n, n)"
         shape, text = vectors.get(name, ((n,), "(B,)"))
         shapes, wanted = [shape], f"{text} = {shape}"
     elif isinstance(result, Diagonal):
-        result = as_diffusion(result, x)
+        result = as_diffusion(result, x[:, :d])
         result, shapes, wanted = result.scale, [(n, d), (1, d)], f"Diagonal of (B, d) = {(n, d)} or of (d,)"
     else:
         m = result.shape[-1] if getattr(result, "ndim", 0) else 0
@@ -152,6 +156,8 @@ def _check_jumps(equation: Equation, jumps: Jumps, z: Tensor, a: Tensor, other: 
 
     def moved(name: str, by: str) -> bool:
         function, law = getattr(equation.problem, name), equation.problem.jumps
+        if law is None:
+            return False
         marks = [equation.rng(seed, "validate").draw(law, len(z)) for seed in range(2)]
         for x, b in ((z, other), (wide, bold)):
             usual = {"state": x, "action": a, "mark": marks[0]}
@@ -163,6 +169,10 @@ def _check_jumps(equation: Equation, jumps: Jumps, z: Tensor, a: Tensor, other: 
 
     causes = (("jump_rate", "mark"), ("jump_rate", "action"), ("jump", "action"), ("jump", "state"))
     jumps.depends = Dependence(*(moved(*pair) for pair in causes))
+    if equation.regimes:
+        rates = [equation.problem.regime_rates(*equation.arguments(x), b) for x in (z, wide) for b in (a, other, bold)]
+        steered = any(not torch.equal(rates[i], rates[i + j]) for i in (0, 3) for j in (1, 2))
+        jumps.depends = Dependence(True, steered or jumps.depends.rate_on_action, jumps.depends.size_on_action, True)
     z, a = z[: 4 * jumps.block], a[: 4 * jumps.block]
     jumps.require_sound(z, a, jumps.rates(z, a, jumps.rule), None)
     a = equation.at_rest(z)
@@ -194,7 +204,8 @@ def _check_coefficients(equation: Equation, smooth: bool) -> None:
         "drift",
         "diffusion",
         "running_cost",
-        *JUMPS * bool(equation.jumps),
+        *JUMPS * (equation.problem.jumps is not None),
+        *["regime_rates"] * bool(equation.regimes),
         *["discount"] * equation.discount_varies,
     ]
     endings = equation.endings + ["exit_cost"] * equation.own_exit_cost
@@ -214,6 +225,7 @@ def _check_coefficients(equation: Equation, smooth: bool) -> None:
             # Midway between admissible actions, so that small steps stay admissible.
             _require_gradient(equation, name, z, (a + other) / 2, other)
     require_seamless(equation, z, a)
+    require_tenable(equation, z, a)
     if equation.jumps:
         _check_jumps(equation, equation.jumps, z, a, other)
     if smooth:
@@ -297,6 +309,8 @@ def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, s
             raise
         equation.keep_off_bounds()
         _check_coefficients(equation, smooth)
+    if isinstance(equation, InfiniteHorizonEquation) and equation.ergodic:
+        equation.forgetting = equation.first_forgetting()
     if equation.parts:
         _require_solver(equation, rounds, steps)
     if len(equation.endings) == 2:

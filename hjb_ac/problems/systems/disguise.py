@@ -14,6 +14,7 @@ from hjb_ac.common.registry import Count, Natural, lookup, register
 from hjb_ac.common.tensors import moved
 from hjb_ac.model.equation import Equation, equation_of
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.regimes import lists_regime
 from hjb_ac.model.sets import Reals
 from hjb_ac.problems.field.instance import Draws
 
@@ -105,44 +106,51 @@ class _Disguised:
 
     def __init__(self, base: Any, how: How, instance: int):
         equation = equation_of(base, torch.float64)
-        if not equation.roams or equation.region is not None or equation.jumps or equation.stops:
+        if not equation.roams or equation.region or equation.walls or base.jumps is not None or equation.stops:
             raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, can be disguised.")
-        starts = equation.arguments(equation.starts(4096, equation.rng(0, "disguise")))[-1]
-        noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[0]
+        d = equation.continuous_dim
+        starts = equation.states(equation.starts(4096, equation.rng(0, "disguise")))[:, :d]
+        noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[0, :d]
         later = noise * min(1.0, equation.span) / 2 if equation.timed else _spread(equation).square()
         unit = (starts.var(0) + later).sqrt()
         self.warp = Warp(starts.mean(0), unit, how, Draws("disguise", instance))
         self.states, self.first = _Starts(base.states, self.warp), int(equation.timed)
         self.actions, self.discount, self.maximize = base.actions, base.discount, base.maximize
         self.base = base
+        if equation.regimes:
+            self.regimes, self.regime_rates = base.regimes, base.regime_rates
+        if equation.ergodic:
+            self.ergodic, self.exact_average = True, base.exact_average
         self._copies: dict[tuple[torch.dtype, torch.device], Any] = {}
         vars(self).update({"horizon": base.horizon} if equation.timed else {"domain": Reals(len(unit))})
 
-    def _call(self, name: str, *arguments: Tensor) -> Any:
+    def _call(self, name: str, *arguments: Tensor, regime: Tensor | None = None) -> Any:
         place = 0 if name == "terminal_cost" else self.first
         x = arguments[place]
         if (key := (x.dtype, x.device)) not in self._copies:
             self._copies[key] = moved(self.base, *key)
-        return getattr(self._copies[key], name)(*arguments[:place], self.warp(x), *arguments[place + 1 :])
+        named = {"regime": regime} if lists_regime(function := getattr(self._copies[key], name)) else {}
+        return function(*arguments[:place], self.warp(x), *arguments[place + 1 :], **named)
 
-    def _columns(self, *arguments: Tensor) -> Tensor:
-        return as_diffusion(self._call("diffusion", *arguments), arguments[self.first]).columns
+    def _columns(self, *arguments: Tensor, regime: Tensor | None) -> Tensor:
+        return as_diffusion(self._call("diffusion", *arguments, regime=regime), arguments[self.first]).columns
 
-    def drift(self, *arguments: Tensor) -> Tensor:
-        return self.warp.drift(arguments[self.first], self._call("drift", *arguments), self._columns(*arguments))
+    def drift(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
+        drift = self._call("drift", *arguments, regime=regime)
+        return self.warp.drift(arguments[self.first], drift, self._columns(*arguments, regime=regime))
 
-    def diffusion(self, *arguments: Tensor) -> Tensor:
-        columns = self.warp.noise(arguments[self.first], self._columns(*arguments))
+    def diffusion(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
+        columns = self.warp.noise(arguments[self.first], self._columns(*arguments, regime=regime))
         return columns[0].T if not self.warp.bend and len(columns) == 1 else columns.mT
 
-    def running_cost(self, *arguments: Tensor) -> Tensor:
-        return self._call("running_cost", *arguments)
+    def running_cost(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
+        return self._call("running_cost", *arguments, regime=regime)
 
-    def exact_value(self, *arguments: Tensor) -> Tensor:
-        return self._call("exact_value", *arguments)
+    def exact_value(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
+        return self._call("exact_value", *arguments, regime=regime)
 
-    def exact_policy(self, *arguments: Tensor) -> Tensor:
-        return self._call("exact_policy", *arguments)
+    def exact_policy(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
+        return self._call("exact_policy", *arguments, regime=regime)
 
 
 class DisguisedHorizon(_Disguised, HorizonProblem):  # type: ignore[misc]

@@ -11,6 +11,7 @@ from hjb_ac.model.controls.newton import Search
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.powers import Power
 from hjb_ac.solvers.grid.spline import Spline
+from hjb_ac.solvers.long_run import LongRun
 from hjb_ac.solvers.parts import stored
 
 RIM = 1e-9  # of a domain's size: so near its boundary, a point lies on it
@@ -35,6 +36,7 @@ class GridCritic:
     core: Tensor
     error: float
     power: Power | None = None
+    long_run: LongRun | None = None
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). Where the process has ended it is ḡ, whose kinks a spline would blur."""

@@ -105,3 +105,24 @@ class Axis:
         if wanted is not None:
             density = (1 - share) * density + share * normalised(y, np.interp(y, *wanted, left=0, right=0))
         return replace(self, places=graded(y, density))
+
+
+@stored
+@dataclass(frozen=True)
+class Regimes(Axis):
+    """A node for each, however fine the grid is."""
+
+    @classmethod
+    def of(cls, count: int) -> "Regimes":
+        return cls(torch.from_numpy(LEVELS * (count - 1)), None, [0.0, count - 1.0])
+
+    def nodes(self, cells: int) -> Array:
+        return np.arange(round(self.limits[1]) + 1)
+
+    def wider(self, cells: int, reaches: Array) -> tuple[Array, slice]:
+        return self.nodes(cells), slice(None)
+
+    def spanning(
+        self, ends: Array, middle: float, width: float, wanted: tuple[Array, Array] | None, share: float
+    ) -> "Axis":
+        return self

@@ -8,6 +8,7 @@ from torch import Tensor
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.grid.jumps import corners
 from hjb_ac.solvers.grid.march import Table
+from hjb_ac.solvers.grid.spline import is_discrete
 
 Array = np.ndarray
 PERIODS = 4  # of a horizon, in each of which the paths' law is taken to stand still
@@ -44,6 +45,9 @@ def wanted_densities(
     weights, shape, found = _occupancy(equation, table, z), table.values.shape, []
     plain = table.values if table.power is None else table.power.size(torch.from_numpy(table.values)).numpy()
     for axis, nodes in enumerate(table.nodes):
+        if is_discrete(nodes):
+            found.append(np.ones(len(nodes)))
+            continue
         values, h = np.moveaxis(plain, axis, -1), np.gradient(nodes)
         if (i := axis - equation.timed) < 0:
             local = np.abs(_derivative(values, nodes, 3)) * h**2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_banded
-from scipy.sparse import csr_array, dia_array
+from scipy.sparse import csr_array, dia_array, sparray
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 Array = np.ndarray
@@ -15,6 +15,7 @@ TOLERANCE = (
     1e-3,
 )  # of a correction: with no horizon, and in a time step, whose own error is larger
 ITERATIONS = 100, 2000  # before a factorisation is made instead, and where none can be
+BANDED = 16  # diagonals on each side, up to which a banded solve is the quicker
 MOST_FACTORED = 20_000  # nodes in three states: an exact factorisation of more would take gigabytes
 
 
@@ -29,22 +30,28 @@ class System(NamedTuple):
     diagonal: Array
     rates: Array
     shape: tuple[int, ...]
+    states: int  # the axes that are not of regimes
+    near: bool = False  # whether the jumps are between regimes alone, and so can be factored with the rest
 
 
-def _exactly(matrix: dia_array, sizes: Array, states: int) -> Inverse:
-    """In the `sizes` (N,) of the unknowns, which may span so many digits that pivots would mix them up."""
-    rows, bands = matrix.data[0] * sizes, matrix.data * sizes
-    for band, offset in zip(bands, matrix.offsets, strict=True):
-        band /= np.roll(rows, offset)
-    if states == 1 and len(bands) == 5:  # a periodic state has more
-        bands = bands[np.argsort(-matrix.offsets)]
-        return lambda b: sizes * solve_banded((2, 2), bands, b / rows, check_finite=False)
-    scaled = dia_array((bands, matrix.offsets), matrix.shape).tocsc()
+def factored(matrix: sparray) -> Inverse:
     try:
-        factors = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve
     except RuntimeError:  # it is singular
         return lambda b: b * np.nan
-    return lambda b: sizes * factors.solve(b / rows)
+
+
+def _exactly(matrix: dia_array, sizes: Array) -> Inverse:
+    """In the `sizes` (N,) of the unknowns, which may span so many digits that pivots would mix them up."""
+    rows, bands = matrix.diagonal() * sizes, matrix.data * sizes
+    for band, offset in zip(bands, matrix.offsets, strict=True):
+        band /= np.roll(rows, offset)
+    if (width := int(np.abs(matrix.offsets).max())) <= BANDED:
+        full = np.zeros((2 * width + 1, len(rows)))
+        full[width - matrix.offsets] = bands
+        return lambda b: sizes * solve_banded((width, width), full, b / rows, check_finite=False)
+    inverse = factored(dia_array((bands, matrix.offsets), matrix.shape))
+    return lambda b: sizes * inverse(b / rows)
 
 
 def _by_lines(system: System) -> Inverse:
@@ -73,12 +80,14 @@ def solved(system: System, rest: Array, sizes: Array, short: bool) -> Array:
 
     Over a `short` time the diagonal dominates, and a Krylov method needs no factorisation.
     """
-    local, jumps, states = system.local, system.jumps, len(system.shape)
+    local, jumps, states = system.local, system.jumps, system.states
     if not np.isfinite(rest).all():
         return rest
     affordable = states < 3 or len(rest) <= MOST_FACTORED
     exact = states == 1 or affordable and not short
-    inverse = _exactly(local, sizes, states) if exact else _by_lines(system)
+    if exact and jumps is not None and system.near:
+        local, jumps = (local - jumps).todia(), None
+    inverse = _exactly(local, sizes) if exact else _by_lines(system)
     if exact and jumps is None:
         return inverse(rest)
 

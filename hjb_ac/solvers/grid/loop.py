@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hjb_ac.common.tensors import CPU
 from hjb_ac.model.equation import Equation
+from hjb_ac.solvers import long_run
 from hjb_ac.solvers.grid.answer import GridCritic, GridPolicy
 from hjb_ac.solvers.grid.march import Table
 from hjb_ac.solvers.grid.powers import unfenced
@@ -55,6 +56,7 @@ class Refinement:
     values: list[Tensor] = field(default_factory=list)
     extrapolated: list[Tensor] = field(default_factory=list)
     monotone: float = 0.0
+    averages: list[list[float]] = field(default_factory=list)  # of relative values: each grid's, and extrapolated
 
 
 class GridSolver:
@@ -62,8 +64,8 @@ class GridSolver:
 
     def __init__(self, equation: Equation, effort: float, tolerance: float | None, seed: int):
         self.device, self.equation = equation.device, equation if equation.device == CPU else equation.to(CPU)
-        self.equation = unfenced(self.equation)
-        self.effort, self.tolerance, self.seed, self.which = effort, tolerance, seed, equation.state_dim - 1
+        self.equation = long_run.relative(unfenced(self.equation))
+        self.effort, self.tolerance, self.seed, self.which = effort, tolerance, seed, equation.continuous_dim - 1
         self.state: Refinement | None = None
         self.first: Solved | None = None  # with a horizon these two can be computed again, and so are not stored
         self.latest: Table | None = None
@@ -76,6 +78,10 @@ class GridSolver:
     def levels(self) -> int:
         """The grids that have been solved, not counting the survey's."""
         return len(self.state.values) if self.state else 0
+
+    def _follow_layout(self) -> None:
+        if self.state and self.equation.forgetting:
+            self.equation = self.equation.about(0.0, self.state.layout.forgetting)
 
     def nodes(self, level: int) -> list[np.ndarray]:
         assert self.state is not None
@@ -132,7 +138,8 @@ class GridSolver:
         if self.state is None:
             layout, first = located(equation, equation.rng(self.seed, "grid"))
             self.first, self.latest = first if equation.timed else None, first.table
-            self.state = Refinement(layout, strict=equation.state_dim == 1 and not equation.actions.dim)
+            self.state = Refinement(layout, strict=equation.continuous_dim == 1 and not equation.actions.dim)
+            self._follow_layout()
             return self._answer(first.table)
         state, level = self.state, self.levels
         if level:
@@ -152,8 +159,12 @@ class GridSolver:
                 return self._answer(table)
         state.values.append(values_at(equation, table, layout.points))
         state.extrapolated.append(state.values[-1])
+        state.averages.append([table.average] * 2)
         if level:
             weight = self._weight()
+            if layout.forgetting:
+                state.averages[-1][1] += weight * (table.average - state.averages[-2][0])
+                table = table._replace(average=state.averages[-1][1])
             state.extrapolated[-1] = state.values[-1] + weight * (state.values[-1] - state.values[-2])
             before = resampled(rough.values, rough.nodes, table.nodes, table.floors)
             better = table.values + weight * (table.values - before)
@@ -170,17 +181,25 @@ class GridSolver:
             core.append(axis.x(ends))
         error = self._refinement_error + layout.truncation + table.unsettled
         critic = GridCritic(spline_of(table), torch.from_numpy(np.stack(core, 1)), error, table.power)
+        if layout.forgetting:
+            # An error of the values that the ends or the iteration leave is made within a span.
+            left = (layout.truncation + table.unsettled) * float(values_at(self.equation, table, layout.points).std())
+            change = float(np.ptp([pair[1] for pair in self.state.averages[-2:]] or [0]))
+            found = long_run.LongRun(table.average, layout.forgetting, change + left * layout.forgetting)
+            critic = replace(critic, long_run=found)
         return unpacked(packed([critic, policy_of(self.equation, table, layout.search)]), self.device)
 
     def state_dict(self) -> dict[str, Any]:
         table = None if self.equation.timed else self.latest
         latest = table and [torch.tensor(part, device=CPU) for part in (*table.nodes, table.values, table.actions)]
-        return {"state": packed(self.state), "effort": self.effort, "latest": latest}
+        return {"state": packed(self.state), "effort": self.effort, "latest": latest, "average": table and table.average}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.state, self.effort = unpacked(saved["state"], CPU), saved["effort"]
         self.first = self.latest = None
+        self._follow_layout()
         if self.state and saved["latest"]:
             *nodes, values, actions = (part.cpu().numpy() for part in saved["latest"])
             floors = [axis.floor for axis in self.state.layout.axes]
             self.latest = Table(nodes, values, actions, 0 * values, floors, self.state.layout.power)
+            self.latest = self.latest._replace(average=saved.get("average", 0.0))

@@ -26,7 +26,8 @@ MOST_NUMBERS, FEWEST_SLICES = 6 << 20, 24  # of a table: beyond the first, not e
 FEWEST_IN_A_PERIOD = 6
 MOST_KEPT = 4000  # nodes of a lone state in a table: more would crowd out the times, and the spline would get worse
 STEADY = (1e-9, 1e-7, 1e-6)  # by the number of states: the change that ends an iteration with no horizon
-LONGEST, PATIENCE = 1e8, 8  # its longest step over its first, and the iterations in which the change must halve
+LONGEST = 1e8, 1e4  # its longest step over its first; and with relative values, whose constant would drown the rest
+PATIENCE = 8  # iterations in which the change must halve
 MOST_ALLOWED = 0.3  # of a slope, for third order there: with more, a ridge of the value draws paths into circles
 NEAR = 1e-4  # from this change on, the filter stands still, or the iteration might cycle
 EVENED = 3.0  # cells over which the margin of stopping is averaged, if there are actions
@@ -48,6 +49,7 @@ class Table(NamedTuple):
     factor: float = 1.0
     unsettled: float = 0.0
     monotone: float = 0.0
+    average: float = 0.0  # the cost that the values are relative to
 
 
 def _tune(scheme: Scheme, values: Array) -> None:
@@ -104,7 +106,8 @@ def _slice(scheme: Scheme, values: Array, t: float = 0.0) -> Slice:
     if scheme.equation.actions.dim and stopped.any():  # it jumps with the action, and a spline would dip below ψ
         known = stopped & (margin > 0)
         parts = np.log(np.where(known, margin, 1)), known * 1.0
-        logs, shares = (gaussian_filter(part.reshape(scheme.stencil.shape), EVENED).ravel() for part in parts)
+        shape, axes = scheme.stencil.shape, tuple(range(scheme.stencil.continuous))
+        logs, shares = (gaussian_filter(part.reshape(shape), EVENED, axes=axes).ravel() for part in parts)
         margin = np.exp(logs / (shares + 1e-300)) * (shares > 0)
     kept, own = _kept_nodes(scheme), (values, scheme.a.numpy(), np.where(stopped, margin, 0))
     values, actions, margin = own if scheme.stencil.inside.all() else _beyond(scheme, own, t)
@@ -197,7 +200,7 @@ def march(scheme: Scheme, times: Array) -> Table:
     kept, slices = list[Array](), list[Slice]()
     for period in reversed(periods):
         if slices:
-            values = exercised(values, equation.stopping_cost(scheme.z).numpy(), scheme.stencil.shape)
+            values = exercised(values, equation.stopping_cost(scheme.z).numpy(), scheme.stencil)
         own, more, values = _back(scheme, times[period], values, count, not slices)
         kept, slices = [*kept, own], slices + more
     return _table(scheme, [np.concatenate(kept)[::-1]], slices)._replace(monotone=scheme.fallbacks / len(times))
@@ -208,7 +211,7 @@ def _relax(scheme: Scheme, values: Array, first: float, inertia: float, steady: 
 
     It is infinite if the values run away, as third order may make them.
     """
-    history, growth, start = [math.inf], 4 if inertia > first / 1e4 else 100, values
+    history, growth, start, equation = [math.inf], 4 if inertia > first / 1e4 else 100, values, scheme.equation
     floor = start.min() - abs(start.min()) - scheme.usual(scheme.relief(start))
     for iteration in range(MOST_ITERATIONS):
         if iteration in (1, 6):
@@ -219,13 +222,16 @@ def _relax(scheme: Scheme, values: Array, first: float, inertia: float, steady: 
         found = scheme.evaluate(values, changes, values, inertia, False)
         if scheme.allowed and not found.min() >= floor and scheme.undershoots(found, values, inertia):
             return start, math.inf
+        if equation.forgetting:  # the common rise of the values tells the error of the average
+            rise = float((found - values)[scheme.watched].mean())
+            found, scheme.average = found - rise, scheme.average + rise * (inertia + equation.discount)
         change, values = scheme.usual(found - values) / (scheme.usual(found) + 1e-300), found
         if inertia <= first / 1e4:
             history.append(change)
             wait = 2 if change < 100 * steady else PATIENCE if scheme.allowed else MOST_ITERATIONS
             if not change > steady or len(history) > wait and min(history[-wait:]) > min(history[:-wait]) / 2:
                 break
-        inertia = max(first / LONGEST, inertia / growth)
+        inertia = max(first / LONGEST[equation.forgetting > 0], inertia / growth)
     return values, change
 
 
@@ -234,19 +240,19 @@ def settle(scheme: Scheme, duration: float, guess: Table | None) -> Table:
 
     No time step steadies third order here. If it does not settle, it starts again slowly, and then with less of it.
     """
-    equation, first, steady = scheme.equation, 30 / duration, STEADY[len(scheme.stencil.shape) - 1]
+    equation, first, steady = scheme.equation, 30 / duration, STEADY[scheme.stencil.continuous - 1]
     allowed = min(scheme.allowed, MOST_ALLOWED)
     scheme.move_to(0.0)
     if guess is None:  # from afar, only the monotone scheme converges
         scheme.allowed, ending = 0.0, scheme.opening(np.array([duration]))[1]
         start = _relax(scheme, ending, first, first, NEAR)[0]
     else:
-        start = guess.values.ravel()
+        start, scheme.average = guess.values.ravel(), guess.average
         scheme.a = equation.admissible(scheme.z, torch.from_numpy(guess.actions.reshape(len(start), -1)).double())
-    actions = scheme.a
+    actions, average = scheme.a, scheme.average
     for share, inertia in ((1, first / 1e4), (1, first), (1 / 3, first), (0, first / 1e4)):
-        scheme.a, scheme.allowed = actions, share * allowed
+        scheme.a, scheme.average, scheme.allowed = actions, average, share * allowed
         values, change = _relax(scheme, start, first, inertia, steady)
         if change < NEAR:
             break
-    return _table(scheme, [], [_slice(scheme, values)])._replace(unsettled=change)
+    return _table(scheme, [], [_slice(scheme, values)])._replace(unsettled=change, average=scheme.average)

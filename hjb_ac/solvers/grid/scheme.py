@@ -19,6 +19,7 @@ from hjb_ac.solvers.grid.jumps import jump_rates
 from hjb_ac.solvers.grid.linear import System, solved
 from hjb_ac.solvers.grid.payoff import paid_at
 from hjb_ac.solvers.grid.powers import Power, has_wealth
+from hjb_ac.solvers.grid.reflection import Pushes
 from hjb_ac.solvers.grid.spline import Spline
 from hjb_ac.solvers.grid.stencil import Stencil
 
@@ -56,6 +57,7 @@ class Scheme:
 
     `watched` are the indices of nodes that paths visit. `steered` says whether the action changes the noise.
     The filter takes h to be one over the `cells`. A scheme is `touchy` if unbounded actions meet a state like wealth.
+    If the equation is relative, so are the values, to the `average` cost.
     """
 
     def __init__(
@@ -78,7 +80,9 @@ class Scheme:
         self.noisy = np.zeros(self.trust[:, 0].shape, bool)
         self.gaps = torch.from_numpy(np.stack([gaps[0] for gaps in stencil.gaps], 1))
         ends = stencil.exists[: 4 * len(stencil.shape)].reshape(len(stencil.shape), 4, -1)
-        self.outward = torch.from_numpy(ends[:, 1].T * 1.0 - ends[:, 0].T)  # (N, d): ±1 at the ends
+        closed = ends[:, :2] | stencil.walled
+        self.outward = torch.from_numpy(closed[:, 1].T * 1.0 - closed[:, 0].T)  # (N, d): ±1 at the grid's own ends
+        self.pushes, self.average = Pushes(equation, stencil), 0.0
         self.straight = np.ones(ends[:, :2].shape, bool)  # the links to the nearest nodes that cross no seam
         for axis, side in np.ndindex(len(ends), 2):
             self.straight[axis, side, stencil.seams[4 * axis + side][0]] = False
@@ -169,13 +173,14 @@ class Scheme:
         if self.touchy and stencil.floors[axis] is not None:  # a power of a state fades far out
             usual = np.minimum(usual, np.abs(values) * stencil.turns[axis])
         toll = (TOLL if self.firm[axis] else 1) * (np.abs(slopes[::-1]) + usual) + self.tolls[:, axis].numpy()
-        return toll * (~stencil.exists[4 * axis : 4 * axis + 2] & self.equation.roams)
+        return toll * (~stencil.exists[4 * axis : 4 * axis + 2] & self.equation.roams & ~stencil.walled[axis])
 
     def hamiltonian(self, values: Array, changes: Array, slopes: Array) -> Hamiltonian:
         stencil, d = self.stencil, len(self.stencil.shape)
         hessian = np.zeros((len(values), d, d)) if self.steered else None
+        at_walls = self.pushes.outward_slopes(slopes)
         for i in range(d):
-            toll = self.toll(i, slopes[:, i], values)
+            toll = self.toll(i, slopes[:, i], values) + at_walls[i]
             slopes[:, i] += toll * [[1], [-1]]
             if hessian is not None:
                 hessian[:, i, i] = (stencil.bends[i] * changes[4 * i : 4 * i + 2] + 2 * toll / stencil.gaps[i]).sum(0)
@@ -272,9 +277,10 @@ class Scheme:
         worst = 0.0 if (defined := cost.isfinite()).all() else float(cost.where(defined, 0).abs().max())
         rate = equation.rate(self.z, self.a)
         decay = _finite(rate) if isinstance(rate, Tensor) else rate
-        return Coefficients(drift, variance, self.covariance, _finite(cost, worst), decay)
+        drift, paid = self.pushes.added(drift, variance)
+        return Coefficients(drift, variance, self.covariance, _finite(cost, worst) + paid - self.average, decay)
 
-    def _weights(self, own: Coefficients) -> tuple[Array, Array]:
+    def weights(self, own: Coefficients) -> tuple[Array, Array]:
         """Of the changes (K, N) in 𝓛V; and those of the monotone scheme along each axis, (d, 2, N)."""
         stencil, (drift, variance, covariances, *_) = self.stencil, own
         weights, nearest = np.zeros(stencil.exists.shape), np.empty((len(drift), 2, len(self.z)))
@@ -295,13 +301,14 @@ class Scheme:
         """V with inertia·(V − anchor) = 𝓛V under the present actions, or V = ψ where that is less. From `values`."""
         equation, stencil, obstacle = self.equation, self.stencil, self.obstacle
         self.latest = own = self.coefficients(values, changes)
-        (weights, nearest), jumps = self._weights(own), None
+        (weights, nearest), jumps = self.weights(own), None
         decay, source = inertia + own.decay, own.cost + inertia * anchor
         if equation.jumps:
             jumps, total, paid = jump_rates(equation, stencil, self.z, self.a)
             decay, source = decay + total, source + paid
         diagonal, sizes = decay + np.einsum("kn,kn->n", weights, stencil.exists), np.abs(values) + self.usual(values)
         sizes = sizes + (np.abs(source / diagonal)[self.watched].mean() or 1.0)
+        near = equation.problem.jumps is None
         for sweep in range(sum(stencil.shape)):
             rest = np.einsum("kn,kn->n", weights, changes) + source - decay * values
             if jumps is not None:
@@ -317,7 +324,7 @@ class Scheme:
             local, leaps = stencil.matrix(diagonal, -weights * going), None if jumps is None else jumps * going[:, None]
             links = stencil.linked[: 4 * len(nearest)].reshape(len(nearest), 4, -1)[:, :2] & going
             links &= self.straight
-            system = System(local, leaps, decay + nearest.sum((0, 1)), nearest * links, stencil.shape)
+            system = System(local, leaps, decay + nearest.sum((0, 1)), nearest * links, stencil.shape, stencil.continuous, near)
             values = values + solved(system, rest * stencil.inside, sizes, short)
             if obstacle is None:
                 break

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.interpolate import BSpline, make_interp_spline
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hjb_ac.solvers.parts import stored
 
@@ -19,6 +20,11 @@ TINY = 1e-18  # a distance from a floor that stands for none: float32 holds its 
 def transformed(x: Array, floor: float | None) -> Array:
     """Rising, also if the `floor` lies above."""
     return x if floor is None else np.sign(x - floor) * np.log(np.abs(x - floor))
+
+
+def is_discrete(nodes: Array) -> bool:
+    """Whether they are regimes, between which nothing lies."""
+    return nodes.dtype.kind == "i"
 
 
 def stretches(nodes: Array) -> list[slice]:
@@ -43,6 +49,8 @@ def resampled(table: Array, nodes: list[Array], others: list[Array], floors: Flo
     floor that lies above them, which finer grids come nearer to.
     """
     for axis, (old, new, floor) in enumerate(zip(nodes, others, floors, strict=True)):
+        if is_discrete(old):
+            continue
         new = new if floor is not None and floor > old[-1] else new.clip(old[0], old[-1])
         if len(stretches(old)) > 1:
             new = np.where(np.diff(new, append=np.inf) == 0, np.nextafter(new, -np.inf), new)
@@ -79,13 +87,19 @@ class Spline:
         parts, sides, dtype = [], [], table.dtype
         for axis, (own, floor) in enumerate(zip(nodes, floors, strict=True)):
             sides.append(-1.0 if floor is not None and floor > own[-1] else 1.0)
-            fitted = _fitted(transformed(own, floor), table, degree, axis)
+            fitted = _fitted(transformed(own, floor), table, 1 if is_discrete(own) else degree, axis)
             table = np.moveaxis(fitted.c, 0, axis)
-            parts.append([torch.from_numpy(part.copy()) for part in _pieces(fitted.t, degree)])
+            parts.append([torch.from_numpy(part.copy()) for part in _pieces(fitted.t, fitted.k)])
         breaks, pieces = zip(*parts, strict=True)
         return cls(
             [*breaks], [*pieces], torch.from_numpy(np.ascontiguousarray(table, dtype)), [*floors], sides, straight
         )
+
+    def nodes(self, regimes: int) -> list[Array]:
+        """The breaks of each axis, in x. The last has the `regimes`, if there are any."""
+        each = zip(self.breaks, self.floors, strict=True)
+        found = [(own if floor is None else floor + own.exp()).cpu().numpy() for own, floor in each]
+        return [*found[:-1], np.arange(regimes)] if regimes else found
 
     def _basis(self, axis: int, x: Tensor, order: int) -> tuple[Tensor, Tensor]:
         """The cell (B,), and its B-splines with their derivatives to the `order` 0 or 2: (B, order + 1, degree + 1)."""
@@ -100,7 +114,8 @@ class Spline:
         u = (inside := (x - left) / width).clamp(0, 1)
         one, beyond = torch.ones_like(u), inside - u
         if self.pieces[axis].shape[1] == 2:
-            return cell, torch.stack([1 - inside, inside] if straight else [1 - u, u], 1)[:, None]
+            linear = torch.stack([1 - inside, inside] if straight else [1 - u, u], 1)[:, None]
+            return cell, pad(linear, (0, 0, 0, order)) if order else linear  # beside cubics, it is of the regimes
         rows = [one, inside, u * (u + 2 * beyond), u * u * (u + 3 * beyond)]
         if order:
             slope, bend = 1 / width, (beyond == 0) * 2 / width**2
@@ -115,15 +130,16 @@ class Spline:
     def derivatives(self, z: Tensor, order: int) -> Tensor:
         """At z (B, D): (B, n, order + 1, …, order + 1), with the order of the derivative along each axis."""
         *sizes, outputs = self.coefficients.shape
-        alive = torch.arange(self.pieces[0].shape[1], device=z.device)
-        first, offsets, bases = torch.zeros_like(z[:, 0], dtype=torch.long), alive[:1], []
+        first, bases = torch.zeros_like(z[:, 0], dtype=torch.long), []
+        offsets = first.new_zeros(1)
         for axis, size in enumerate(sizes):
             cell, basis = self._basis(axis, z[:, axis], order)
+            alive = torch.arange(basis.shape[2], device=z.device)
             first, offsets = first * size + cell, (offsets[:, None] * size + alive).flatten()
             bases.append(basis)
         found = self.coefficients.flatten(0, -2)[first[:, None] + offsets].to(z.dtype)
         for basis in bases:
-            found = found.flatten(1).unflatten(1, (len(alive), -1)).mT @ basis.mT
+            found = found.flatten(1).unflatten(1, (basis.shape[2], -1)).mT @ basis.mT
         return found.flatten(1).unflatten(1, (outputs, *[order + 1] * len(sizes)))
 
     def __call__(self, z: Tensor) -> Tensor:

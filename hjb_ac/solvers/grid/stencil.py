@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.sparse import dia_array
+from torch import Tensor
 
 from hjb_ac.model.equation import Equation
-from hjb_ac.solvers.grid.spline import Floors
+from hjb_ac.solvers.grid.spline import Floors, is_discrete
 
 Array = np.ndarray
 STEPS = (1, -1, 2, -2)  # to the neighbours along an axis
@@ -39,11 +40,18 @@ def _lagrange(distances: Array, known: Array) -> Array:
     return weights
 
 
+def shares_noise(equation: Equation, z: Tensor, a: Tensor) -> bool:
+    """Whether any two states do, at the points z (B, D) under the actions a (B, k)."""
+    columns = equation.diffusion(z, a).columns
+    return bool((columns.mT @ columns).nan_to_num(0).triu(1).any())
+
+
 class Stencil:
     """`x` (N, d) are the nodes, and `inside` (N,) those at which the process goes on. `pairs` of states share noise.
 
     Both ends of a periodic state are nodes, with the same neighbours. The `rim` (N,) lies on an absorbing boundary.
     A path that would leave a grid with no boundary is reflected: the change to a missing neighbour is 0.
+    `walled` (d, 2, N) says where the next or the last one is missing for a wall. Regimes are no one's neighbours.
     With `logs`, a logged state's differences are those in its logarithm, over its distance from the floor. The
     `bends` then exceed the second derivative by `turns` (d, N) times the first.
     """
@@ -51,7 +59,8 @@ class Stencil:
     def __init__(self, equation: Equation, nodes: list[Array], floors: Floors, correlated: bool, logs: bool = False):
         self.floors, periodic = floors, equation.circles.states if equation.circles else []
         self.nodes, self.shape, d = nodes, tuple(map(len, nodes)), len(nodes)
-        self.pairs, axes = [*combinations(range(d), 2)] * correlated, np.eye(d, dtype=int)
+        self.continuous = sum(not is_discrete(own) for own in nodes)
+        self.pairs, axes = [*combinations(range(self.continuous), 2)] * correlated, np.eye(d, dtype=int)
         moves = [step * axis for axis in axes for step in STEPS]
         moves += [p * axes[i] + q * axes[j] for i, j in self.pairs for p, q in CORNERS]
         self.offsets = np.array(moves) @ [prod(self.shape[i + 1 :]) for i in range(d)]
@@ -63,10 +72,16 @@ class Stencil:
         self.seams: list[tuple[Array, Array]] = []  # for each neighbour: the nodes that reach it round a seam, and it
         for exists, move in zip(self.exists, moves, strict=True):
             to = (plain := index.T + move) + turns * ((plain < 0) * 1 - (plain >= self.shape))
-            exists[:] = ((to >= 0) & (to < self.shape)).all(1) & self.inside
+            exists[:] = ((to >= 0) & (to < self.shape)).all(1) & self.inside & ~move[self.continuous :].any()
             round_ = np.flatnonzero(exists & (to != plain).any(1))
             self.seams.append((round_, np.ravel_multi_index(tuple(to[round_].T), self.shape)))
         self.linked = self.exists & np.stack([self.beside(k, self.inside) for k in range(len(moves))])
+        self.walled = np.zeros((d, 2, len(self.x)), bool)
+        for wall, side, place in equation.walls.faces if equation.walls else ():
+            own, end = nodes[wall.state], 0 if side > 0 else len(nodes[wall.state]) - 1
+            if abs(own[end] - place) < 1e-9 * np.ptp(own):
+                self.walled[wall.state, int(side > 0)] = index[wall.state] == end
+                self.x[self.walled[wall.state, int(side > 0)], wall.state] = place
         self.shares, self.paid = np.ones(self.exists.shape), np.zeros(self.exists.shape)
         self._find_boundary(equation)
         self.slopes: list[tuple[Slope, Slope]] = []  # for each axis: ahead and behind
@@ -156,8 +171,10 @@ class Stencil:
         for corner, (p, q) in enumerate(CORNERS):
             row, u, v = 4 * (len(self.nodes) + pair) + corner, int(p < 0), int(q < 0)
             weight = p * q * (self.exists[row] & (positive == (p == q))) / (2 * self.gaps[i][u] * self.gaps[j][v])
-            if len(self.nodes) > 2:
+            if self.continuous > 2:
                 weight = p * q * self.exists[row] / (self.gaps[i].sum(0) * self.gaps[j].sum(0))
+            if self.walled.any():  # half of the corners are missing there
+                weight = weight * (1 + self.walled[[i, j]].any((0, 1)))
             terms += [(k, sign * weight / self.shares[k]) for k, sign in ((row, 1), (4 * i + u, -1), (4 * j + v, -1))]
         return terms
 
@@ -165,7 +182,7 @@ class Stencil:
         """With these `weights` (K, N) on the neighbours that are nodes."""
         bands = np.zeros((1 + len(weights), n := len(diagonal)))
         bands[0], offsets = diagonal, [0, *self.offsets]
-        every = dict(zip(offsets, bands, strict=True))
+        every = dict(zip(offsets, bands, strict=True))  # of two with one offset, both add to the later
         for row, offset, (nodes, others) in zip(weights * self.linked, self.offsets, self.seams, strict=True):
             for jump in np.unique(others - nodes) if len(nodes) else ():
                 own = others - nodes == jump

@@ -15,16 +15,19 @@ from hjb_ac.model.criteria import seasons
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.features import measure
 from hjb_ac.solvers.grid.answer import GridPolicy, on_grid
-from hjb_ac.solvers.grid.axes import LEVELS, LOGS, Axis, graded, normalised
+from hjb_ac.solvers.grid.axes import LEVELS, LOGS, Axis, Regimes, graded, normalised
 from hjb_ac.solvers.grid.errors import wanted_densities
 from hjb_ac.solvers.grid.jumps import corners
+from hjb_ac.solvers.grid.law import law_on
 from hjb_ac.solvers.grid.logs import LogScheme
 from hjb_ac.solvers.grid.march import Table, march, settle
 from hjb_ac.solvers.grid.powers import Power, has_wealth, incomes, power_of
 from hjb_ac.solvers.grid.scheme import Scheme
 from hjb_ac.solvers.grid.spline import TINY, Spline, resampled
-from hjb_ac.solvers.grid.stencil import Stencil
+from hjb_ac.solvers.grid.stencil import Stencil, shares_noise
+from hjb_ac.solvers.long_run import forgetting_of, patience, unstable
 from hjb_ac.solvers.parts import stored
+from hjb_ac.verify.settling import settled
 from hjb_ac.verify.simulation import sample_paths, visits
 
 Array = np.ndarray
@@ -42,6 +45,7 @@ LINE = 256  # cells along which a value is tested for being a power
 OUTGROWN = 10.0  # times its length: a grid follows paths no further in one move
 ABSURD = 30.0  # times the value that one point in twenty exceeds
 MOST_MOVES, MOST_WIDENINGS = 4, 6
+UNSTABLE = 2  # grids in a row, each wider, whose policy may fail to settle
 CHEAP = 2.0  # times the nodes in one state, where a step's time is mostly Python's own
 UNRESOLVED = 0.05  # with such an error from the time steps, a moving ridge hides that from the states' cells
 FEWEST = 13, (104, 10, 10)  # cells of the coarsest grid: in time, and along a state by the number of states
@@ -55,7 +59,7 @@ class Layout:
     """An axis for each coordinate of z, with the `cells` of the coarsest grid, and what a scheme needs to know.
 
     `points` (B, D) lie on the policy's paths, which last about the `duration`. `truncation` is the relative change
-    of the values there when the ends are moved.
+    of the values there when the ends are moved. With a rate of `forgetting`, the values are relative.
     """
 
     axes: list[Axis]
@@ -67,6 +71,7 @@ class Layout:
     correlated: bool
     power: Power | None
     truncation: float = 0.0
+    forgetting: float = 0.0
 
     def nodes(self, factor: float = 1.0) -> list[Array]:
         return [axis.nodes(round(factor * cells)) for axis, cells in zip(self.axes, self.cells, strict=True)]
@@ -87,14 +92,24 @@ def solve(
     )
     index, shares = corners(own, equation.arguments(layout.points[:1024])[-1].numpy())
     watched = np.take_along_axis(index, (shares * stencil.inside[index]).argmax(1)[:, None], 1)[:, 0]
-    kind, cells = Scheme if layout.power is None else LogScheme, factor * CELLS[len(own) - 1]
+    kind, cells = Scheme if layout.power is None else LogScheme, factor * CELLS[equation.continuous_dim - 1]
     scheme = kind(equation, stencil, layout.search, layout.steered, watched, cells, layout.power)
     if equation.timed:
         return Solved(march(scheme, nodes[0])._replace(factor=factor), scheme)
     if guess is not None:
         values, actions = (resampled(part, guess.nodes, nodes, floors, 1) if part.size else part for part in guess[1:3])
         guess = guess._replace(values=values, actions=actions)
-    return Solved(settle(scheme, layout.duration, guess)._replace(factor=factor), scheme)
+    table = settle(scheme, layout.duration, guess)._replace(factor=factor)
+    return Solved(_centred(equation, table, layout.search) if layout.forgetting else table, scheme)
+
+
+def _centred(equation: Equation, table: Table, search: Search) -> Table:
+    """With the long-run mean 0."""
+    if not np.isfinite(table.values).all():
+        return table
+    law = law_on(equation, table.nodes, table.floors, partial(policy_of(equation, table, search).act, equation, None), search)
+    mean = float((law.chances @ values_at(equation, table, law.x)).nan_to_num(0))
+    return table._replace(values=table.values - mean, average=table.average + equation.discount * mean)
 
 
 def spline_of(table: Table) -> Spline:
@@ -126,13 +141,14 @@ def relative(change: Tensor, values: Tensor) -> float:
 
 def is_fixed(equation: Equation, state: int) -> bool:
     """Whether the grid covers all of that state, wherever paths go."""
-    return not equation.roams or equation.circles is not None and state in equation.circles.states
+    periodic = equation.circles is not None and state in equation.circles.states
+    return not equation.roams or periodic or state >= equation.continuous_dim
 
 
 def _limits(equation: Equation, state: int) -> list[float]:
     if (circles := equation.circles) is not None and state in circles.states:
         return [float(circles.low[state]), float(circles.low[state] + circles.length[state])]
-    sets = [part for part in (equation.region, equation.exit) if part is not None]
+    sets = [part for part in (equation.region, equation.exit, equation.walls) if part is not None]
     return [
         max((float(part.low[state]) for part in sets), default=-math.inf),
         min((float(part.high[state]) for part in sets), default=math.inf),
@@ -202,8 +218,8 @@ def _walled(axis: Axis, x: Array, shift: float) -> Axis:
 
 
 def survey_cells(equation: Equation) -> list[float]:
-    d = equation.state_dim
-    return [float(STEPS[d - 1])] * equation.timed + [float(CELLS[d - 1])] * d
+    d = equation.continuous_dim
+    return [float(STEPS[d - 1])] * equation.timed + [float(CELLS[d - 1])] * equation.state_dim
 
 
 def first_layout(equation: Equation, rng: Rng) -> Layout:
@@ -218,35 +234,36 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
     tame = (reach <= RUNAWAY * (reach.quantile(0.25, 0, interpolation="lower") + paths.states[0].std(0))).all(1)
     states, a = torch.cat([z[:, -d:], paths.states[:, tame].flatten(0, 1)]), paths.actions[0]
     states, axes = states.clamp(*states.quantile(states.new_tensor([0.02, 0.98]), 0)), []
-    for i, x in enumerate(states.T.numpy()):
+    for i, x in enumerate(states.T.numpy()[: equation.continuous_dim]):
         axis = Axis(torch.zeros(0), None, limits := _limits(equation, i))
         if is_fixed(equation, i):
             axes.append(axis.spanning(np.array(limits), float(np.mean(limits)), 1e3 * np.ptp(limits), None, 0))
             continue
         floor, absorbs = float(chart.floor[i]), equation.exit is not None and math.isfinite(equation.exit.low[i])
         logged = chart.logged[i] or equation.off_bounds and math.isfinite(limits[0]) and not absorbs
+        logged = logged and not (equation.walls and equation.walls.low[i].isfinite())
         if logged and not (absorbs and limits[0] == floor):  # a logarithm would never reach that boundary
             usual = math.log(max(float(z[:, i - d].median()) - floor, np.ptp(x) / 100))
             nearest = max(usual - LOGS, math.log(1e-9 * abs(floor) + 1e-300))
             nearest = math.log(limits[0] - floor) if absorbs and limits[0] > floor else nearest
             axis = Axis(axis.places, floor, [nearest, min(usual + LOGS, math.log(limits[1] - floor))])
-        axes.append(_around(axis, x, FIRST_REACH[d - 1] if axis.floor is None else 1.0, None, None))
+        axes.append(_around(axis, x, FIRST_REACH[equation.continuous_dim - 1] if axis.floor is None else 1.0, None, None))
+    axes += [Regimes.of(equation.regimes)] if equation.regimes else []
     axes, cells = [_time_axis(equation, None), *axes] if equation.timed else axes, survey_cells(equation)
     late = equation.sample(len(z), rng)
     late[:, -d:] = states[rng.integers(len(states), len(z))]
-    columns = equation.diffusion(late, a).columns
-    correlated = bool((columns.mT @ columns).nan_to_num(0).triu(1).any())
+    correlated = shares_noise(equation, late, a)
     steered, lines = bool(len(first.steered)), z[:, -d:].median(0).values.repeat(d, LINE + 1, 1)
-    for i, axis in enumerate(axes[-d:]):
+    for i, axis in enumerate(axes[-d:][: equation.continuous_dim]):
         lines[i, :, i] = torch.from_numpy(axis.nodes(LINE))
-    power = power_of(equation, first.search, steered, lines, [axis.floor for axis in axes[-d:]])
-    for i in np.flatnonzero((earned := incomes(equation, z, [axis.floor for axis in axes[-d:]])) > 0).tolist():
+    floors = [axis.floor for axis in axes[-d:]]
+    power = None if equation.forgetting else power_of(equation, first.search, steered, lines, floors)
+    for i in np.flatnonzero((earned := incomes(equation, z, floors)) > 0).tolist():
         axes[i - d] = _walled(axes[i - d], states[:, i].numpy(), GRACE * equation.span * earned[i])
         if power is not None:
             power.ends[i, 1] = 0
-    return Layout(
-        axes, cells, equation.wrapped(equation.sample(1024, rng)), duration, first.search, steered, correlated, power
-    )
+    points = equation.wrapped(equation.sample(1024, rng))
+    return Layout(axes, cells, points, duration, first.search, steered, correlated, power, 0.0, equation.forgetting)
 
 
 def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Array | None], rng: Rng) -> Layout:
@@ -254,7 +271,7 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
     (table, scheme), axes = solved, []
     policy = partial(policy_of(equation, table, layout.search).act, equation, None)
     z = torch.cat([points := _points(equation, table, policy, rng), _dependence(equation, policy, rng)])
-    if equation.jumps and equation.roams:  # a rare path may jump again, and must not land beyond the ends
+    if equation.problem.jumps is not None and equation.roams:  # a rare path may jump again, and must not land beyond the ends
         landed = equation.confine(equation.jumped(points, policy(points), equation.span, rng))
         z = torch.cat([z, equation.wrapped(landed[landed.isfinite().all(1)])])
     densities = wanted_densities(
@@ -305,18 +322,20 @@ def _wider_ends(layout: Layout, moving: Array) -> list[Array | None]:
 def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
     """With as many nodes, shared out so that each axis makes the same error."""
     values, errors = values_at(equation, table, layout.points), []
-    for i, (axis, cells) in enumerate(zip(layout.axes, layout.cells, strict=True)):
+    d, count = equation.continuous_dim, equation.first_state + equation.continuous_dim
+    for i, (axis, cells) in enumerate(zip(layout.axes[:count], layout.cells, strict=False)):
         nodes = [*table.nodes[:i], axis.nodes(round(cells / COARSER)), *table.nodes[i + 1 :]]
         errors.append(
             relative(values_at(equation, solve(equation, layout, nodes, table).table, layout.points) - values, values)
         )
     logs = np.log(np.nan_to_num(errors) + 1e-12) / 2
-    logs[-1] += math.log(CHEAP) * (equation.state_dim == 1)
+    logs[-1] += math.log(CHEAP) * (d == 1)
     if equation.timed and equation.actions.dim and errors[0] > UNRESOLVED:
         logs[1:] = -np.inf
-    logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW[equation.state_dim - 1]))
-    fewest = [FEWEST[0]] * equation.timed + [FEWEST[1][equation.state_dim - 1]] * equation.state_dim
-    return replace(layout, cells=(layout.cells * np.exp(logs - logs.mean())).clip(fewest).tolist())
+    logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW[d - 1]))
+    fewest = [FEWEST[0]] * equation.timed + [FEWEST[1][d - 1]] * d
+    balanced = (layout.cells[:count] * np.exp(logs - logs.mean())).clip(fewest).tolist()
+    return replace(layout, cells=balanced + layout.cells[count:])
 
 
 def _settled(before: Layout, after: Layout) -> bool:
@@ -331,10 +350,19 @@ def located(equation: Equation, rng: Rng) -> tuple[Layout, Solved]:
     """A layout around the paths of a coarse policy, first found on a wide grid; and the solution on it."""
     layout = first_layout(equation, rng)
     solved = solve(equation, layout, layout.nodes())
+    failures = 0
     for _ in range(MOST_MOVES):
+        if layout.forgetting:
+            policy = partial(policy_of(equation, solved.table, layout.search).act, equation, None)
+            if (found := settled(equation, policy, rng, patience(equation))) is None and not equation.ergodic:
+                return located(equation.about(0.0, 0.0), rng)
+            if (failures := failures + 1 if found is None else 0) > UNSTABLE:
+                raise unstable(equation)
+            equation = equation.about(0.0, equation.forgetting / 4 if found is None else forgetting_of(found))
+            layout = replace(layout, forgetting=equation.forgetting, duration=equation.span)
         before, layout = layout, _regraded(equation, layout, solved, [None] * equation.dim, rng)
         solved = solve(equation, layout, layout.nodes(), solved.table)
-        if _settled(before, layout):
+        if _settled(before, layout) and not failures:
             break
     return layout, solved
 
@@ -352,9 +380,9 @@ def completed(
             layout, solved = min(tried, key=lambda each: np.nan_to_num(each[0].truncation, nan=np.inf))
             break
         # To tell the ends apart is dear. Moving all costs few cells, but for the even ones of a logarithm.
-        dear = equation.actions.dim and equation.state_dim > 1 and len(tried) == 1
+        dear = equation.actions.dim and equation.continuous_dim > 1 and len(tried) == 1
         blindly = dear and all(axis.floor is None for axis in layout.axes)
         moving = np.ones((equation.dim, 2)) if blindly else _culprits(equation, layout, solved.table)
         layout = _regraded(equation, layout, solved, _wider_ends(layout, moving), rng)
         solved = solve(equation, layout, layout.nodes(), solved.table)
-    return _balanced(equation, layout, solved.table) if equation.dim > 1 else layout, solved.table
+    return _balanced(equation, layout, solved.table) if equation.first_state + equation.continuous_dim > 1 else layout, solved.table

@@ -1,0 +1,2 @@
+name: diffusing_household
+instance: 0  # any other number draws other parameters

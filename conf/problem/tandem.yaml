@@ -1,0 +1,3 @@
+name: tandem
+discount: 0.0  # 0 asks for the long-run average cost
+instance: 0  # any other number draws other parameters
