@@ -5,10 +5,12 @@ from functools import cache
 from hjb_ac.common.errors import InputError
 from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import GIVEN, Config, parse
+from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.equation import Equation
 from hjb_ac.model.sets import Box
 from hjb_ac.solvers.features.settings import OWN_PARTS, applies, settings_of, suits_networks
 from hjb_ac.solvers.grid.loop import MOST_STATES
+from hjb_ac.solvers.quadratic import forms_of
 
 MARGIN = 2.0  # training aims this many times below a tolerance, as the error is only estimated
 MOST_ACTIONS = 4  # by default: a search among more at every node is slower than the features
@@ -49,6 +51,8 @@ def why_not_best(config: Config, equation: Equation) -> str:
     """Why the default passes over a grid that it might use, for a validated equation; empty if it does not."""
     if config["recipe"] == "grid":
         return ""
+    if equation.parts and forms_of(in_float64(equation)) is not None:
+        return "the problem is linear and quadratic, and so is its value"
     if equation.continuous_dim == MOST_STATES and not (equation.ends_early or equation.walls) and suits_networks(equation, settings_of(config)):
         return "in three states a grid is coarse, and the costs are smooth"
     curved = not equation.roams and equation.state_dim > 1 and not isinstance(equation.region, Box)

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.base import Equation, Policy
 from hjb_ac.model.regimes import regime_of
 
 POWERS = 8
+LAYERS = 4.0  # in a spread, at most: a thinner layer holds too little of a path to matter
 BRIDGED = 0.25  # the weight of a reflecting wall in the pace, as a bridge takes most of its error
 REDRAWS = 8  # of starts that lie outside the domain, at most
 
@@ -62,12 +64,22 @@ class PathSampledEquation(Equation):
             direction = ((self.stiff.scaled(change, 0.0) if self.stiff else change) / size).nan_to_num(0, 0, 0)
             growth.append(direction.norm(dim=1))
         rate = torch.stack(growth[POWERS // 2 :]).log().mean(0).exp().quantile(0.8)
-        if (walls := self.reflection) is not None:  # drift and noise meet in a layer there, or noise crosses the room
-            speed, variance = (part[:, first:][:, walls.states] for part in (drift, diffusion.variance))
-            layer = (speed.square() / variance).minimum(speed.abs() / size[:, walls.states] / 30).nan_to_num(0, 0, 0)
-            crossing = 4 * variance / (walls.high - walls.low)[walls.states].square()
-            rate = rate + BRIDGED * (layer + crossing).median(0).values.max()
+        if self.reflection is not None:
+            rate = rate + BRIDGED * self._wall_rate(policy, z, diffusion, rng)
         return rate + (diffusion.variance[:, first:] / room**2).nan_to_num(0, 0, 0).amax(1).median()
+
+    def _wall_rate(self, policy: Policy, z: Tensor, diffusion: Diffusion, rng: Rng) -> Tensor:
+        """At which drift and noise cross the layer at a reflecting wall, or noise the room between two.
+
+        It is measured where noise may take the points z (B, D), as a policy may rest near the wall.
+        """
+        assert (walls := self.reflection) is not None
+        noise = diffusion.apply(rng.normal(len(z), diffusion.noise_dim)) * rng.uniform(len(z), 1)
+        z = self.confine(z + noise * (self.span**0.5 / 2))
+        a, spread = policy(z), self.states(z).std(0)[walls.states]
+        speed, variance = self.drift(z, a)[:, walls.states].abs(), self.variance(z, a)[:, walls.states]
+        layer = (speed.square() / variance).minimum(LAYERS * speed / spread).nan_to_num(0, 0, 0)
+        return (layer + 4 * variance / (walls.high - walls.low)[walls.states].square()).mean(0).max()
 
     def segments(self, n: int, rng: Rng) -> tuple[Tensor, Tensor]:
         """The process leaves the region where it starts, so the segments are stretched over its typical move."""

@@ -35,7 +35,7 @@ class Reference(NamedTuple):
 
 def _upwind(incomes: Array, chain: Array, limit: float, interest: float, discount: float, cells: int) -> Reference:
     """For an income that follows the generator `chain` (n, n). The error is of first order in the cells."""
-    assets = limit + RICHEST * np.linspace(0, 1, cells + 1) ** 3
+    assets = limit + RICHEST * np.linspace(0, 1, cells + 1) ** 2
     earned, gaps, n = incomes + interest * assets[:, None], np.diff(assets)[:, None], len(incomes)
     values, mixing = -1 / earned / discount, sparse.kron(sparse.eye(cells + 1), sparse.csr_array(chain))
     for _ in range(100):

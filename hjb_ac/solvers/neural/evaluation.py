@@ -14,6 +14,7 @@ from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.neural.paths import Plan, Walk
 from hjb_ac.solvers.neural.residuals import Residuals
 from hjb_ac.solvers.neural.stepping import damped, drift_of, point, resolvents, stiff_part
+from hjb_ac.solvers.neural.walls import WallTerms
 
 OUTLIER = 10.0  # an adjoint is cut to so many times the usual one, as it grows without bound on a ridge
 MODEST = 0.5  # of a costate: a smaller correction is no outlier, or the last errors would be shut out as the rest fall
@@ -62,6 +63,11 @@ def quadrature(equation: Equation, paths: Walk, killing: Tensor | None = None) -
     return Quadrature(rule.own * weights[0], rule.later * weights[1], rule.carried * weights[2], rule.cut)
 
 
+def _midway(paths: Walk) -> Tensor:
+    """The discount to the middle of each step, (N, B)."""
+    return (-paths.rates * paths.steps / 2).exp()
+
+
 def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> Tensor:
     """Of each path: (B,). It is infinite for one that has not stayed whole.
 
@@ -75,9 +81,11 @@ def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> 
         exits = point(equation, (paths.z[:-1, :, 0] + paths.steps * paths.lasts).flatten(), paths.exits.flatten(0, 1))
         paid = equation.exit_cost(equation.end_points(exits, 0.5)).view_as(terms).where(paths.stays < 1, 0)
         terms = terms + (1 - paths.stays) * (-paths.rates * paths.steps * paths.lasts).exp() * paid
+    if paths.pushes is not None and equation.reflection is not None:
+        terms = terms + _midway(paths) * (paths.pushes @ equation.reflection.costs)
     terms = terms.nan_to_num(*3 * [torch.inf]).where(paths.whole | (paths.stays == 0), torch.inf)
     bound = equation.stopping(z).view_as(rates) if equation.stops else torch.full_like(rates, torch.inf)
-    values = None if critic is None or not equation.ends_early else critic(z).view_as(rates)
+    values = None if critic is None or not (equation.ends_early or equation.forgetting) else critic(z).view_as(rates)
     total = equation.terminal(paths.z[-1]) if values is None or equation.timed else values[-1].minimum(bound[-1])
     for j in reversed(range(len(terms))):
         total = terms[j] + (rule.carried[j] * total).where(paths.whole[j], 0)
@@ -86,7 +94,7 @@ def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> 
 
 
 def corrections(
-    equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor, loud: bool = False, decay: float = 0.0
+    equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor, loud: bool = False, decay: float = 0.0, walls: WallTerms | None = None
 ) -> tuple[Tensor, Tensor]:
     """V − Q (N + 1, B) and its gradient (N + 1, B, d), from the residuals at every point of the paths.
 
@@ -102,7 +110,8 @@ def corrections(
         lasting = damped(torch.cat([halves, halves[-1:]]).flatten(0, 1), drift.flatten(0, 1)).view_as(slope)
         error = error + ((lasting - drift) * found.costate.view_as(slope)).sum(2).nan_to_num(0, 0, 0)
     rule = quadrature(equation, paths, killing)
-    values = rule.to_come(error)
+    values, midway = rule.to_come(error), _midway(paths)
+    values = values if walls is None else values + rule.summed(midway * walls.total, torch.zeros_like(values[0]))
     costates, modest = [torch.zeros_like(slope[0])], MODEST * (found.costate.view_as(slope) * unit).norm(dim=2)
     for j in reversed(range(len(steps))):
         h, link = paths.steps[j], paths.links[j]
@@ -110,8 +119,10 @@ def corrections(
             rule.carried[j, :, None] * costates[-1] + rule.later[j, :, None] * slope[j + 1]
         )
         with torch.enable_grad():  # a graph of the whole walk would be most of the memory
-            ahead = link(x := paths.z[j, :, -d:].clone().requires_grad_())[:, -d:]
-            total = (weight * ahead).sum()
+            ahead, pushes = link(x := paths.z[j, :, -d:].clone().requires_grad_())
+            total = (weight * (ahead := ahead[:, -d:])).sum()
+            if walls is not None and pushes is not None:
+                total = total + midway[j] @ ((pushes * walls.misses[j]).sum(1) + (x * walls.slope[j]).sum(1))
             if link.variance is not None:  # the time of the exit moves with the state too
                 moved = trapezoid(paths.rates[j], h, paths.whole[j], *link.passage(x, ahead), *killing[j : j + 2])
                 total = (

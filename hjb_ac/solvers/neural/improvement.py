@@ -70,7 +70,7 @@ def improve(
     pairs = [(a, search.improve(own if state.course.loud else true, a, 4)) for a, own, true in blocks]
     best = _trusted(state, *(torch.cat(column) for column in zip(*pairs, strict=True)))
     new = fit_actor(equation, old, descent, z, best, falling(ACTOR_RATE * max(0.1, pace), sizes.actor_steps), rng)
-    if equation.ends_early and state.course.loud:  # the critic has a say in how a path ends
+    if (equation.ends_early or equation.forgetting) and state.course.loud:  # the critic has a say in how a path ends
         state.costs = state.raced(equation, state.champion)
     for share in SHARES:
         gain, doubt = lead(costs := state.raced(equation, actor := old.towards(new, share)), state.costs, tolerance)

@@ -15,8 +15,10 @@ from torch import Tensor
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features.expansion.actor import Greedy
+from hjb_ac.solvers.long_run import forgetting_of, relative
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.improvement import improve, settle
+from hjb_ac.solvers.neural.long_run import centred
 from hjb_ac.solvers.neural.networks import Corrected, NeuralCritic, widened
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes, is_singular, sizes_of
@@ -25,6 +27,7 @@ from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.targets import FEW_STATES, Targets, explore, targets_of, unbiased_targets
 from hjb_ac.solvers.neural.teaching import CRITIC_RATE, taught
 from hjb_ac.solvers.parts import packed, unpacked
+from hjb_ac.verify.settling import settled
 
 RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
 GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved
@@ -32,6 +35,7 @@ ROUGH = 0.2  # a round does not count while the costates need to be corrected by
 COOLING = 0.15, 0.55  # the share of the rounds in which the noise falls to the true one: with no ridge, and with one
 LEVELLING = 6  # rounds' worth of points for the last level, with exercise dates, before which the residual is noisy
 SETTLING = 0.4  # the share of the rounds after which the form of the critic stands
+FIRST_WAIT = 4.0  # times the first guess of the span, for which the first policy is given to settle
 OUTGROWN = 3.0  # the networks begin again once the cost has fallen by so many times its spread over the paths
 
 
@@ -66,6 +70,10 @@ class ActorCritic:
     @torch.no_grad()
     def begin(self, rivals: list[Teacher], greedy: Greedy, shoots: bool) -> bool:
         """Fit the networks to the best of the `rivals` and of the routes. False if every policy runs away."""
+        if self.equation.parts and (equation := relative(self.equation)).forgetting:
+            policy = rivals[0].policy if rivals else equation.at_rest
+            found = settled(equation, policy, self.rng, FIRST_WAIT * equation.span)
+            self.equation = equation if found is None else equation.about(0.0, forgetting_of(found))
         teacher, course, tame = first_teacher(self.equation, greedy, rivals, shoots, self.rng)
         sizes = sizes_of(self.equation, self.effort, course.loud)
         if (begun := taught(self.equation, teacher, course, tame, greedy, sizes, self.rng)) is not None:
@@ -98,6 +106,8 @@ class ActorCritic:
             self._level()
             if equation.actions.dim:
                 settle(self.equation, state)
+            if equation.forgetting:
+                state.critic = centred(self.equation, state, rng)
         elif state.course.loud and state.spare and lead(state.costs, state.opening)[0] > OUTGROWN * state.costs.std():
             self._renew()
 
@@ -178,6 +188,8 @@ class ActorCritic:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.state = unpacked(saved["state"], self.equation.device)
+        if (long_run := self.state.critic.long_run) is not None:
+            self.equation = self.equation.about(0.0, long_run.forgetting)
         self._new_descents()
         for descent, optimizer in zip(self.descents, saved["optimizers"], strict=True):
             descent.optimizer.load_state_dict(copy.deepcopy(optimizer))

@@ -15,10 +15,12 @@ from hjb_ac.calculus.jet import Jet
 from hjb_ac.common.tensors import Rng, matmul
 from hjb_ac.model.controls.newton import Hamiltonian, Search, hamiltonian_of
 from hjb_ac.model.equation import Equation
+from hjb_ac.model.regimes import regime_of
 from hjb_ac.model.terms.dates import SAME
 from hjb_ac.solvers.features.expansion.coordinates import SOONEST
 from hjb_ac.solvers.features.expansion.mollifier import Mollifier
 from hjb_ac.solvers.features.measure import ridge
+from hjb_ac.solvers.long_run import LongRun
 from hjb_ac.solvers.neural.dates import Exercise, phase, root
 from hjb_ac.solvers.neural.layers import Layers
 from hjb_ac.solvers.neural.stepping import GRADING
@@ -64,6 +66,7 @@ class Frame:
     With no horizon, T and s are 0. A boundary that ends the process has `layers`, and exercise dates have `edges`.
     A periodic state has a circle of the `radii` (d,), which are else 0. Its y is the sine along that circle.
     A state like a price has a `usual` (d,) distance from its `floor` (d,), else 0, and enters by its logarithm.
+    Each of the `regimes` has splines of its own and a wave that is 1 in it. Their y is 0.
     """
 
     center: Tensor
@@ -75,6 +78,7 @@ class Frame:
     radii: Tensor | None = None
     floor: Tensor | None = None
     usual: Tensor | None = None
+    regimes: int = 0
 
     def share(self, z: Tensor) -> Tensor:
         """τ/(τ + layer), or 1 with no horizon: (B,)."""
@@ -98,15 +102,29 @@ class Frame:
 
     def _states(self, z: Tensor) -> Tensor:
         x = z[:, -len(self.unit) :]
-        return x if self.usual is None else (self.usual * self._ratios(x).log()).where(self.usual > 0, x)
+        return self._continuous(x if self.usual is None else (self.usual * self._ratios(x).log()).where(self.usual > 0, x))
+
+    def _continuous(self, x: Tensor) -> Tensor:
+        return pad(x[:, :-1], (0, 1)) if self.regimes else x
+
+    def _flags(self, z: Tensor) -> Tensor:
+        return (regime_of(z, self.regimes)[:, None] == torch.arange(self.regimes, device=z.device)).to(z.dtype)
+
+    @property
+    def _knots(self) -> int:
+        return len(self.center) // max(1, self.regimes)
+
+    def _basis(self, z: Tensor, s: Tensor) -> Tensor:
+        basis = splines(s, self._knots)
+        return (self._flags(z)[:, :, None] * basis[:, None]).flatten(1) if self.regimes else basis
 
     def _offset(self, z: Tensor) -> Tensor:
-        return self._states(z) - splines(self.clock(z), len(self.center)) @ self.center
+        return self._states(z) - self._basis(z, self.clock(z)) @ self.center
 
     def stretch(self, z: Tensor) -> Tensor:
         """∂y/∂x in the frame's units, (B, d)."""
         x = z[:, -len(self.unit) :]
-        stretch = torch.ones_like(x) if self.usual is None else 1 / self._ratios(x)
+        stretch = self._continuous(torch.ones_like(x) if self.usual is None else 1 / self._ratios(x))
         return stretch if self.radii is None else stretch * self._angles(self._offset(z)).cos()
 
     def clock(self, z: Tensor) -> Tensor:
@@ -120,7 +138,7 @@ class Frame:
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """y (B, d), the splines (B, K), and the cosines (B, W) of the clock."""
         s = self.clock(z)
-        basis, order = splines(s, len(self.center)), torch.arange(self._cosines, dtype=z.dtype, device=z.device)
+        basis, order = self._basis(z, s), torch.arange(self._cosines, dtype=z.dtype, device=z.device)
         # The clock itself stands for the first cosine, which is flat at both ends.
         waves = (2 * s[:, None] - 1).where(
             order == 1, (math.pi * (order - 1).relu() * s[:, None]).cos() / order.clamp_min(1).sqrt()
@@ -128,6 +146,7 @@ class Frame:
         if self.edges is not None:  # these vanish on each date
             u = phase(self.edges, z[:, 0], SAME * self.horizon)[0][:, None]
             waves = torch.cat([waves, RIPPLE * (1 - u) * torch.cat([root(u), 2 * (u - root(u))], 1)], 1)
+        waves = torch.cat([waves, self._flags(z)], 1) if self.regimes else waves
         offset = self._states(z) - basis @ self.center
         if self.radii is not None:
             offset = (self.radii * self._angles(offset).sin()).where(self.radii > 0, offset)
@@ -135,11 +154,11 @@ class Frame:
 
     @property
     def _cosines(self) -> int:
-        return min(WAVES, max(1, len(self.center) - 2))
+        return min(WAVES, max(1, self._knots - 2))
 
     @property
     def waves(self) -> int:
-        return self._cosines + 2 * (self.edges is not None)
+        return self._cosines + 2 * (self.edges is not None) + self.regimes
 
     def sizes(self, z: Tensor) -> Tensor:
         """The root mean square of y, (B,)."""
@@ -261,6 +280,7 @@ class NeuralCritic:
     delay: float = 0.0
     exercise: Exercise | None = None
     hints: Tensor | None = None  # (2, n): the centre and the spread of further inputs, which tell how near kinks are
+    long_run: LongRun | None = None
 
     def delays(self, equation: Equation, z: Tensor) -> Tensor:
         """δ of the stopping term, (B,). It vanishes at the horizon."""

@@ -50,7 +50,7 @@ class Walk(NamedTuple):
     `links` has each step as a function of its states (B, d), under the same noise. It lasts the time `steps`
     (N, B), and stays in the domain with the chance `stays` (N, B). If not, it ends at `exits` (N, B, d), after the
     share `lasts` (N, B) of that time. It is discounted at the `rates` (N, B). With exercise dates, there are `weights`
-    (3, N, B) for its two ends and for all that follows.
+    (3, N, B) for its two ends and for all that follows. Reflecting walls give `pushes` (N, B, F).
     """
 
     z: Tensor
@@ -64,13 +64,14 @@ class Walk(NamedTuple):
     exits: Tensor
     rates: Tensor
     weights: Tensor | None = None
+    pushes: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Link:
     """A step from the times t to `end` (B,), with the move `noise` (B, d) and an `offset` (B, k) of the action.
 
-    In a bounded domain, `variance` (B, F) is that of its move towards each face.
+    In a bounded domain, `variance` (B, F) is that of its move towards each face. Reflecting walls have a `bridge`.
     """
 
     equation: Equation
@@ -81,6 +82,7 @@ class Link:
     offset: Tensor | None
     resolvent: Tensor | None
     variance: Tensor | None = None
+    bridge: Tensor | None = None
 
     def passage(self, x: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
         """`stays` and `lasts` of the `Walk`, both (B,), for the move from x to `ahead` (B, d)."""
@@ -96,13 +98,17 @@ class Link:
     def _arrival(self, x: Tensor) -> Tensor:
         return self.equation.confine(point(self.equation, self.end, x + self.noise))
 
-    def __call__(self, x: Tensor, drift: Tensor | None = None) -> Tensor:
-        """z at the end, (B, D)."""
+    def __call__(self, x: Tensor, drift: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """z at the end (B, D), and any pushes (B, F)."""
         drift, h = (
             self._drift(point(self.equation, self.t, x)) if drift is None else drift,
             (self.end - self.t)[:, None],
         )
-        return self._arrival(advanced(x, drift, lambda x: self._drift(self._arrival(x)), h, self.resolvent))
+        drifted = advanced(x, drift, lambda x: self._drift(self._arrival(x)), h, self.resolvent)
+        if (walls := self.equation.reflection) is None or self.bridge is None:
+            return self._arrival(drifted), None
+        pushes = walls.pushes(x, drifted + self.noise, self.bridge)
+        return self._arrival(walls.pushed(drifted + self.noise, pushes) - self.noise), pushes
 
 
 @torch.no_grad()
@@ -121,7 +127,7 @@ def walk(
     """
     x, d, times, steps = plan.starts, plan.starts.shape[1], plan.each_time, plan.times.diff(dim=0)
     matrices = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps)
-    points, actions, whole, links, passages = [], [], [], [], []
+    points, actions, whole, links, passages, pushes = [], [], [], [], [], []
     for j, t in enumerate(times):
         points.append(z := point(equation, t, x))
         own = policy(z)
@@ -139,8 +145,13 @@ def walk(
         noise = damped(resolvent, noise + plan.shaking[j] * rng.normal(*x.shape)) * h.sqrt()[:, None]
         if equation.jumps:
             noise = noise + equation.jumps.moves(z, a, h, rng)[0][:, -d:]
-        links.append(Link(equation, policy, t, end, noise, None if better is None else a - own, resolvent, variance))
-        ahead = links[-1](x, drift_of(equation, z, a))
+        offset, bridge = None if better is None else a - own, None
+        if (walls := equation.reflection) is not None:
+            spread = (plan.loudness**2 * diffusion.variance + plan.shaking[j] ** 2) * h[:, None]
+            bridge = walls.bridge(spread, rng.uniform(len(x), len(walls.faces)))
+        links.append(Link(equation, policy, t, end, noise, offset, resolvent, variance, bridge))
+        ahead, pushed = links[-1](x, drift_of(equation, z, a))
+        pushes += [] if pushed is None else [pushed]
         stays, lasts = links[-1].passage(x, ahead[:, -d:])
         fresh = plan.fresh[j] if stopped is None else plan.fresh[j] | stopped(z) & (rng.uniform(len(x)) < LEAVING)
         exits = torch.lerp(x, ahead[:, -d:].nan_to_num(0, 0, 0), lasts[:, None])
@@ -149,6 +160,7 @@ def walk(
         x = ahead[:, -d:].where(whole[-1][:, None], plan.later[j])
     columns = (torch.stack(column) for column in zip(*passages, strict=True))
     paths = Walk(torch.stack(points), torch.stack(actions), torch.stack(whole), links, *columns)
+    paths = paths._replace(pushes=torch.stack(pushes)) if pushes else paths
     if (edges := edges_of(equation)) is None:
         return paths
     return paths._replace(weights=pad(dated_weights(edges, times), (0, 0, 0, 0, 0, 1), value=1.0))

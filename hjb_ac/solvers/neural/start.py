@@ -45,6 +45,7 @@ STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors make
 NEARER = 8.0  # the last steps are graded so much finer than the critic, as their errors of quadrature reach all times
 ARC = 0.7  # of its radius: the longest unit of a periodic state, as that is the spread of a sine
 PATHS = 256
+UNSHAKEN = 1e-6  # the tube of a regime, which only its own rates may change
 CROSSINGS, DOMAIN_DENSITY = 5.0, 48  # in a bounded domain, paths have the time for so many, in about so many steps
 
 
@@ -66,7 +67,7 @@ def _first_grid(equation: Equation, z: Tensor) -> tuple[Grid, Tensor]:
     spectrum = torch.linalg.eigvals(jacobian)
     span = equation.span
     if not equation.timed:  # the paths end once the discount, or the slower of the dynamics, have had their time
-        span = min(4 * span, 6 / (float(spectrum.abs().median()) + 1e-300))
+        span = min((2 if equation.forgetting else 4) * span, 6 / (float(spectrum.abs().median()) + 1e-300))
     first = 1 / (float(spectrum.abs().max()) + 1 / span)
     return Grid(span, first, span / 30 if equation.timed else 1e3 * span, DENSITIES[0]), jacobian
 
@@ -169,7 +170,7 @@ def first_teacher(
     equation = mollified(equation, z[:, -equation.state_dim :])
     d, routes = equation.state_dim, None
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
-    blind = equation.exit is not None or equation.dates is not None  # routes know of neither
+    blind = bool(equation.exit or equation.dates or equation.walls)  # routes know of none of these
     if shoots and equation.actions.dim and not blind:
         shooting, routes = _best_span(equation, grid, jacobian, x, [rival.policy for rival in rivals][:2], rng)
     found = routes is not None and len(routes.cost) > 0
@@ -183,13 +184,14 @@ def first_teacher(
         if equation.exit is not None:
             layers = layers_of(equation, [*(rival.policy for rival in rivals), equation.at_rest], rng, seen)
             noise = noise.minimum(2 * equation.exit.half_width)
-    quiet = _quiet(noise, states, QUIET) and not blind
+    quiet = _quiet(noise, states, QUIET) and not (blind or equation.regimes or equation.forgetting)
     spread, travel = robust_spread(x) + 1e-9 * x.abs().mean(0), robust_spread(states.flatten(0, 1))
     tube = torch.maximum(TRAVEL * travel, SPREAD * torch.hypot(spread, noise / 2))
+    tube[equation.continuous_dim :] = UNSHAKEN
     middle, reach = states.mean((0, 1)), 20 * (travel + spread + noise)
 
     def tame(z: Tensor) -> Tensor:
-        return ((z[:, -d:] - middle).abs() < reach).all(1)
+        return ((z[:, -d:] - middle).abs() < reach)[:, : equation.continuous_dim].all(1)
 
     if equation.timed:
         ends = states[-1, rng.integers(states.shape[1], 32)] + tube * rng.normal(32, d)
@@ -251,7 +253,7 @@ def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function
     density = min(course.grid.density, max(NOISY_DENSITY, 2 * steered, 2 * free))
     if free > course.grid.density:  # louder noise takes paths to where such a drift is stiffer still, and they blow up
         density = 2 * course.grid.density
-    if equation.ends_early and equation.parts:
+    if (equation.ends_early or equation.walls) and equation.parts:
         density = max(density, ENDING_DENSITY)
     return course.on(replace(course.grid, density=density))
 
@@ -312,7 +314,7 @@ def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
     d, horizon = equation.state_dim, grid.span * equation.timed
     layer = NEARER * grid.last
     knots = 3 + round(grid.density * (1 + GRADING * math.log1p(grid.span / layer)) / STEPS_A_KNOT) if horizon else 1
-    frame = Frame(z.new_zeros(knots, d), z.new_ones(d), horizon, layer)
+    frame = Frame(z.new_zeros(knots * max(1, equation.regimes), d), z.new_ones(d), horizon, layer, regimes=equation.regimes)
     if equation.parts and (chart := first_chart(equation, z[0], equation.rng(0, "frame"), logs=True)).any_logged:
         usual = (z[:, :, -d:].flatten(0, 1).median(0).values - chart.floor) * chart.logged
         frame = replace(frame, floor=chart.floor, usual=usual)
@@ -323,6 +325,7 @@ def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
     offsets = (x - basis @ center).view(len(z), -1, d)
     widest = robust_spread(offsets.transpose(0, 1)).quantile(0.95, 0)
     unit = torch.maximum(widest, robust_spread(offsets.flatten(0, 1)))
+    unit[equation.continuous_dim :] = 1
     radii = None if equation.circles is None else equation.circles.length / (2 * math.pi)
     unit = unit if radii is None else unit.minimum(ARC * radii.where(radii > 0, torch.inf))
     return replace(frame, center=center, unit=unit, edges=grid.edges, radii=radii)

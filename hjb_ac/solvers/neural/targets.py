@@ -12,6 +12,7 @@ from hjb_ac.calculus.autodiff import Function
 from hjb_ac.common.tensors import Rng, in_blocks
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.features.points import across_domain
+from hjb_ac.solvers.long_run import LongRun
 from hjb_ac.solvers.neural.course import GROUPS
 from hjb_ac.solvers.neural.evaluation import MODEST, corrections, quadrature
 from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
@@ -22,6 +23,7 @@ from hjb_ac.solvers.neural.sizes import block_of, is_singular
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.stepping import BUSY, jacobians_at, mean_jacobians, point
 from hjb_ac.solvers.neural.stopping import penalised
+from hjb_ac.solvers.neural.walls import wall_terms
 
 OUTLIER = 8.0  # a correction so many times the usual large one of its time is of a path that has gone wrong
 # Times the 99th percentile: a larger residual is cut, as only long steps reach it. A singular one has the second.
@@ -63,6 +65,7 @@ def explore(
     starts = starts[:, -equation.state_dim :]
     if equation.parts and equation.roams:  # in many states no draw lies near the mean start, where users ask first
         inner = torch.lerp(starts.mean(0), starts, (CENTRAL * rng.uniform(len(starts), 1)).clamp_max(1))
+        inner[:, equation.continuous_dim :] = starts[:, equation.continuous_dim :]
         starts = starts.where(equation.has_left(inner)[:, None], inner)
     times = course.grid.even(starts)[1:]
     near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
@@ -123,15 +126,30 @@ def ridges(equation: Equation, policy: Policy, z: Tensor, span: float, rng: Rng)
     return min(1.0, max(0.0, (rate - RIDGES[0]) / (RIDGES[1] - RIDGES[0])))
 
 
+def _settled(equation: Equation, plan: Plan, paths: Walk, weight: Tensor | float) -> Tensor:
+    """Weights (N + 1, B) that favour the points at which paths have settled."""
+    times = pad(paths.steps.cumsum(0), (0, 0, 1, 0))
+    ages = times - (times * pad(~paths.whole, (0, 0, 1, 0))).cummax(0).values
+    shortened = pad(paths.steps / plan.each_time.diff(dim=0), (0, 0, 0, 1), value=1.0)
+    return (weight * shortened * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
+
+
+def _less_average(equation: Equation, state: State, plan: Plan, paths: Walk, found: Residuals, pushed: Tensor | float) -> Residuals:
+    """The residuals of a relative critic, which is given their mean where paths settle as its average cost."""
+    settled, rates = _settled(equation, plan, paths, 1.0), found.error.view(len(paths.z), -1) + pushed
+    middle = rates.nanmedian()
+    most = STRAY[0] * (rates - middle).abs().nanquantile(0.99)
+    average = float(middle + (settled * (rates - middle).clamp(-most, most)).nansum() / settled.sum())
+    state.critic = replace(state.critic, long_run=LongRun(average, equation.forgetting))
+    return found._replace(error=found.error - average)
+
+
 def _level(equation: Equation, plan: Plan, paths: Walk, rates: Tensor, weight: Tensor) -> Tensor:
     """With no horizon, the error of Q's constant: the mean of the residual `rates` where paths settle, over γ.
 
     The rate at which they leave a domain adds to γ.
     """
-    times = pad(paths.steps.cumsum(0), (0, 0, 1, 0))
-    ages = times - (times * pad(~paths.whole, (0, 0, 1, 0))).cummax(0).values
-    shortened = pad(paths.steps / plan.each_time.diff(dim=0), (0, 0, 0, 1), value=1.0)
-    settled = (weight * shortened * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
+    settled = _settled(equation, plan, paths, weight)
     ending = torch.cat([paths.rates + (1 - paths.stays) / paths.steps, paths.rates[-1:]])
     return ((settled * rates).nansum() / (settled * ending).sum()).nan_to_num(0, 0, 0)
 
@@ -154,12 +172,15 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     """The critic, moved by this share towards the policy's value and costate. `how` is for `explore`."""
     (plan, paths, found), unit = _evaluated(equation, state, points, rng, **how), state.critic.frame.unit
     z, loud, span = paths.z.flatten(0, 1), state.course.loud, state.course.grid.span
+    walls = wall_terms(equation, partial(state.critic.at, equation), paths)
+    pushed = 0.0 if walls is None else (walls.total / paths.steps)[[*range(len(paths.steps)), -1]]  # as a rate
+    found = _less_average(equation, state, plan, paths, found, pushed) if equation.forgetting else found
     most = STRAY[is_singular(equation)] * found.error.abs().nanquantile(0.99) if loud else None
     cut = found if most is None else found._replace(error=found.error.clamp(-most, most))
     if loud:
         lasting = span if equation.timed else min(span, BUSY * state.course.grid.busy)  # only then does parting matter
         state.course = replace(state.course, ridged=ridges(equation, state.actor(equation), z, lasting, rng))
-    value, costate = corrections(equation, plan, paths, cut, unit, loud, FORGETTING * state.course.ridged / span)
+    value, costate = corrections(equation, plan, paths, cut, unit, loud, FORGETTING * state.course.ridged / span, walls)
     seen, rates = found.costate + costate.flatten(0, 1), cut.error.view_as(value)
     rule = quadrature(equation, paths, found.killing.view_as(value))
     if (
@@ -173,9 +194,9 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
         state.course = replace(state.course, jacobians=jacobians)
     moves, own = (costate * unit).norm(dim=2), (found.costate * unit).norm(dim=1).view_as(value)
     weight, value = credible(torch.hypot(value - value.median(1, True).values, moves), MODEST * own), share * value
-    if not equation.timed and not equation.stops:  # an error of Q's level returns where the paths are cut short
+    if not (equation.timed or equation.stops or equation.forgetting):  # an error of Q's level returns where the paths are cut short
         left = rule.summed(rule.cut, torch.ones_like(value[0]))
-        value = value + _level(equation, plan, paths, rates, weight) * (share * left + (1 - share) * equation.endless)
+        value = value + _level(equation, plan, paths, rates + pushed, weight) * (share * left + (1 - share) * equation.endless)
     value, costate, weight = (
         found.value + value.flatten(),
         found.costate + share * costate.flatten(0, 1),

@@ -1,0 +1,47 @@
+"""The average cost and the constant of a relative critic, from a last simulation of the long run.
+
+The average is the long-run mean of 𝓛Q + c whatever Q is, and with a good Q that has little noise.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from hjb_ac.common.tensors import Rng
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.long_run import LongRun, forgetting_of, patience, unstable
+from hjb_ac.solvers.neural.networks import NeuralCritic
+from hjb_ac.solvers.neural.residuals import Generator
+from hjb_ac.solvers.neural.state import State
+from hjb_ac.verify.settling import APART, after, followed, settled
+
+PATHS, LOOKS = 2048, 12  # each is looked at so many times, a relaxation time apart
+FINER = 2  # times the steps of paths that only find the right places
+
+
+def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
+    """The critic with the long-run mean 0, and the average cost of its policy."""
+    critic, actor, value = state.critic, state.actor(equation), partial(state.critic.at, equation)
+    assert critic.long_run is not None
+    if (found := settled(equation, actor, rng, 4 * patience(equation))) is None:
+        if equation.ergodic:
+            raise unstable(equation)
+        return replace(critic, level=critic.level + critic.long_run.average / equation.discount, long_run=None)
+    steps = math.ceil(FINER * found.relaxation / found.step)
+    h, z, looks = found.relaxation / steps, found.z[rng.integers(len(found.z), PATHS)], []
+    z = after(equation, actor, z, APART * found.relaxation, h, rng)
+    for _ in range(LOOKS):
+        *_, last = followed(equation, actor, z, h, steps, rng)
+        z = last.ahead
+        seen = Generator(equation, actor, critic.frame.unit, rng)(value, z, state.policy.act(equation, critic, z))
+        rate = seen.error
+        if (walls := equation.reflection) is not None and last.pushes is not None:
+            rows, faces = last.pushes.nonzero().T
+            rate = rate.index_add(0, rows, last.pushes[rows, faces] * walls.misses(value, z[rows], faces).detach() / h)
+        looks.append(torch.stack([rate, seen.value]))
+    each = torch.stack(looks).mean(0)
+    (average, level), (error, level_error) = each.mean(1).tolist(), (each.std(1) / PATHS**0.5).tolist()
+    long_run = LongRun(average + equation.discount * level, forgetting_of(found), error, level_error)
+    return replace(critic, level=critic.level - level, long_run=long_run)
