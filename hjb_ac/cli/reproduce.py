@@ -27,8 +27,10 @@ from hjb_ac.experiments.records.store import Results
 from hjb_ac.experiments.records.timing import alone, peak_megabytes
 from hjb_ac.experiments.speed import bench, race
 from hjb_ac.experiments.systems.tables import against_collocation
+from hjb_ac.experiments.walls.tables import against_upwinding
 from hjb_ac.problems.boundaries.knock_out import HestonKnockOut
 from hjb_ac.problems.systems.base import System
+from hjb_ac.problems.walls.household import Household
 from hjb_ac.runs.api import restore
 from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
 from hjb_ac.storage import folder as files
@@ -68,13 +70,15 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
     if pictured:
         model = restore(files.read_checkpoint(folder), config, CPU)
         more["sketch"] = problem_gallery.sketch(model.actor, model.critic, 3 if results.quick else 80)
-    if name.startswith(("system_", "grid_", "boundary_")) and not results.quick:
+    if name.startswith(("system_", "grid_", "boundary_", "wall_household.")) and not results.quick:
         model = restore(state := files.read_checkpoint(folder), config, CPU)
         if isinstance(model.equation.source, System) and state["status"] == "finished":
             with cpu_threads(1):
                 more["reference"] = against_collocation(model)
         if isinstance(model.equation.source, HestonKnockOut) and state["status"] == "finished":
             more["reference"] = against_quantlib(model)
+        if isinstance(model.equation.source, Household) and state["status"] == "finished":
+            more["reference"] = against_upwinding(model)
     results.write_run(name, folder, **more)
     (folder / RECORDED).touch()
 

@@ -5,10 +5,14 @@ from typing import Any
 import torch
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from torch import Tensor
+from torch.nn.functional import pad
 
 from hjb_ac.common.tensors import in_blocks
 from hjb_ac.figures.style import BLACK, BLUE, ORANGE, curve, panels
+from hjb_ac.model.equation import Equation
 from hjb_ac.networks.pair import Actor, Critic
+from hjb_ac.solvers.stationary import long_run_points
 from hjb_ac.verify.simulation import rough_step, sample_paths, stop_rule, visits
 
 
@@ -53,7 +57,7 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     rng = equation.rng(0, "report")
     seen = visits(equation, actor, 1024, dt=rough_step(equation, actor, rng, 4), steps=50, rng=rng)
     low, middle, high = seen.quantile(seen.new_tensor([0.005, 0.5, 0.995]), 0)
-    names = ["$t$"] * equation.timed + [f"$x_{{{i + 1}}}$" for i in range(equation.state_dim)]
+    names = ["$t$"] * equation.timed + [f"$x_{{{i + 1}}}$" for i in range(equation.continuous_dim)] + ["regime"]
     if equation.timed:
         low[0], high[0] = 0, 0.999 * equation.span
     s = torch.linspace(0, 1, 60 if equation.dim < 30 else 30, dtype=seen.dtype, device=seen.device)
@@ -62,7 +66,7 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     z[:, first] = torch.lerp(low[first], high[first], across)
     if second is not None:
         # Against time all states move together, as the mean of a basket hardly follows any one of them.
-        moved = slice(1, None) if equation.timed and first == 0 else slice(second, second + 1)
+        moved = slice(1, 1 + equation.continuous_dim) if equation.timed and first == 0 else slice(second, second + 1)
         z[:, moved] = torch.lerp(low[moved], high[moved], up[:, None])
     if equation.dates is not None:  # each period shows the date that ends it
         z[:, 0] = equation.dates.ends[equation.dates.period(z[:, 0])]
@@ -73,9 +77,32 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     colors = ListedColormap(["white", ORANGE])
     image = shade.view(len(s), -1).cpu().numpy()
     axis.imshow(image, colors, aspect="auto", vmin=0, vmax=1, origin="lower", extent=extent)
-    together = ", the others alike" * (equation.timed and first == 0 and equation.state_dim > 1)
+    together = ", the others alike" * (equation.timed and first == 0 and equation.continuous_dim > 1)
     axis.set(title="Stopping region (shaded)", xlabel=names[first])
     axis.set(yticks=[]) if second is None else axis.set(ylabel=names[second] + together)
+
+
+def _in_each_regime(equation: Equation, z: Tensor, position: Tensor, label: str) -> tuple[Tensor, Tensor, str]:
+    """The line of points z (B, D) once for each, with a gap between them."""
+    if not (count := equation.regimes):
+        return z, position, label
+    lines = torch.cat([z, z[-1:]]).repeat(count, 1, 1)
+    lines[:, :, -1] = torch.arange(count, device=z.device)[:, None]
+    return lines.flatten(0, 1), pad(position, (0, 1), value=torch.nan).repeat(count), f"{label}, in each regime"
+
+
+def _draw_law(axes: Any, equation: Equation, z: Tensor) -> None:
+    """Of the first state and of the last, stacked by regime."""
+    groups = [z[z[:, -1] == i] for i in range(equation.regimes)] or [z]
+    labels = [f"regime {i}" for i in range(len(groups))]
+    for axis, state in zip(axes, dict.fromkeys((0, equation.continuous_dim - 1)), strict=False):
+        parts = [group[:, state].double().cpu().numpy() for group in groups]
+        axis.hist(parts, 40, density=True, stacked=True, label=labels)
+        axis.set(title="Long-run law", xlabel=f"$x_{{{state + 1}}}$", ylabel="density")
+    if equation.regimes:
+        axes[0].legend()
+    if equation.continuous_dim == 1:
+        axes[1].set_axis_off()
 
 
 @torch.no_grad()
@@ -85,8 +112,9 @@ def draw_report(
     """`simulation` is that of the verdict."""
     equation = critic.equation
     unknown = equation.exact("value", equation.sample(2, equation.rng(0, "report"))) is None
+    law = long_run_points(actor, critic)
     title = f"{type(equation.problem).__name__} after {rows[-1]['step']} updates"
-    with panels(2, 3 + unknown + equation.stops, title) as (figure, axes):
+    with panels(2, 3 + unknown + equation.stops + (law is not None), title) as (figure, axes):
         _draw_curves(axes[:, 0], rows)
         if unknown:
             _draw_paths(axes[0, 3], actor, critic)
@@ -97,11 +125,14 @@ def draw_report(
                 _draw_stopping(axes[1, -1], actor, critic, 1, 2)
             else:
                 axes[1, -1].set_axis_off()
+        if law is not None:
+            _draw_law(axes[:, -1], equation, law)
         s = torch.linspace(0, 1, 201, dtype=equation.dtype, device=equation.device)[:, None]
         index = (equation.actions.dim - 1) * equation.timed  # that of the coordinate which the first slice moves
         for column, (label, position, z) in enumerate(equation.slices(s), 1):
+            z, position, label = _in_each_regime(equation, z, position, label)
             value, policy = equation.exact("value", z), equation.exact("policy", z)
-            pairs = {"Value": (equation.sign * critic(z), value)}
+            pairs = {"Value": (equation.reported(critic(z)), value)}
             if equation.actions.dim:
                 pairs[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
             else:

@@ -53,7 +53,11 @@ def why_not_best(config: Config, equation: Equation) -> str:
         return ""
     if equation.parts and forms_of(in_float64(equation)) is not None:
         return "the problem is linear and quadratic, and so is its value"
-    if equation.continuous_dim == MOST_STATES and not (equation.ends_early or equation.walls) and suits_networks(equation, settings_of(config)):
+    if (
+        equation.continuous_dim == MOST_STATES
+        and not (equation.ends_early or equation.walls)
+        and suits_networks(equation, settings_of(config))
+    ):
         return "in three states a grid is coarse, and the costs are smooth"
     curved = not equation.roams and equation.state_dim > 1 and not isinstance(equation.region, Box)
     return "a grid follows a curved boundary less well, and the costs are smooth" * (curved and equation.smooth)

@@ -22,13 +22,21 @@ from hjb_ac.model.problem import AnyProblem
 from hjb_ac.runs.build import Model, widened
 from hjb_ac.runs.export import export_policy
 from hjb_ac.runs.goal import kept_verdict
-from hjb_ac.runs.stationary import stationary
 from hjb_ac.runs.summary import summarise
+from hjb_ac.solvers.stationary import stationary
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import Witness
 from hjb_ac.verify.check import Verdict, check
 from hjb_ac.verify.interval import PATHS, interval
-from hjb_ac.verify.simulation import Paths, Simulation, corrected, fitting_step, in_the_long_run, sample_paths, stop_rule
+from hjb_ac.verify.simulation import (
+    Paths,
+    Simulation,
+    corrected,
+    fitting_step,
+    in_the_long_run,
+    sample_paths,
+    stop_rule,
+)
 
 BLOCK = 4096
 MOST_PATHS = 10**7  # in one call: hours for a small problem
@@ -178,7 +186,11 @@ class Solution:
     @_as_solved
     @torch.no_grad()
     def _evaluate(
-        self, function: Callable[[Model, Tensor], Tensor], tail: tuple[int, ...], arguments: tuple[Any, ...], regime: Any
+        self,
+        function: Callable[[Model, Tensor], Tensor],
+        tail: tuple[int, ...],
+        arguments: tuple[Any, ...],
+        regime: Any,
     ) -> Any:
         z, batch = self._points(arguments, regime=regime)
         result, outside, far = z.new_empty(len(z), *tail), 0, 0
@@ -276,7 +288,13 @@ class Solution:
 
     @_as_solved
     def simulate(
-        self, *point: Any, paths: int = 1000, dt: float | None = None, max_steps: int = 20_000, seed: int = 0, regime: Any = None
+        self,
+        *point: Any,
+        paths: int = 1000,
+        dt: float | None = None,
+        max_steps: int = 20_000,
+        seed: int = 0,
+        regime: Any = None,
     ) -> Simulation:
         """The cost of following the policy from each point, with its standard error and its time step's bias.
 
@@ -290,7 +308,9 @@ class Solution:
         return _like(point[-1], run)
 
     @_as_solved
-    def paths(self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0, regime: Any = None) -> Paths:
+    def paths(
+        self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0, regime: Any = None
+    ) -> Paths:
         """One controlled path from each point, of at most `max_steps` steps."""
         model, starts, settings = self._starts(point, 1, dt, max_steps, seed, regime)
         equation = model.equation

@@ -39,7 +39,9 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _comparable(equation: HorizonEquation, model: Model) -> bool:
-    wanted = model.config["evaluation"]["utility_paths"] and not (equation.ends_early or equation.walls or equation.regimes)
+    wanted = model.config["evaluation"]["utility_paths"] and not (
+        equation.ends_early or equation.walls or equation.regimes
+    )
     return bool(wanted) and stable_steps(equation, model.actor) <= LONGEST
 
 

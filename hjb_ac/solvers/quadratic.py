@@ -54,7 +54,9 @@ def _outputs(equation: Equation, t: float, w: Tensor) -> list[Array]:
     d, count, found = equation.continuous_dim, max(1, equation.regimes), []
     for regime in range(count):
         z, a = equation.at(t, pad(w[:, :d], (0, int(count > 1)), value=regime)), w[:, d:]
-        rates = equation.problem.regime_rates(*equation.arguments(z), a)[:, regime].clone() if count > 1 else 0 * w[:, :1]
+        rates = (
+            equation.problem.regime_rates(*equation.arguments(z), a)[:, regime].clone() if count > 1 else 0 * w[:, :1]
+        )
         rates[:, regime] -= rates.sum(1) + equation.rates(z, a)
         noise = equation.diffusion(z, a).columns.expand(len(z), -1, -1)[:, :, :d]
         found.append((equation.drift(z, a)[:, :d], noise, equation.cost(z, a), rates, equation.terminal(z)))
@@ -89,7 +91,9 @@ def _fits(equation: Equation, forms: Forms, ending: Array, t: float, w: Array) -
     y = w[:, : ending.shape[1]]
     own = [np.moveaxis(forms.drift @ w.T, -1, 1), np.moveaxis(forms.noise @ w.T, -1, 1), (w @ forms.cost * w).sum(2)]
     own += [forms.chain[:, None], (y @ ending * y).sum(2)]
-    return all(np.abs(a - b).max(initial=0) <= MISFIT * np.abs(b).max(initial=0) for a, b in zip(own, true, strict=True))
+    return all(
+        np.abs(a - b).max(initial=0) <= MISFIT * np.abs(b).max(initial=0) for a, b in zip(own, true, strict=True)
+    )
 
 
 @torch.no_grad()
@@ -208,7 +212,9 @@ class QuadraticCritic:
         else:
             p = ageing = self.forms[regime_of(z, len(self.forms))] if equation.regimes else self.forms
         slope, columns = (y[:, None] @ p)[:, 0], diffusion.columns[:, :, first : first + d]
-        grad = torch.cat([(y[:, None] @ ageing @ y[:, :, None])[:, 0, :first], 2 * slope[:, 1:], 0 * z[:, first + d :]], 1)
+        grad = torch.cat(
+            [(y[:, None] @ ageing @ y[:, :, None])[:, 0, :first], 2 * slope[:, 1:], 0 * z[:, first + d :]], 1
+        )
         return Jet((slope * y).sum(1), grad, 2 * (columns @ p[:, 1:, 1:] * columns).sum((1, 2)), diffusion)
 
     def delays(self, equation: Equation, z: Tensor) -> Tensor:
@@ -263,7 +269,10 @@ def solved(equation: Equation, search: Search) -> tuple[QuadraticCritic, LinearP
             p = _integrated(lambda time, p: _slope(forms(span - time), p)[0], ending, left)[::-1]
             times = span - left[::-1]
             gains = np.stack([_slope(forms(t), own)[1] for t, own in zip(times, p, strict=True)])
-            answer = QuadraticCritic(_table(times, p)), LinearPolicy(_table(times, gains) if gains.size else None, search)
+            answer = (
+                QuadraticCritic(_table(times, p)),
+                LinearPolicy(_table(times, gains) if gains.size else None, search),
+            )
     except np.linalg.LinAlgError:
         if equation.ergodic:
             raise unstable(equation) from None

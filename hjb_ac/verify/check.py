@@ -204,11 +204,15 @@ def _wall_findings(actor: Actor, critic: Critic, trail: PathBuffer, dt: float) -
     time = time * trail.stride / trail.paths * trail.going
     if trail.pushes:
         meaning = "the critic's slope along a reflecting wall's push is not the cost of that push"
-        findings.append(_at_most("wall_slope", walls.slope_miss(critic, trail, z[:: 1 + len(z) // POINTS]), SLOPE_LIMIT, meaning))
+        findings.append(
+            _at_most("wall_slope", walls.slope_miss(critic, trail, z[:: 1 + len(z) // POINTS]), SLOPE_LIMIT, meaning)
+        )
     if equation.constraints is not None and len(on := walls.met(equation, z, equation.rng(0, "walls"))):
         meaning = "on a constraining wall, the critic does not solve the equation with the best action that is allowed"
         gains = action_gains(actor, critic, on, SEARCH_STEPS, 0.5, equation.rng(0, "walls"))[:, 0]
-        miss = typical(_violations(actor, critic, on).abs() + gains) / _unit(actor, critic, torch.cat([on, z[: len(on)]]))
+        miss = typical(_violations(actor, critic, on).abs() + gains) / _unit(
+            actor, critic, torch.cat([on, z[: len(on)]])
+        )
         findings.append(_at_most("wall_residual", miss, RESIDUAL_LIMIT, meaning))
     if space := equation.region_name:
         meaning = (

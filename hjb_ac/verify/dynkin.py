@@ -17,6 +17,7 @@ from hjb_ac.verify.gains import action_gains
 SEARCH_STEPS, REACH = 14, 30.0
 SIGNIFICANT = 4.0  # about three standard deviations of a sum of squared means
 MOST_CAPPED, OUTLIER, UNRESOLVED = 0.9, 5.0, 1e-4
+PUSHES = 4  # times as many pushes are kept as points, as each stands for one face alone
 LONGEST = 1 << 40  # a multiple of every stride
 
 
@@ -57,7 +58,7 @@ class PathBuffer:
         self.pushes.append((path[rows], z[rows], face, total[rows]))
         if len(self.pushes) > 16:
             columns = [torch.cat(column) for column in zip(*self.pushes, strict=True)]
-            share = 0.5 if len(columns[0]) > self.room else 1.0
+            share = 0.5 if len(columns[0]) > PUSHES * self.room else 1.0
             kept = self.rng.uniform(len(columns[0])) < share
             self.pushes, self.pushed = [tuple(column[kept] for column in columns)], self.pushed * share
 

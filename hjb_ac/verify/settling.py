@@ -86,5 +86,7 @@ def long_run_draws(equation: Equation, policy: Policy, found: Settled, n: int, r
     """(n, d)."""
     z, draws = found.z[rng.integers(len(found.z), min(n, BLOCK))], []
     for i in range(math.ceil(n / len(z))):
-        draws.append(z := after(equation, policy, z, (APART if i else BURN_IN) * found.relaxation, found.step / FINER, rng))
+        draws.append(
+            z := after(equation, policy, z, (APART if i else BURN_IN) * found.relaxation, found.step / FINER, rng)
+        )
     return torch.cat(draws)[:n]

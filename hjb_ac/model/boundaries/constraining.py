@@ -42,7 +42,7 @@ class Constraints(Walls):
         return feasible(z, a - 2 * total[:, None] * slope / size.where(size > 0, 1))
 
     def restricted(self, z: Tensor, a: Tensor, feasible: Motion, drift: Motion, variance: Motion | None) -> Tensor:
-        """The actions a (B, k), each projected on those that keep its state inside. `feasible` keeps the usual bounds."""
+        """The actions a (B, k), projected on those that keep the state inside. `feasible` keeps the usual bounds."""
 
         def leaving(z: Tensor, a: Tensor) -> Tensor:
             return (-self.inward(drift(z, a))).relu().where(self.touching(z), 0).square().sum(1)

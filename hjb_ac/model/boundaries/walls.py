@@ -31,7 +31,7 @@ class Wall(Boundary):
 
 
 class Walls:
-    """F faces, each with its state, its place, and the side (±1) on which the process lives. `low` and `high` are (d,)."""
+    """F faces, each with a state, a place, and the side (±1) of the process. `low` and `high` are (d,)."""
 
     def __init__(self, faces: Sequence[Face], dim: int, dtype: torch.dtype, device: torch.device):
         self.faces, self.states = faces, torch.tensor([face.wall.state for face in faces], device=device)

@@ -286,7 +286,7 @@ class Search:
     def _wall(
         self, equation: Equation, z: Tensor, a: Tensor, leaf: Tensor, free: Tensor, grad: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """As `_rim`, on a state constraint, where η is the speed away from the wall. Only `free` (B, k) actions count."""
+        """As `_rim`, on a state constraint, where η is the speed away from the wall. Only `free` actions count."""
         assert (walls := equation.constraints) is not None
         with torch.enable_grad():
             speeds = walls.inward(equation.drift(z, self.shifted(equation, a, leaf)))

@@ -50,7 +50,9 @@ class InfiniteHorizonEquation(PathSampledEquation):
         """A 50th of the time in which the discount, the steered drift or the noise near a bound acts."""
         rate = float(self.steered_rate(policy, z := self.sample(64, rng), rng))
         if self.regimes and self.jumps:
-            rate += float(self.jumps.rates(z, policy(z), self.jumps.rule).sum(1).nan_to_num(0, 0, 0).mean()) / MOST_PARTS
+            rate += (
+                float(self.jumps.rates(z, policy(z), self.jumps.rule).sum(1).nan_to_num(0, 0, 0).mean()) / MOST_PARTS
+            )
         return 1 / (50 * (self.discount + self.forgetting + rate))
 
     def local_steps(

@@ -148,7 +148,8 @@ class HorizonEquation(PathSampledEquation):
         sample = self.sample(1024, self.rng(0, "slices"))
         middle, (low, high) = sample.median(0).values, sample.quantile(sample.new_tensor([0.01, 0.99]), 0)
         across, onward = middle.repeat(len(s), 1), middle.repeat(len(s), 1)
-        across[:, 0], across[:, -1:] = 0, torch.lerp(low[-1:], high[-1:], s)
+        d = self.continuous_dim
+        across[:, 0], across[:, d] = 0, torch.lerp(low[d], high[d], s[:, 0])
         onward[:, :1] = s * self.horizon
-        last = f"$x_{{{self.state_dim}}}$"
-        return [(f"{last}, at $t = 0$", across[:, -1], across), ("$t$, at the median start", onward[:, 0], onward)]
+        last = f"$x_{{{d}}}$"
+        return [(f"{last}, at $t = 0$", across[:, d], across), ("$t$, at the median start", onward[:, 0], onward)]

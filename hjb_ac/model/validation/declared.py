@@ -52,7 +52,7 @@ def start_law(states: Any) -> Any:
 
 
 def _between_ends(problem: Problem) -> Distribution | None:
-    """Uniform, if each state has two ends. The long run forgets its start, so there a unit stands in for a missing end."""
+    """Uniform, if each state has two ends. The long run forgets its start, so there a unit stands in for one."""
     space = space_of(problem, problem.domain.dim)
     if not (space.faces or is_ergodic(problem) or reads_regime(problem)):
         return None

@@ -110,7 +110,9 @@ class _Disguised:
             raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, can be disguised.")
         d = equation.continuous_dim
         starts = equation.states(equation.starts(4096, equation.rng(0, "disguise")))[:, :d]
-        noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[0, :d]
+        noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[
+            0, :d
+        ]
         later = noise * min(1.0, equation.span) / 2 if equation.timed else _spread(equation).square()
         unit = (starts.var(0) + later).sqrt()
         self.warp = Warp(starts.mean(0), unit, how, Draws("disguise", instance))

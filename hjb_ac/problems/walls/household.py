@@ -54,7 +54,9 @@ def _upwind(incomes: Array, chain: Array, limit: float, interest: float, discoun
     return Reference(assets, values, spent, mean, np.sqrt(law @ (assets - mean) ** 2 / law.sum()))
 
 
-def _extrapolated(incomes: Array, chain: Array, limit: float, interest: float, discount: float, cells: int) -> Reference:
+def _extrapolated(
+    incomes: Array, chain: Array, limit: float, interest: float, discount: float, cells: int
+) -> Reference:
     rough, fine = (_upwind(incomes, chain, limit, interest, discount, k * cells) for k in (1, 2))
     values, consumption = 2 * fine.values[::2] - rough.values, 2 * fine.consumption[::2] - rough.consumption
     return Reference(rough.assets, values, consumption, 2 * fine.mean - rough.mean, 2 * fine.spread - rough.spread)
@@ -84,7 +86,10 @@ class _Saver(Problem):
     def __init__(self, draws: Draws, interest: float | None):
         self.discount, self.limit = draws.near(0.05, 1.15), -draws.near(0.02, 2)
         usual = self.discount * draws.near(0.6, 1.15)
-        self.interest, self.incomes = usual if interest is None else interest, [draws.near(0.1, 1.2), draws.near(0.2, 1.2)]
+        self.interest, self.incomes = (
+            usual if interest is None else interest,
+            [draws.near(0.1, 1.2), draws.near(0.2, 1.2)],
+        )
 
     def running_cost(self, x: Tensor, a: Tensor) -> Tensor:
         return -1 / a[:, 0]

@@ -54,10 +54,15 @@ class RegimePut(HorizonProblem):
     def __init__(self, *, instance: Natural = 0):
         draws = Draws("regime put", instance)
         self.strike, self.horizon = draws.near(9, 3), draws.near(1, 1.5)
-        self.sigma, self.interest = (torch.tensor(usual).double() * draws.units(2, 1.3) for usual in ([0.8, 0.3], [0.1, 0.05]))
+        self.sigma, self.interest = (
+            torch.tensor(usual).double() * draws.units(2, 1.3) for usual in ([0.8, 0.3], [0.1, 0.05])
+        )
         self.regime_rates = [[0.0, draws.near(6, 2)], [draws.near(9, 2), 0.0]]
         self.states = Uniform(torch.tensor([0.7 * self.strike]), torch.tensor([1.3 * self.strike]))
-        self.given = (*(tuple(part.tolist()) for part in (self.sigma, self.interest)), tuple(map(sum, self.regime_rates)))
+        self.given = (
+            *(tuple(part.tolist()) for part in (self.sigma, self.interest)),
+            tuple(map(sum, self.regime_rates)),
+        )
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor, regime: Tensor) -> Tensor:  # type: ignore[override]
         return self.interest[regime, None] * x

@@ -57,7 +57,11 @@ def _solved(holding: tuple[float, ...], fastest: float | None, passed: float, di
         if abs(found[-1] - old) < 1e-10:
             break
         grad, old = np.stack([slope @ found[:-1] for slope in slopes]), found[-1]
-        speeds = fastest * ((grad - 1) / np.abs(np.gradient(grad, axis=1)).clip(1e-9) + 0.5).clip(0, 1) if fastest else 1 + grad / 2
+        speeds = (
+            fastest * ((grad - 1) / np.abs(np.gradient(grad, axis=1)).clip(1e-9) + 0.5).clip(0, 1)
+            if fastest
+            else 1 + grad / 2
+        )
     level = found[-1] / discount if discount else -factors.solve(np.append(-found[:-1] * inside, 0))[-1]
     return np.append(found[:-1] + level, found[-1])
 
@@ -67,7 +71,9 @@ def _reference(holding: tuple[float, ...], fastest: float | None, passed: float,
     d, s = len(holding), np.linspace(0, 1, 2 * CELLS[len(holding) - 1] + 1)
     z = LONGEST * s * (0.15 + 0.85 * s)
     rough, fine = (_solved(holding, fastest, passed, discount, own) for own in (z[::2], z))
-    values = (4 * fine[:-1].reshape([len(z)] * d)[(slice(None, None, 2),) * d] - rough[:-1].reshape([len(z[::2])] * d)) / 3
+    values = (
+        4 * fine[:-1].reshape([len(z)] * d)[(slice(None, None, 2),) * d] - rough[:-1].reshape([len(z[::2])] * d)
+    ) / 3
     method = "cubic" if d > 1 else "linear"
     value = RegularGridInterpolator([z[::2]] * d, values, method, bounds_error=False, fill_value=None)
     return Reference(value, float(4 * fine[-1] - rough[-1]) / 3)
@@ -116,7 +122,9 @@ class Queues(_Served):
         return sum(own.average for own in self._references())
 
     def exact_value(self, x: Tensor) -> Tensor:
-        return like(np.sum([own.value(z[:, None]) for own, z in zip(self._references(), array(x).T, strict=True)], 0), x)
+        return like(
+            np.sum([own.value(z[:, None]) for own, z in zip(self._references(), array(x).T, strict=True)], 0), x
+        )
 
 
 @register("problem", "tandem")

@@ -73,7 +73,9 @@ class RegimeRegulator(HorizonProblem):
         place = ((1 - t / self.horizon) * TIMES).clamp(0, TIMES)
         cell, table = place.long().clamp_max(TIMES - 1), self.riccati.to(x)
         u, (here, slope), (there, later) = (place - cell)[:, None], table[:, cell, regime], table[:, cell + 1, regime]
-        bow = (1 - u) * (slope * self.horizon / TIMES - there + here) - u * (later * self.horizon / TIMES - there + here)
+        bow = (1 - u) * (slope * self.horizon / TIMES - there + here) - u * (
+            later * self.horizon / TIMES - there + here
+        )
         y = torch.lerp(here, there, u) + u * (1 - u) * bow
         return (y[:, :-1].view(len(x), x.shape[1], -1) @ x[:, :, None])[:, :, 0], y[:, -1]
 
@@ -98,7 +100,11 @@ class AverageRegulator(Problem):
         a, b, phi, q = map(array, (self.flow, self.lever, self.noise, self.weights))
         p = solve_continuous_are(a, b, q, np.eye(dim))
         covariance = solve_continuous_lyapunov(a - b @ b.T @ p, -phi @ phi.T)
-        self.riccati, self.mean, self.rate = like(p, self.flow), float((p * covariance).sum()), float((p @ phi * phi).sum())
+        self.riccati, self.mean, self.rate = (
+            like(p, self.flow),
+            float((p * covariance).sum()),
+            float((p @ phi * phi).sum()),
+        )
 
     def drift(self, x: Tensor, a: Tensor) -> Tensor:
         return x @ self.flow.T + a @ self.lever.T

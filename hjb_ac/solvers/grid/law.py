@@ -58,7 +58,9 @@ def law_on(equation: Equation, nodes: list[Array], floors: Floors, policy: Polic
     scheme.a = policy(stencil.x)
     own = scheme.coefficients(nothing, nothing)
     upwind = np.stack([np.where(b > 0, *gaps) for b, gaps in zip(own.drift, stencil.gaps, strict=True)])
-    walled = np.abs(own.drift) * upwind * stencil.walled.any(1) * np.where(own.drift > 0, *stencil.walled.swapaxes(0, 1))
+    walled = (
+        np.abs(own.drift) * upwind * stencil.walled.any(1) * np.where(own.drift > 0, *stencil.walled.swapaxes(0, 1))
+    )
     weights = scheme.weights(own._replace(variance=(own.variance - np.abs(own.drift) * upwind + walled).clip(0)))[0]
     rate = 1 / (LASTING * equation.span)
     jumps, total = jump_rates(equation, stencil, stencil.x, scheme.a)[:2] if equation.jumps else (None, 0.0)

@@ -192,7 +192,12 @@ class GridSolver:
     def state_dict(self) -> dict[str, Any]:
         table = None if self.equation.timed else self.latest
         latest = table and [torch.tensor(part, device=CPU) for part in (*table.nodes, table.values, table.actions)]
-        return {"state": packed(self.state), "effort": self.effort, "latest": latest, "average": table and table.average}
+        return {
+            "state": packed(self.state),
+            "effort": self.effort,
+            "latest": latest,
+            "average": table and table.average,
+        }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.state, self.effort = unpacked(saved["state"], CPU), saved["effort"]

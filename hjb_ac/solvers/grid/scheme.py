@@ -324,7 +324,9 @@ class Scheme:
             local, leaps = stencil.matrix(diagonal, -weights * going), None if jumps is None else jumps * going[:, None]
             links = stencil.linked[: 4 * len(nearest)].reshape(len(nearest), 4, -1)[:, :2] & going
             links &= self.straight
-            system = System(local, leaps, decay + nearest.sum((0, 1)), nearest * links, stencil.shape, stencil.continuous, near)
+            system = System(
+                local, leaps, decay + nearest.sum((0, 1)), nearest * links, stencil.shape, stencil.continuous, near
+            )
             values = values + solved(system, rest * stencil.inside, sizes, short)
             if obstacle is None:
                 break

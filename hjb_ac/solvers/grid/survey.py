@@ -107,7 +107,9 @@ def _centred(equation: Equation, table: Table, search: Search) -> Table:
     """With the long-run mean 0."""
     if not np.isfinite(table.values).all():
         return table
-    law = law_on(equation, table.nodes, table.floors, partial(policy_of(equation, table, search).act, equation, None), search)
+    law = law_on(
+        equation, table.nodes, table.floors, partial(policy_of(equation, table, search).act, equation, None), search
+    )
     mean = float((law.chances @ values_at(equation, table, law.x)).nan_to_num(0))
     return table._replace(values=table.values - mean, average=table.average + equation.discount * mean)
 
@@ -247,7 +249,9 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
             nearest = max(usual - LOGS, math.log(1e-9 * abs(floor) + 1e-300))
             nearest = math.log(limits[0] - floor) if absorbs and limits[0] > floor else nearest
             axis = Axis(axis.places, floor, [nearest, min(usual + LOGS, math.log(limits[1] - floor))])
-        axes.append(_around(axis, x, FIRST_REACH[equation.continuous_dim - 1] if axis.floor is None else 1.0, None, None))
+        axes.append(
+            _around(axis, x, FIRST_REACH[equation.continuous_dim - 1] if axis.floor is None else 1.0, None, None)
+        )
     axes += [Regimes.of(equation.regimes)] if equation.regimes else []
     axes, cells = [_time_axis(equation, None), *axes] if equation.timed else axes, survey_cells(equation)
     late = equation.sample(len(z), rng)
@@ -271,7 +275,9 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
     (table, scheme), axes = solved, []
     policy = partial(policy_of(equation, table, layout.search).act, equation, None)
     z = torch.cat([points := _points(equation, table, policy, rng), _dependence(equation, policy, rng)])
-    if equation.problem.jumps is not None and equation.roams:  # a rare path may jump again, and must not land beyond the ends
+    if (
+        equation.problem.jumps is not None and equation.roams
+    ):  # a rare path may jump again, and must not land beyond the ends
         landed = equation.confine(equation.jumped(points, policy(points), equation.span, rng))
         z = torch.cat([z, equation.wrapped(landed[landed.isfinite().all(1)])])
     densities = wanted_densities(
@@ -385,4 +391,6 @@ def completed(
         moving = np.ones((equation.dim, 2)) if blindly else _culprits(equation, layout, solved.table)
         layout = _regraded(equation, layout, solved, _wider_ends(layout, moving), rng)
         solved = solve(equation, layout, layout.nodes(), solved.table)
-    return _balanced(equation, layout, solved.table) if equation.first_state + equation.continuous_dim > 1 else layout, solved.table
+    return _balanced(
+        equation, layout, solved.table
+    ) if equation.first_state + equation.continuous_dim > 1 else layout, solved.table

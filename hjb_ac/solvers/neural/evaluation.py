@@ -94,7 +94,14 @@ def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> 
 
 
 def corrections(
-    equation: Equation, plan: Plan, paths: Walk, found: Residuals, unit: Tensor, loud: bool = False, decay: float = 0.0, walls: WallTerms | None = None
+    equation: Equation,
+    plan: Plan,
+    paths: Walk,
+    found: Residuals,
+    unit: Tensor,
+    loud: bool = False,
+    decay: float = 0.0,
+    walls: WallTerms | None = None,
 ) -> tuple[Tensor, Tensor]:
     """V − Q (N + 1, B) and its gradient (N + 1, B, d), from the residuals at every point of the paths.
 

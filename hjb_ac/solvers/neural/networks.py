@@ -102,7 +102,9 @@ class Frame:
 
     def _states(self, z: Tensor) -> Tensor:
         x = z[:, -len(self.unit) :]
-        return self._continuous(x if self.usual is None else (self.usual * self._ratios(x).log()).where(self.usual > 0, x))
+        return self._continuous(
+            x if self.usual is None else (self.usual * self._ratios(x).log()).where(self.usual > 0, x)
+        )
 
     def _continuous(self, x: Tensor) -> Tensor:
         return pad(x[:, :-1], (0, 1)) if self.regimes else x

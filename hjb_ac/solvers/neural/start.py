@@ -314,7 +314,9 @@ def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
     d, horizon = equation.state_dim, grid.span * equation.timed
     layer = NEARER * grid.last
     knots = 3 + round(grid.density * (1 + GRADING * math.log1p(grid.span / layer)) / STEPS_A_KNOT) if horizon else 1
-    frame = Frame(z.new_zeros(knots * max(1, equation.regimes), d), z.new_ones(d), horizon, layer, regimes=equation.regimes)
+    frame = Frame(
+        z.new_zeros(knots * max(1, equation.regimes), d), z.new_ones(d), horizon, layer, regimes=equation.regimes
+    )
     if equation.parts and (chart := first_chart(equation, z[0], equation.rng(0, "frame"), logs=True)).any_logged:
         usual = (z[:, :, -d:].flatten(0, 1).median(0).values - chart.floor) * chart.logged
         frame = replace(frame, floor=chart.floor, usual=usual)

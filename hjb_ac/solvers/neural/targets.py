@@ -134,7 +134,9 @@ def _settled(equation: Equation, plan: Plan, paths: Walk, weight: Tensor | float
     return (weight * shortened * ages.square() * (-equation.discount * ages).exp()).nan_to_num(0)
 
 
-def _less_average(equation: Equation, state: State, plan: Plan, paths: Walk, found: Residuals, pushed: Tensor | float) -> Residuals:
+def _less_average(
+    equation: Equation, state: State, plan: Plan, paths: Walk, found: Residuals, pushed: Tensor | float
+) -> Residuals:
     """The residuals of a relative critic, which is given their mean where paths settle as its average cost."""
     settled, rates = _settled(equation, plan, paths, 1.0), found.error.view(len(paths.z), -1) + pushed
     middle = rates.nanmedian()
@@ -194,9 +196,13 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
         state.course = replace(state.course, jacobians=jacobians)
     moves, own = (costate * unit).norm(dim=2), (found.costate * unit).norm(dim=1).view_as(value)
     weight, value = credible(torch.hypot(value - value.median(1, True).values, moves), MODEST * own), share * value
-    if not (equation.timed or equation.stops or equation.forgetting):  # an error of Q's level returns where the paths are cut short
+    if not (
+        equation.timed or equation.stops or equation.forgetting
+    ):  # an error of Q's level returns where the paths are cut short
         left = rule.summed(rule.cut, torch.ones_like(value[0]))
-        value = value + _level(equation, plan, paths, rates + pushed, weight) * (share * left + (1 - share) * equation.endless)
+        value = value + _level(equation, plan, paths, rates + pushed, weight) * (
+            share * left + (1 - share) * equation.endless
+        )
     value, costate, weight = (
         found.value + value.flatten(),
         found.costate + share * costate.flatten(0, 1),

@@ -101,7 +101,10 @@ def taught(
         samples = Samples(z, value, costate, costate, weight).at(weight > NEGLIGIBLE)
     if len(samples.z) < PATHS:
         return None
-    state.critic, state.size = _best_form(equation, state.critic, samples), typical(samples.value - samples.value.median())
+    state.critic, state.size = (
+        _best_form(equation, state.critic, samples),
+        typical(samples.value - samples.value.median()),
+    )
     if teacher.value_and_costate is not None:  # the value of one route is a quadratic, but the true one is not
         if len((simulated := targets_of(equation, state, sizes.points, rng).samples).z) < PATHS:
             return None

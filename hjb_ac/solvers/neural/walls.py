@@ -13,7 +13,7 @@ ROWS = 4096
 
 
 class WallTerms(NamedTuple):
-    """For each step: the `misses` (N, B, F) of the faces that push, their sum (N, B), and its slope along them (N, B, d)."""
+    """The `misses` (N, B, F) of the faces that push, each step's sum (N, B), and its slope along them (N, B, d)."""
 
     misses: Tensor
     total: Tensor
@@ -26,7 +26,9 @@ def wall_terms(equation: Equation, critic: Function, paths: Walk) -> WallTerms |
         return None
     pushes, z = paths.pushes.nan_to_num(0, 0, 0).flatten(0, 1), paths.z[:-1]
     z = torch.lerp(z, paths.z[1:], 0.5).where(paths.whole[:, :, None], z)
-    z[..., equation.first_state + equation.continuous_dim :] = paths.z[:-1, :, equation.first_state + equation.continuous_dim :]
+    z[..., equation.first_state + equation.continuous_dim :] = paths.z[
+        :-1, :, equation.first_state + equation.continuous_dim :
+    ]
     z, misses, slope = z.flatten(0, 1), torch.zeros_like(pushes), pushes.new_zeros(len(pushes), equation.state_dim)
     for pairs in (pushes > 0).nonzero().split(ROWS):
         (rows, faces), leaf = pairs.T, z[pairs[:, 0]].requires_grad_()

@@ -1,0 +1,1 @@
+"""Walls, regimes and the long-run average."""
