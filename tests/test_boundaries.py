@@ -161,6 +161,7 @@ def test_an_action_that_can_turn_the_noise_off_still_reaches_a_goal():
         "boundaries": [hjb.Absorb(0, low=0.0, high=1.0)],
         "drift": lambda self, t, x, a: a / 10,
         "diffusion": lambda self, t, x, a: hjb.Diagonal(a),
+        "running_cost": lambda self, t, x, a: 0 * t,
         "exit_cost": lambda self, t, x: -x[:, 0],
     }
     solution = hjb.solve(variant(Ruin, states=[0.5], horizon=2.0, actions=hjb.Box([0.0], [1.0]), **members), *LIGHT)

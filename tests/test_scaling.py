@@ -28,7 +28,7 @@ from hjb_ac.solvers.features.start import first_critic
 
 @pytest.fixture
 def wide_from_five(monkeypatch):
-    monkeypatch.setattr("hjb_ac.model.criteria.base.WIDE", 4)
+    monkeypatch.setattr("hjb_ac.model.dimension.WIDE", 4)
 
 
 @pytest.mark.parametrize("shape", ["diagonal", "one matrix", "a matrix a point"])

@@ -105,7 +105,7 @@ def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
     if equation.jumps:
         terms = torch.cat([terms, equation.jumps.term(equation.terminal, z, a)[None]])
     unit = max(typical(terms.sum(0)), 0.01 * typical(terms.abs().sum(0)), 1e-300)
-    if not equation.smooth:  # no point falls on a kink or a free boundary: they show only in how far Q is from ḡ
+    if not equation.smooth or equation.walls:  # no point falls on a kink or a wall: they show only in Q − ḡ
         moved = typical(critic(z) - jet.value)
         unit = max(unit, moved / equation.lifetime(actor))
     return unit

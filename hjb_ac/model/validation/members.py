@@ -95,6 +95,7 @@ def _misnamed(problem: AnyProblem) -> Iterator[str]:
             yield f"{name} is ignored: this release has no such feature. If it is yours alone, rename it."
             continue
         plain = re.sub(r"_(reward|payoff)s?$", "_cost", name.lower()).replace("discount_rate", "discount")
+        plain = "boundaries" if plain == "boundary" else plain
         for member in difflib.get_close_matches(plain, members, 1, SIMILAR):
             alike = callable(scopes[depth[name]][name]) == callable(getattr(base, member, None))
             # A name that the problem reads is its own, unless the member is missing.

@@ -327,6 +327,7 @@ def frame_of(equation: Equation, grid: Grid, z: Tensor) -> Frame:
     offsets = (x - basis @ center).view(len(z), -1, d)
     widest = robust_spread(offsets.transpose(0, 1)).quantile(0.95, 0)
     unit = torch.maximum(widest, robust_spread(offsets.flatten(0, 1)))
+    unit = unit.maximum(robust_spread(offsets[0])) if equation.walls else unit  # paths may soon all lie on one
     unit[equation.continuous_dim :] = 1
     radii = None if equation.circles is None else equation.circles.length / (2 * math.pi)
     unit = unit if radii is None else unit.minimum(ARC * radii.where(radii > 0, torch.inf))
