@@ -140,7 +140,7 @@ def _train(session: Session, folder: Path, report: bool) -> dict[str, Any]:
         write_summary(outline(model, state) | {"status": "interrupted"})
 
     def tidy(_: object = None) -> None:
-        if model.equation.wide:
+        if model.equation.high_dimensional:
             release_freed_memory()
 
     with ExitStack() as tracking:

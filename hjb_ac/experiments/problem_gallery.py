@@ -45,7 +45,7 @@ def sketch(actor: Actor, critic: Critic, points: int = 80) -> dict[str, Any]:
     value, policy = equation.exact("value", z), equation.exact("policy", z)
     lines = {"Value": (equation.reported(critic(z)), value)}
     if equation.actions.dim:
-        index = (equation.actions.dim - 1) * equation.timed  # that of the coordinate which the line moves
+        index = (equation.actions.dim - 1) * equation.first_state  # that of the coordinate which the line moves
         lines[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
     elif equation.stops:
         paid = equation.sign * equation.stopping(z)

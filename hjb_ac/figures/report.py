@@ -57,7 +57,7 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     rng = equation.rng(0, "report")
     seen = visits(equation, actor, 1024, dt=rough_step(equation, actor, rng, 4), steps=50, rng=rng)
     low, middle, high = seen.quantile(seen.new_tensor([0.005, 0.5, 0.995]), 0)
-    names = ["$t$"] * equation.timed + [f"$x_{{{i + 1}}}$" for i in range(equation.continuous_dim)] + ["regime"]
+    names = ["$t$"] * equation.first_state + [f"$x_{{{i + 1}}}$" for i in range(equation.continuous_dim)] + ["regime"]
     if equation.timed:
         low[0], high[0] = 0, 0.999 * equation.span
     s = torch.linspace(0, 1, 60 if equation.dim < 30 else 30, dtype=seen.dtype, device=seen.device)
@@ -82,13 +82,26 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     axis.set(yticks=[]) if second is None else axis.set(ylabel=names[second] + together)
 
 
-def _in_each_regime(equation: Equation, z: Tensor, position: Tensor, label: str) -> tuple[Tensor, Tensor, str]:
-    """The line of points z (B, D) once for each, with a gap between them."""
-    if not (count := equation.regimes):
-        return z, position, label
-    lines = torch.cat([z, z[-1:]]).repeat(count, 1, 1)
-    lines[:, :, -1] = torch.arange(count, device=z.device)[:, None]
-    return lines.flatten(0, 1), pad(position, (0, 1), value=torch.nan).repeat(count), f"{label}, in each regime"
+def _draw_slice(axes: Any, actor: Actor, critic: Critic, position: Tensor, z: Tensor, regime: int) -> None:
+    """The value and one action along the points z (B, D), in this regime if there are any."""
+    equation = critic.equation
+    z = pad(z[:, :-1], (0, 1), value=regime) if equation.regimes else z
+    index = (equation.actions.dim - 1) * equation.first_state  # that of the coordinate which the first slice moves
+    value, policy = equation.exact("value", z), equation.exact("policy", z)
+    pairs = {"Value": (equation.reported(critic(z)), value)}
+    if equation.actions.dim:
+        pairs[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
+    else:
+        paid = equation.sign * (equation.stopping_cost(z) if equation.stops else equation.terminal(z))
+        name = "Value less that of stopping" if equation.stops else "Value less the terminal one"
+        pairs[name] = pairs["Value"][0] - paid, None if value is None else value - paid
+    for axis, color, (title, (learned, exact)) in zip(axes, (BLUE, ORANGE), pairs.items(), strict=True):
+        style = {"color": f"C{regime}", "label": f"regime {regime}"} if equation.regimes else {}
+        axis.plot(position.cpu(), learned.cpu(), lw=2, **{"color": color, "label": "learned"} | style)
+        if exact is not None:
+            axis.plot(position.cpu(), exact.cpu(), "--", color=BLACK, lw=1, label=None if regime else "exact")
+        axis.set(title=title)
+        axis.legend()
 
 
 def _draw_law(axes: Any, equation: Equation, z: Tensor) -> None:
@@ -128,23 +141,9 @@ def draw_report(
         if law is not None:
             _draw_law(axes[:, -1], equation, law)
         s = torch.linspace(0, 1, 201, dtype=equation.dtype, device=equation.device)[:, None]
-        index = (equation.actions.dim - 1) * equation.timed  # that of the coordinate which the first slice moves
         for column, (label, position, z) in enumerate(equation.slices(s), 1):
-            z, position, label = _in_each_regime(equation, z, position, label)
-            value, policy = equation.exact("value", z), equation.exact("policy", z)
-            pairs = {"Value": (equation.reported(critic(z)), value)}
-            if equation.actions.dim:
-                pairs[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
-            else:
-                paid = equation.sign * (equation.stopping_cost(z) if equation.stops else equation.terminal(z))
-                name = "Value less that of stopping" if equation.stops else "Value less the terminal one"
-                pairs[name] = pairs["Value"][0] - paid, None if value is None else value - paid
-            for axis, (title, (learned, exact)) in zip(axes[:, column], pairs.items(), strict=True):
-                axis.plot(
-                    position.cpu(), learned.cpu(), color=BLUE if title == "Value" else ORANGE, lw=2, label="learned"
-                )
-                if exact is not None:
-                    axis.plot(position.cpu(), exact.cpu(), "--", color=BLACK, lw=1, label="exact")
-                axis.set(title=title, xlabel=label)
-                axis.legend()
+            for regime in range(max(1, equation.regimes)):
+                _draw_slice(axes[:, column], actor, critic, position, z, regime)
+            for axis in axes[:, column]:
+                axis.set(xlabel=label)
     return figure

@@ -25,8 +25,8 @@ from hjb_ac.model.validation.declared import declared_space, law_of
 class Coefficients(ABC):
     """All that a term of the equation may know of it. The user's costs are `sign` times these."""
 
-    roams = False  # whether the states that matter are those that paths reach, and not all of a bounded domain
-    endless = False
+    path_sampled = False  # whether the states that matter are those that paths reach, and not all of a bounded domain
+    infinite_horizon = False
     loudness = 1.0  # the factor of the problem's own noise
     average = 0.0  # the long-run cost, if Q is relative to it: `cost` is then the excess over that
     dim: int  # of z
@@ -125,7 +125,7 @@ class Coefficients(ABC):
     @property
     def region_name(self) -> str:
         """The member that declares a set which the process must never leave, if there is one."""
-        return ("state_space" if self.timed else "domain") * (self.roams and self.region is not None)
+        return ("state_space" if self.timed else "domain") * (self.path_sampled and self.region is not None)
 
     @property
     def stops_anytime(self) -> bool:
@@ -134,8 +134,10 @@ class Coefficients(ABC):
     @property
     def parts(self) -> list[str]:
         """The members, by name, that only the grid and the neural actor-critic can solve with."""
-        kinds = sorted({type(boundary).__name__ for boundary in boundaries_of(self.source)} if self.roams else ())
-        used = {"domain": self.roams and self.exit is not None and "Absorb" not in kinds}
+        kinds = sorted(
+            {type(boundary).__name__ for boundary in boundaries_of(self.source)} if self.path_sampled else ()
+        )
+        used = {"domain": self.path_sampled and self.exit is not None and "Absorb" not in kinds}
         used |= {"exercise_times": self.dates is not None, "a discount that varies": self.discount_varies}
         used |= {"regimes": self.regimes > 0, "ergodic": self.ergodic}
         return kinds + [name for name, there in used.items() if there]
@@ -152,6 +154,10 @@ class Coefficients(ABC):
     def arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         """What the problem's own functions take: (x,) or (t, x)."""
         return (z,)
+
+    def joined(self, *arguments: Tensor) -> Tensor:
+        """z, from its `arguments`."""
+        return arguments[0]
 
     def at(self, t: float, x: Tensor) -> Tensor:
         """z for the states x (B, d) at the time t."""
@@ -173,7 +179,7 @@ class Coefficients(ABC):
         """With each periodic state between its ends."""
         if self.circles is None:
             return z
-        return torch.cat([z[:, : int(self.timed)], self.circles.wrapped(z[:, -self.state_dim :])], 1)
+        return torch.cat([z[:, : self.first_state], self.circles.wrapped(z[:, -self.state_dim :])], 1)
 
     def has_left(self, z: Tensor) -> Tensor:
         """Whether z lies on the boundary of `exit` or beyond it, (B,)."""

@@ -24,9 +24,9 @@ def equation_of(problem: AnyProblem, dtype: torch.dtype = torch.float32) -> Equa
         equation = (ExitEquation if is_enclosed(problem) else InfiniteHorizonEquation)(problem, dtype, CPU)
     else:
         equation = HorizonEquation(problem, dtype, CPU)
-    for name in ["states"] * equation.roams + ["jumps"] * (problem.jumps is not None):
+    for name in ["states"] * equation.path_sampled + ["jumps"] * (problem.jumps is not None):
         require_drawable(equation.problem, equation.rng(0, ""), name)
-    if equation.roams and equation.has_left(equation.rng(0, "").draw(equation.problem.states, 256)).sum() > 192:
+    if equation.path_sampled and equation.has_left(equation.rng(0, "").draw(equation.problem.states, 256)).sum() > 192:
         raise InputError(
             f"{type(problem).__name__}.states lies outside the domain, where the process has ended: start it inside."
         )

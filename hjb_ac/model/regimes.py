@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ def padded(name: str, function: Callable[..., Any], place: int) -> Callable[...,
     def diffusion(*given: Any) -> Any:
         phi = function(*given)
         if isinstance(phi, Diagonal):
-            return Diagonal(pad(as_diffusion(phi, given[place][:, :-1]).scale, (0, 1)))
+            return Diagonal(pad(cast(Diagonal, as_diffusion(phi, given[place][:, :-1])).scale, (0, 1)))
         return pad(phi, (0, int(phi.shape == 2 * phi.shape[-1:]), 0, 1))  # a square matrix may be diagonal
 
     if name in ("drift", "jump"):

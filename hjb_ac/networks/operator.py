@@ -131,7 +131,9 @@ def block_size(
     """Points to work on at once: enough to hide Python's overhead, few enough to stay in cache."""
     equation = critic.equation
     budget = 1 << (
-        (19 if equation.wide and hasattr(critic, "expansion") else 21) if equation.device.type == "cpu" else 26
+        (19 if equation.high_dimensional and hasattr(critic, "expansion") else 21)
+        if equation.device.type == "cpu"
+        else 26
     )
     most = max(32, 4 * equation.jumps.block) if equation.jumps and not few_marks else budget
     return min(most, max(8, budget // max(1, floats_per_point(critic, _example(critic)[1], derivatives, probes))))

@@ -68,7 +68,7 @@ class Critic(_Scaled):
     def forward(self, z: Tensor) -> Tensor:
         equation, q = self.equation, self.continuation(z)
         q = torch.minimum(q, equation.stopping(z)) if equation.stops else q
-        return q.where(~equation.has_left(z), equation.exit_cost(z)) if equation.roams and equation.exit else q
+        return q.where(~equation.has_left(z), equation.exit_cost(z)) if equation.path_sampled and equation.exit else q
 
     def covers(self, z: Tensor) -> Tensor:
         """Whether training was meant to reach z, (B,). A critic of a tube around the paths knows nothing beyond."""

@@ -94,7 +94,7 @@ def _network(config: Config, role: str, equation: Equation, scales: Scales, give
     elif config[role]["name"] == GIVEN:
         raise InputError(f"This solution has its own {role} network: pass one of the same architecture as {role}=….")
     else:
-        domain = None if equation.roams else equation.region
+        domain = None if equation.path_sampled else equation.region
         box = (inputs(domain.low), inputs(domain.high)) if isinstance(domain, Box) else None
         with GLOBAL_STATE, kept_generator():  # users' layers draw from the global generator
             torch.set_rng_state(rng.host.get_state())

@@ -59,5 +59,5 @@ def why_not_best(config: Config, equation: Equation) -> str:
         and suits_networks(equation, settings_of(config))
     ):
         return "in three states a grid is coarse, and the costs are smooth"
-    curved = not equation.roams and equation.state_dim > 1 and not isinstance(equation.region, Box)
+    curved = not equation.path_sampled and equation.state_dim > 1 and not isinstance(equation.region, Box)
     return "a grid follows a curved boundary less well, and the costs are smooth" * (curved and equation.smooth)

@@ -175,7 +175,7 @@ class Solution:
         equation = self._model_for(z).equation
         *t, x = equation.arguments(z)
         outside = ~z.isfinite().all(1)
-        for region in filter(None, (equation.region, equation.exit if equation.roams else None)):
+        for region in filter(None, (equation.region, equation.exit if equation.path_sampled else None)):
             outside |= ((region.project(x) - x).abs() > 1e-5 * (x.abs() + region.half_width.nan_to_num(posinf=1))).any(
                 1
             )

@@ -88,7 +88,7 @@ class IteratedCritic(Critic):
     def jet(self, z: Tensor, diffusion: Diffusion, *, full_graph: bool = True, probes: Probes = USUAL) -> Jet:
         if self.expansion is None:
             return super().jet(z, diffusion, full_graph=full_graph, probes=probes)
-        if diffusion.variance.requires_grad and not self.equation.wide:
+        if diffusion.variance.requires_grad and not self.equation.high_dimensional:
             return untraced_jet(self.continuation, z, diffusion, probes)
         jet = self.expansion.jet(self.precise, z.double(), diffusion.scaled(z.new_ones(z.shape[1]).double()))
         return Jet(jet.value.to(z.dtype), jet.grad.to(z.dtype), jet.curvature.to(z.dtype), diffusion)

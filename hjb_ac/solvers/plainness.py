@@ -26,7 +26,7 @@ def _is_quadratic(y: Array, values: Array) -> bool:
 @np.errstate(all="ignore")
 def is_plain(equation: Equation) -> bool:
     """Whether each coefficient, or its logarithm, is a quadratic in the states, or in the logs of the positive ones."""
-    if not equation.roams or not equation.smooth or equation.parts:
+    if not equation.path_sampled or not equation.smooth or equation.parts:
         return False
     rng, actions = equation.rng(0, "plain"), equation.actions
     axes = first_layout(equation, rng).axes[-equation.state_dim :]

@@ -200,7 +200,7 @@ class QuadraticCritic:
     long_run: LongRun | None = None
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
-        z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
+        z = equation.joined(*arguments)
         y = _lifted(equation, z)
         return (_product(equation, self.forms, z, y) * y).sum(1)
 

@@ -54,7 +54,11 @@ class Staged:
         self.tried = self.looked = False  # whether the networks have had their turn, and the features their look
         self.error = math.inf  # the features' estimated error at their last look
         equation = self.critic.equation
-        self.first = descent.total_steps if equation.smooth and not equation.roams and not equation.wide else 0
+        self.first = (
+            descent.total_steps
+            if equation.smooth and not equation.path_sampled and not equation.high_dimensional
+            else 0
+        )
         self.step, self.total_steps, self.seconds = 0, self.first or self.rounds, 0.0
         self.loss_sums, self.steps_per_round = descent.loss_sums, 1
         self.rival = math.inf  # the shortfall of descent's answer, or of the `earlier`
@@ -119,7 +123,7 @@ class Staged:
             self.critic.expansion, self.actor.greedy, losses, done = None, None, self.descent.losses, True
         if done:
             self.total_steps = self.step + 1
-        waiting = done and self._may_hand_over and not iteration.equation.roams
+        waiting = done and self._may_hand_over and not iteration.equation.path_sampled
         if waiting and (self.initial_policy is not None or self._is_off(LOST[1], 0.0)):
             self._hand_over()
         return losses
@@ -145,7 +149,7 @@ class Staged:
     def _features_fail(self) -> bool:
         """With little noise the networks soon take over. With much, only from a poor answer."""
         iteration, progress, explorer = self.iteration, self.iteration.progress, self.iteration.explorer
-        if not self._may_hand_over or not iteration.equation.roams:  # there descent's answer is waiting too
+        if not self._may_hand_over or not iteration.equation.path_sampled:  # there descent's answer is waiting too
             return False
         if not iteration.losses.isfinite().all():  # the networks would avoid such states, and so solve another problem
             return not explorer.meets_undefined()

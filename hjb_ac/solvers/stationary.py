@@ -36,7 +36,7 @@ def _from_grid(actor: Actor, n: int, seed: int) -> Tensor | None:
 def stationary(actor: Actor, critic: Critic, n: int, seed: int) -> Tensor:
     """(n, d), with any regime as the last state."""
     equation, owner = critic.equation, type(critic.equation.problem).__name__
-    if not equation.endless or equation.ends_early:
+    if not equation.infinite_horizon or equation.ends_early:
         raise InputError(f"{owner} ends, at a horizon, at a boundary or by stopping, so it has no long-run law.")
     if (draws := _from_grid(actor, n, seed)) is not None:
         return draws.to(equation.device, equation.dtype)

@@ -40,7 +40,7 @@ def _parts(equation: Equation) -> dict[str, Any]:
     return {
         "boundaries": [repr(boundary) for boundary in boundaries_of(equation.source)],
         "exercise_times": dates and [float(f"{t:.6g}") for t in [0.0] * dates.opening + dates.inner],
-        "domain": equation.roams and equation.exit is not None,
+        "domain": equation.path_sampled and equation.exit is not None,
     }
 
 
@@ -50,7 +50,7 @@ def _outputs(equation: Equation, z: Tensor, raw: Tensor, nodes: Tensor | None) -
     optional = {"stopping cost": equation.stopping_cost(z)} if equation.stops else {}
     if equation.discount_varies:
         optional["discount"] = equation.rates(z, a)
-    if equation.roams and (domain := equation.exit) is not None:
+    if equation.path_sampled and (domain := equation.exit) is not None:
         shape = (
             torch.cat([domain.low, domain.high]) if isinstance(domain, Box) else domain.eta(equation.arguments(z)[-1])
         )

@@ -278,7 +278,7 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     values = critic(visited).double()
     chosen, weights = _telling(actor, critic, visited, values, rng)
     traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])
-    groups = [visited, traced[VISITED:]] if equation.roams else groups
+    groups = [visited, traced[VISITED:]] if equation.path_sampled else groups
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     integrals, table, trail = _follow(actor, critic, traced, starts, dt, rng, sample)
 
@@ -306,7 +306,7 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
         _at_most("value_error", error, ERROR_LIMIT, far),
     ]
     findings += _wall_findings(actor, critic, trail, dt)
-    if equation.endless:
+    if equation.infinite_horizon:
         spurious = "the critic outgrows the discount, so it may solve the equation and yet not be the value"
         findings.append(_at_most("growth", _growth(actor, critic, dt, rng), GROWTH_LIMIT, spurious))
     regret = float(integrals[-BEGINNINGS:].regret(slope_error).mean())

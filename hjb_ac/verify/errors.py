@@ -119,7 +119,7 @@ def final_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, f
     errors = _measure(actor, critic, equation.sample, equation.fewer(n), rng)
     span = errors.pop("range", 0.0)
     errors |= _visited_errors(actor, critic, visited_points(equation, min(n, VISITED_POINTS), seed, actor))
-    if not equation.roams:
+    if not equation.path_sampled:
         domain = equation.domain
         inner = _measure(actor, critic, domain.interior, equation.fewer(max(1, n // 10)), rng)
         errors |= {f"{name}_interior": value for name, value in inner.items() if name.endswith("_re")}
@@ -150,7 +150,7 @@ def interval_figures(actor: Actor, critic: Critic, verdict: Verdict, n: int, see
 def start_interval(actor: Actor, critic: Critic, verdict: Verdict, seed: int) -> dict[str, list[float]]:
     """The interval at the mean start, in the user's sign."""
     equation = critic.equation
-    if not equation.roams or (start := _mean_start(equation)) is None:
+    if not equation.path_sampled or (start := _mean_start(equation)) is None:
         return {}
     ends = equation.sign * interval(actor, critic, start, verdict, equation.rng(seed, "interval"))
     return {"start_interval": sorted(ends[0].tolist())}

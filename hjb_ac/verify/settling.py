@@ -65,7 +65,7 @@ def _memory(before: Tensor, later: Tensor) -> float:
 def settled(equation: Equation, policy: Policy, rng: Rng, longest: float = math.inf) -> Settled | None:
     """None if the process runs away, or does not forget its start within the `longest` time."""
     assert isinstance(equation, InfiniteHorizonEquation)
-    z, time, left = equation.starts(max(PATHS, 24 * equation.dim), rng), 0.0, MOST_STEPS
+    z, time, left = equation.starts(max(PATHS, 24 * equation.dim), rng), 0.0, float(MOST_STEPS)
     size = z.abs().mean(0) / 20 + z.std(0) / 4
     for _ in range(STAGES):
         pace = max(equation.pace(z, policy(z), z.std(0) + size), 2 * float(equation.steered_rate(policy, z[:64], rng)))

@@ -97,7 +97,9 @@ class Reflection(Walls):
         here, there = self.depths(x), self.depths(ahead)
         beyond = (((there - here).square() + bridge + 1e-30).sqrt() - here - there) / 2
         pushes = beyond.relu()
-        for _ in range(SWEEPS) if self._across is not None else ():
+        if self._across is None:
+            return pushes
+        for _ in range(SWEEPS):
             pushes = (beyond - pushes @ self._across).relu()
         return pushes
 

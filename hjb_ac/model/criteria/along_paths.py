@@ -15,7 +15,7 @@ REDRAWS = 8  # of starts that lie outside the domain, at most
 
 
 class PathSampledEquation(Equation):
-    roams = oscillates = True
+    path_sampled = oscillates = True
 
     @property
     def telling_columns(self) -> slice:  # type: ignore[override]
@@ -49,7 +49,7 @@ class PathSampledEquation(Equation):
 
         The first is the spectral radius of the drift's Jacobian, by power iteration.
         """
-        x, first = self.arguments(z)[-1], int(self.timed)
+        x, first = self.arguments(z)[-1], self.first_state
         drift, diffusion = self.dynamics(z, policy(z))
         region = self.region
         room = torch.full_like(x, torch.inf) if region is None else torch.minimum(x - region.low, region.high - x)

@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from operator import attrgetter
 from typing import Self
 
 import torch
@@ -71,7 +72,7 @@ class Equation(Coefficients):
     @property
     def smooth(self) -> bool:
         """Whether ḡ + ηZ can be the value for a smooth Z, as descent needs."""
-        return not (self.kinked or self.stops or self.roams and self.exit is not None)
+        return not (self.kinked or self.stops or self.path_sampled and self.exit is not None)
 
     @property
     def ends_early(self) -> bool:
@@ -86,8 +87,12 @@ class Equation(Coefficients):
         )
 
     @property
-    def wide(self) -> bool:
+    def high_dimensional(self) -> bool:
         return not self.dimension.dense
+
+    # The released names of three attributes
+    wide = high_dimensional
+    roams, endless = property(attrgetter("path_sampled")), property(attrgetter("infinite_horizon"))
 
     def fewer(self, points: int, least: int = 256) -> int:
         return self.dimension.fewer(points, least)
@@ -172,10 +177,11 @@ class Equation(Coefficients):
         """Where paths that end at z are paid. Those that have overshot come back to where that cost is defined."""
         if self.exit is None:
             return z
-        inside = torch.cat([z[:, : int(self.timed)], self.exit.project(z[:, -self.state_dim :])], 1)
+        inside = torch.cat([z[:, : self.first_state], self.exit.project(z[:, -self.state_dim :])], 1)
         # With a margin, paths end on both sides of the boundary; moving only those outside would bias the cost.
         # A jump is paid where it lands.
-        return z.where(self.exit_cost(z).isfinite()[:, None], inside) if margin or self.jumps else inside
+        stays = margin or self.problem.jumps is not None
+        return z.where(self.exit_cost(z).isfinite()[:, None], inside) if stays else inside
 
     def paid(self, z: Tensor) -> Tensor:
         """What a path that has ended at z costs, (B,)."""

@@ -16,7 +16,7 @@ CROSSINGS = 20.0  # of the start law, in which a process is first taken to forge
 class InfiniteHorizonEquation(PathSampledEquation):
     """η = 1. ḡ is the least cost of stopping and of being absorbed, or else 0."""
 
-    kind, endless = "endless", True
+    kind, infinite_horizon = "endless", True
 
     @property
     def span(self) -> float:  # type: ignore[override]

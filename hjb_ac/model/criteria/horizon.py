@@ -42,6 +42,9 @@ class HorizonEquation(PathSampledEquation):
     def arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         return z[:, 0], z[:, 1:]
 
+    def joined(self, *arguments: Tensor) -> Tensor:
+        return torch.cat([arguments[0][:, None], arguments[1]], 1)
+
     def at(self, t: float, x: Tensor) -> Tensor:
         return pad(x, (1, 0), value=t)
 
@@ -71,7 +74,7 @@ class HorizonEquation(PathSampledEquation):
     @cached_property
     def stiff(self) -> Modes | None:
         """Only without noise, whose spread in such a mode a long step would miss."""
-        if self.wide or self.jumps or self.device.type == "meta":
+        if self.high_dimensional or self.jumps or self.device.type == "meta":
             return None
         z = self.starts(16, self.rng(0, "stiff"))
         a = self.at_rest(z)

@@ -15,7 +15,7 @@ def usual_discount(equation: Equation) -> float:
     z = equation.sample(POINTS, equation.rng(0, "discount"))
     a = checked_call(equation, "constrain", z, equation.actions.project(equation.actions.center.expand(POINTS, -1)))
     usual = float(checked_call(equation, "discount", z, a).mean())
-    if not equation.timed and (usual < 0 or equation.endless and not usual):
+    if not equation.timed and (usual < 0 or equation.infinite_horizon and not usual):
         raise InputError(
             f"{type(equation.problem).__name__}.discount is {usual:.3g} on average at the start, so the value may be "
             "infinite. Make it positive there, or give the problem a horizon."

@@ -87,15 +87,15 @@ class Jumps:
         """Γ in z: (B, M, D), or (1, M, D) if only shared marks decide it."""
         if marks.nodes.ndim == 2 and not (self.depends.size_on_state or self.depends.size_on_action):
             z, a = z[:1].detach(), a[:1].detach()
-        return pad(self._call("jump", z, a, marks.nodes), (int(self.equation.timed), 0))
+        return pad(self._call("jump", z, a, marks.nodes), (self.equation.first_state, 0))
 
     def landings(self, z: Tensor, a: Tensor, marks: Marks) -> Tensor:
         """(B·M, D). One that only rounding has put beyond the state space lies on its edge."""
         equation, sizes = self.equation, self.sizes(z, a, marks)
         landings = (z[:, None] + sizes).flatten(0, 1)
-        if not equation.roams or (region := equation.region) is None:
+        if not equation.path_sampled or (region := equation.region) is None:
             return landings
-        time, x = landings.split([int(equation.timed), equation.state_dim], 1)
+        time, x = landings.split([equation.first_state, equation.state_dim], 1)
         slack = ROUNDING * (z[:, None].abs() + sizes.abs()).flatten(0, 1)[:, -equation.state_dim :]
         inside = x.clamp(region.low, region.high)
         return torch.cat([time, inside.where((inside - x).abs() <= slack, x)], 1)
@@ -105,22 +105,24 @@ class Jumps:
         region, x = self.equation.region, self.equation.arguments(landings)[-1]
         if region is None:
             return torch.zeros_like(x[:, 0], dtype=torch.bool)
-        return ((x < region.low) | (x > region.high)).any(1) if self.equation.roams else ~region.contains(x)
+        return ((x < region.low) | (x > region.high)).any(1) if self.equation.path_sampled else ~region.contains(x)
 
     def paid(self, function: Function, landings: Tensor) -> Tensor:
         """f at the landings, but the cost of leaving at those beyond the domain."""
         equation, landings = self.equation, self.equation.confine(landings)
         if (domain := equation.exit) is None:
             return function(landings)
-        out, (time, x) = equation.has_left(landings), landings.split([int(equation.timed), equation.state_dim], 1)
-        safe = torch.cat([time, domain.project(x) if equation.roams else x.where(~out[:, None], domain.center)], 1)
+        out, (time, x) = equation.has_left(landings), landings.split([equation.first_state, equation.state_dim], 1)
+        safe = torch.cat(
+            [time, domain.project(x) if equation.path_sampled else x.where(~out[:, None], domain.center)], 1
+        )
         return equation.exit_cost(landings).where(out, function(safe))
 
     def changes(self, function: Function, z: Tensor, a: Tensor, marks: Marks, *, barred: bool = False) -> Tensor:
         """f after each jump less f before, (B, M). If `barred`, leaving the state space costs without limit."""
         landings = self.landings(z, a, marks)
         after = self.paid(function, landings)
-        if barred and self.equation.roams and self.equation.region is not None:
+        if barred and self.equation.path_sampled and self.equation.region is not None:
             after = after.where(~self.escaped(landings), BARRED * (1 + after.detach().abs().nan_to_num(1, 1)))
         return after.view(len(z), -1) - function(z)[:, None]
 
@@ -146,7 +148,7 @@ class Jumps:
 
         if (rates < 0).any():
             raise InputError(f"{owner}.jump_rate is negative at {place(rates < 0)}: a rate is at least 0. {cure}")
-        if landings is None or not self.equation.roams:
+        if landings is None or not self.equation.path_sampled:
             return
         if (faults := self.escaped(landings).view_as(rates) & (rates > 1e-6 * rates.sum(1, keepdim=True))).any():
             space = self.equation.region_name

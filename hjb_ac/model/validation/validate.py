@@ -150,8 +150,8 @@ def _require_gradient(equation: Equation, name: str, z: Tensor, a: Tensor, other
 @torch.no_grad()
 def _check_jumps(equation: Equation, jumps: Jumps, z: Tensor, a: Tensor, other: Tensor) -> None:
     """Find what they depend on. An action that jumps out of the state space is shunned, so only the centre must not."""
-    wide = equation.confine(equation.segments(len(z), equation.rng(0, "jumps"))[1]) if equation.roams else z
-    wide[:, : int(equation.timed)] = z[:, : int(equation.timed)]
+    wide = equation.confine(equation.segments(len(z), equation.rng(0, "jumps"))[1]) if equation.path_sampled else z
+    wide[:, : equation.first_state] = z[:, : equation.first_state]
     bold = equation.admissible(wide, equation.actions.center + 10 * (other - equation.actions.center))
 
     def moved(name: str, by: str) -> bool:
@@ -245,7 +245,9 @@ def _drop_dearer_ending(equation: Equation) -> None:
     """If one of the two costs is nowhere the lower at the end, ḡ is the other, and has no kink between them."""
     rng = equation.rng(0, "endings")
     z = equation.boundary(1024, rng)
-    x = equation.arguments(equation.confine(torch.cat([z, *equation.segments(1024, rng)])) if equation.roams else z)[-1]
+    x = equation.arguments(
+        equation.confine(torch.cat([z, *equation.segments(1024, rng)])) if equation.path_sampled else z
+    )[-1]
     costs = (
         getattr(equation.problem, equation.endings[0])(x),
         equation.problem.stopping_cost(*equation.last_arguments(x)),
@@ -270,7 +272,7 @@ def _find_lasting_kink(equation: Equation) -> Tensor | None:
 
 def why_no_networks(equation: Equation) -> str:
     """What the neural actor-critic cannot solve with, if anything."""
-    if equation.wide:
+    if equation.high_dimensional:
         return f"{equation.parts[0]} in more than {WIDE} states"
     if equation.exit is not None and equation.dates is not None:
         return "exercise_times together with a boundary that ends the process"
@@ -298,7 +300,7 @@ def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, s
     """
     if equation.stops and not rounds:
         raise InputError(f"{type(equation.problem).__name__}.stopping_cost needs {ITERATION}.")
-    if equation.endless and not smooth:
+    if equation.infinite_horizon and not smooth:
         raise InputError("An unbounded domain has no boundary to penalise: use method.boundary=hard.")
     try:
         _check_coefficients(equation, smooth)

@@ -106,7 +106,7 @@ class _Disguised:
 
     def __init__(self, base: Any, how: How, instance: int):
         equation = equation_of(base, torch.float64)
-        if not equation.roams or equation.region or equation.walls or base.jumps is not None or equation.stops:
+        if not equation.path_sampled or equation.region or equation.walls or base.jumps is not None or equation.stops:
             raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, can be disguised.")
         d = equation.continuous_dim
         starts = equation.states(equation.starts(4096, equation.rng(0, "disguise")))[:, :d]
@@ -116,7 +116,7 @@ class _Disguised:
         later = noise * min(1.0, equation.span) / 2 if equation.timed else _spread(equation).square()
         unit = (starts.var(0) + later).sqrt()
         self.warp = Warp(starts.mean(0), unit, how, Draws("disguise", instance))
-        self.states, self.first = _Starts(base.states, self.warp), int(equation.timed)
+        self.states, self.first = _Starts(base.states, self.warp), equation.first_state
         self.actions, self.discount, self.maximize = base.actions, base.discount, base.maximize
         self.base = base
         if equation.regimes:

@@ -54,9 +54,8 @@ def _upwind(incomes: Array, chain: Array, limit: float, interest: float, discoun
     return Reference(assets, values, spent, mean, np.sqrt(law @ (assets - mean) ** 2 / law.sum()))
 
 
-def _extrapolated(
-    incomes: Array, chain: Array, limit: float, interest: float, discount: float, cells: int
-) -> Reference:
+def _extrapolated(incomes: Array, chain: Array, rest: tuple[float, ...], cells: int) -> Reference:
+    limit, interest, discount = rest
     rough, fine = (_upwind(incomes, chain, limit, interest, discount, k * cells) for k in (1, 2))
     values, consumption = 2 * fine.values[::2] - rough.values, 2 * fine.consumption[::2] - rough.consumption
     return Reference(rough.assets, values, consumption, 2 * fine.mean - rough.mean, 2 * fine.spread - rough.spread)
@@ -65,7 +64,7 @@ def _extrapolated(
 @cache
 def _with_two_incomes(low: float, high: float, rising: float, falling: float, *rest: float) -> Reference:
     chain = np.array([[-rising, rising], [falling, -falling]])
-    return _extrapolated(np.array([low, high]), chain, *rest, cells=8000)  # type: ignore[misc]
+    return _extrapolated(np.array([low, high]), chain, rest, cells=8000)
 
 
 @cache
@@ -75,7 +74,7 @@ def _with_diffusing_income(low: float, high: float, pull: float, sigma: float, *
     up, down = sigma**2 / (2 * h * h) + drift, sigma**2 / (2 * h * h) - drift
     up[0] = down[-1] = sigma**2 / h**2
     chain = np.diag(up[:-1], 1) + np.diag(down[1:], -1)
-    return _extrapolated(incomes, chain - np.diag(chain.sum(1)), *rest, cells=400)  # type: ignore[misc]
+    return _extrapolated(incomes, chain - np.diag(chain.sum(1)), rest, cells=400)
 
 
 class _Saver(Problem):

@@ -35,7 +35,7 @@ def visited(equation: Equation, policy: Policy, rng: Rng, paths: int, spread: fl
     Each state is given a fresh time, so that the region reached by T is covered at all times.
     """
     z, dt, states = equation.starts(paths, rng), equation.span / steps, []
-    first = int(equation.timed)
+    first = equation.first_state
     for _ in range(steps):
         drift, diffusion = equation.dynamics(z, a := policy(z))
         noise = diffusion.apply(rng.normal(paths, diffusion.noise_dim))

@@ -81,7 +81,7 @@ def _action_scale(equation: Equation, z: Tensor, noise: Tensor, multiplicative: 
 def _cover(equation: Equation, rng: Rng, scale: Tensor) -> Tensor:
     """Reference points, and as many from the interior or from paths under constant random actions."""
     n = equation.fewer(POINTS, 128)
-    if not equation.roams:
+    if not equation.path_sampled:
         return torch.cat([equation.sample(n, rng), equation.domain.interior(n, rng)])
     noise = rng.normal(n // 2, equation.actions.dim)
     states = visited(equation, lambda z: _random_actions(equation, z, scale, noise), rng, n // 2, 1.0)

@@ -22,7 +22,7 @@ class TemporalDifferences(Objective):
     def _step(self, z: Tensor, diffusion: Diffusion) -> Tensor:
         """Within σ√(3d·Δt) of the boundary, distance²/(3dσ²): (B,)."""
         equation, usual = self.critic.equation, self.method.look_ahead / self.method.path_steps
-        if equation.roams:
+        if equation.path_sampled:
             return equation.step_from(z, usual)
         clearance = equation.domain.clearance(z, diffusion)
         return (clearance.square() / (3 * equation.dim)).clamp(SHORTEST * usual, usual)
@@ -38,7 +38,7 @@ class TemporalDifferences(Objective):
                 with torch.no_grad():
                     step = self._step(z, move.diffusion)
                 ahead = move.end(step, noise := move.noise(step, self.rng))
-                going = going if equation.roams else going & equation.running(ahead.detach())
+                going = going if equation.path_sampled else going & equation.running(ahead.detach())
                 elapsed = elapsed + (step * going).mean()
                 points.append(z.detach())
                 noises.append(noise.detach() * (weight * going)[:, None])

@@ -40,7 +40,7 @@ class CollocationSampler:
         """About n points (J, M, D), which share their time by row."""
         if self.pool is None:
             return points.across_domain(self.equation, n, rng)
-        if self.equation.endless:
+        if self.equation.infinite_horizon:
             return points.along_endless_paths(self.equation, self.critic.chart, self.pool, n, rng)
         return points.along_paths(self.equation, self.critic.chart, self.pool, times, -(-n // times), rng)
 
@@ -83,7 +83,7 @@ class CollocationSampler:
         """
         later = z is None
         rough, equation = min(3, self.refit(z := self.draw(1024) if z is None else z)), self.equation
-        if not equation.roams:
+        if not equation.path_sampled:
             return
         spread = self.settings.spread**reach if self.settings.uses("margin") else 1.0
         paths = equation.fewer(PATHS, 48)

@@ -30,7 +30,7 @@ def smallest(equation: Equation, chart: Transform, z: Tensor, multiplicative: bo
     features = Features(none, none.view(2, 0), none, z.new_zeros(0), z.new_zeros(0))
     critic = Expansion(chart, multiplicative, z.new_zeros(1), z.new_ones(1), features, z.new_zeros(0), **known)
     d = critic.seen
-    derived = torch.arange(d, critic.coordinates(equation, z[:2]).shape[1] - equation.timed, device=z.device)
+    derived = torch.arange(d, critic.coordinates(equation, z[:2]).shape[1] - equation.first_state, device=z.device)
     linear = z.new_zeros(FIRST_TERMS if equation.timed else 1, 1 + len(derived))
     critic = replace(critic, features=replace(features, lines=derived), linear=linear)
     values = critic.coordinates(equation, z)[:, derived]
@@ -84,7 +84,7 @@ def following(explorer: CollocationSampler, critic: Expansion) -> Expansion:
 def _derived(explorer: CollocationSampler, critic: Expansion) -> Expansion | None:
     """Any function of ḡ, of the nearness of a kink, and on a domain of η: a symmetry usually shows in those."""
     equation, d = explorer.equation, critic.seen
-    first, now = {d: 20} if equation.roams else {d: 12, d + 1: 40}, _counts(critic)
+    first, now = {d: 20} if equation.path_sampled else {d: 12, d + 1: 40}, _counts(critic)
     if critic.rounding:
         x = equation.arguments(equation.sample(1, equation.rng(0, "marks")))[-1]
         marks = len(critic.rounding.lift(equation, x, x.new_ones(1))) - 1
@@ -168,7 +168,7 @@ def _bent_directions(
 ) -> Tensor | None:
     """(d, count) random directions in the standardised states, along which ḡ departs from a quadratic."""
     equation, d = explorer.equation, critic.seen
-    if equation.wide:  # its summaries are such directions
+    if equation.high_dimensional:  # its summaries are such directions
         return None
     y = pad((critic.coordinates(equation, z) - shift)[:, :d] / spread[:d], (0, 1), value=1.0)
     grad = value_and_gradient(lambda z: critic.coordinates(equation, z)[:, d], z)[1][:, -d:]

@@ -32,7 +32,7 @@ def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Trans
     """A state with a floor is logged if ḡ is singular there, or if it is noisy but still there, like a price."""
     x, first = equation.arguments(z)[-1], equation.dim - equation.state_dim
     logged, floor = torch.zeros_like(x[0], dtype=torch.bool), torch.zeros_like(x[0])
-    if equation.roams and logs:
+    if equation.path_sampled and logs:
         space, z = equation.region, z[:16]
         floor = floor if space is None else space.low.where(space.low.isfinite(), 0)
         a = _some_actions(equation, z, rng)
@@ -44,12 +44,12 @@ def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Trans
             drift, diffusion = equation.dynamics(edge, a)
             still = noisy[i] & ~drift[:, first + i].any(0) & ~diffusion.variance[:, first + i].any(0)
             # With no ḡ to show it, a cost that is singular in an action stands for a value that is so on the floor.
-            if equation.endless and equation.off_bounds and space:
+            if equation.infinite_horizon and equation.off_bounds and space:
                 still |= space.low[i].isfinite()
             logged[i] = still | ~value_and_gradient(equation.terminal, edge)[1][:, first + i].isfinite().all(0)
     horizon = float(equation.problem.horizon) if first else 0.0
     chart = Transform(logged, floor, 0 * floor, 1 + 0 * floor, horizon, horizon / 8 or 1.0, bool(logged.any()))
-    return centered(replace(chart, rooted=equation.kinked and equation.timed, endless=equation.endless), x)
+    return centered(replace(chart, rooted=equation.kinked and equation.timed, endless=equation.infinite_horizon), x)
 
 
 def centered(chart: Transform, x: Tensor) -> Transform:
@@ -65,7 +65,7 @@ def is_multiplicative(equation: Equation, chart: Transform, z: Tensor, a: Tensor
     if not keeps_sign(equation, z, a) or not has_no_zero(equation, z):
         return False
     y, terminal = chart.states(equation.arguments(z)[-1]), equation.terminal(z)
-    if equation.wide or terminal.std() <= 1e-12 * terminal.abs().mean():
+    if equation.high_dimensional or terminal.std() <= 1e-12 * terminal.abs().mean():
         return not equation.cost(z, a).any()
     design = torch.cat([torch.ones_like(y[:, :1]), y, y * y], 1)
 
@@ -91,9 +91,9 @@ def first_actor(equation: Equation, chart: Transform, z: Tensor, rng: Rng) -> Gr
     logged = actions.low.isfinite() & ~actions.high.isfinite() & equation.off_bounds
     corners = actions.half_width.isfinite().nonzero()[:, 0].tolist() if isinstance(actions, Box) else []
     unit = actions.half_width.clamp_max(1)
-    metric = unit.square() if equation.wide and k > WIDE else unit.square().diag()
+    metric = unit.square() if equation.high_dimensional and k > WIDE else unit.square().diag()
     search = Search(unit, metric, logged, bool(logged.any()), corners * (len(corners) <= CORNERS), edges=True)
-    weights = z.new_zeros(1, 2 if equation.wide else regressors(chart, equation, z[:1], 1)[1].shape[1], k)
+    weights = z.new_zeros(1, 2 if equation.high_dimensional else regressors(chart, equation, z[:1], 1)[1].shape[1], k)
     return Greedy(chart, search, steered.nonzero()[:, 0], weights, 60 if k else 0)
 
 
@@ -146,13 +146,13 @@ def _each_alone(times: Tensor, own: Tensor, targets: Tensor) -> Tensor:
 def fitted(equation: Equation, actor: Greedy, chart: Transform, z: Tensor, a: Tensor) -> Greedy:
     """The actor whose guess is the regression of the actions a (B, k) on the points z (B, D)."""
     search, center = actor.search, equation.actions.center
-    terms = 10 if equation.wide else max(2, min(10, 200 // equation.dim))
+    terms = 10 if equation.high_dimensional else max(2, min(10, 200 // equation.dim))
     times, features = regressors(chart, equation, z, terms)
     floor = equation.actions.low.where(search.logged, 0)
     steps = torch.where(search.logged, ((a - floor) / (center - floor)).clamp_min(1e-26).log(), a - center)
     sizes = (steps / search.unit).where(~search.logged, 0).norm(dim=1, keepdim=True)
     weight = 1 / (sizes + (sizes.nanmedian() or 1))
-    if equation.wide:
+    if equation.high_dimensional:
         return replace(actor, chart=chart, weights=_each_alone(weight * times, features, weight * steps))
     design = (times[:, :, None] * features[:, None]).flatten(1)
     weights = ridge((weight * design).nan_to_num(0, 0, 0), (weight * steps).nan_to_num(0, 0, 0))
@@ -174,7 +174,9 @@ def rounding_of(equation: Equation, z: Tensor, a: Tensor, rng: Rng) -> Mollifier
     diffusion, drift = equation.diffusion(z, a), equation.dynamics(z, a)[0]
     if equation.timed:
         duration = equation.span
-    elif equation.endless:  # a quarter of the time in which the discount acts, or the drift overtakes the noise
+    elif (
+        equation.infinite_horizon
+    ):  # a quarter of the time in which the discount acts, or the drift overtakes the noise
         duration = 0.25 / (float((drift**2 / diffusion.variance).nan_to_num(0, 0).mean(1).median()) + equation.discount)
     else:  # the time in which the noise moves the states by half their spread
         duration = 1 / float((4 * diffusion.variance / x.var(0)).amax(1).median() + equation.discount + 1e-100)
@@ -191,7 +193,7 @@ def rounding_of(equation: Equation, z: Tensor, a: Tensor, rng: Rng) -> Mollifier
             crossed = not peak and ((y > 0).any(0) & (y < 0).any(0)).any()
         nearest = y.abs().nan_to_num(torch.inf).topk(len(z) // 8, 0, largest=False).indices
         width = change.gather(0, nearest).square().nanmean(0).sqrt()
-        width = width.maximum(LEAST_WIDTH * robust_spread(y.gather(0, nearest) if equation.endless else y))
+        width = width.maximum(LEAST_WIDTH * robust_spread(y.gather(0, nearest) if equation.infinite_horizon else y))
         widths.append(width.clamp_min(1e-100) if crossed else z.new_zeros(0))
         if lead < 0 and crossed and not peak and y.ndim <= 2 and y[0].numel() == 1 < equation.state_dim:
             lead = len(widths) - 1

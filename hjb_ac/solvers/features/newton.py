@@ -31,7 +31,7 @@ class Batch(NamedTuple):
         size = min(size, equation.jumps.block) if equation.jumps else size
         blocks = zip(self.z.flatten(0, 1).split(size), self.a.split(size), strict=True)
         frames = (critic.whole_frame(equation, z, a) for z, a in blocks)
-        if not equation.wide:
+        if not equation.high_dimensional:
             return frames
         # A wide problem's frames are as small as its critic, so the blocks can be large from here on. They are joined
         # a few at a time, as each small one that stays would split the memory that the next block needs.

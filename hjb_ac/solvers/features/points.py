@@ -57,7 +57,7 @@ def simulate_pool(
     noises = equation.dynamics(probe, equation.actions.center.expand(2, -1))[1].noise_dim
     entries = work.noise_entries(equation)
     size = max(16, (1 << 18) // entries) if entries else paths  # a matrix for every path would not fit the cache
-    times, first = pool_times(equation, chart, rng), int(equation.timed)
+    times, first = pool_times(equation, chart, rng), equation.first_state
     margin, spread = torch.arange(paths, device=rng.device)[:, None] % 2 * (spread is not None), spread or 1.0
     widening = spread ** (1.5 * margin * rng.uniform(paths, 1))
     loud = spread ** (3.4 * margin * (2 * rng.uniform(paths, 1) - 1))
@@ -132,7 +132,7 @@ def _in_pool(equation: Equation, chart: Transform, pool: Tensor, place: Tensor, 
     spreads = (few - few.median(1, keepdim=True).values).abs().median(1).values * 1.5
     spreads, middle = 0.2 * (spreads + 0.2 * spreads.mean(0)), _middle(equation, chart, pool[0].to(place))
     z = place.new_empty(n, equation.dim)
-    columns = z[:, int(equation.timed) :], slices, paths, place - slices, stray.flatten(), sizes
+    columns = z[:, equation.first_state :], slices, paths, place - slices, stray.flatten(), sizes
     blocks = (column.split(equation.dimension.block(n)) for column in columns)
     for x, step, path, beyond, far, size in zip(*blocks, strict=True):
         w = torch.lerp(pool[step, path].to(place), pool[step + 1, path].to(place), beyond[:, None])
@@ -145,7 +145,7 @@ def _in_pool(equation: Equation, chart: Transform, pool: Tensor, place: Tensor, 
 
 def _middle(equation: Equation, chart: Transform, starts: Tensor) -> Tensor:
     """(d,) the warped mean of the start law. A wide problem's few `starts` (paths, d) would miss it by far."""
-    if equation.wide:
+    if equation.high_dimensional:
         with suppress(NotImplementedError):
             return chart.warp(equation.problem.states.mean.reshape(1, -1).to(starts))[0]
     return starts.mean(0)

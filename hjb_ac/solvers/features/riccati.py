@@ -141,7 +141,7 @@ def sweep(
 
     If H maps quadratics to quadratics, it is exact up to `tolerance`. `pace` is that of the steered dynamics.
     """
-    chart, flow = actor.chart, (_UncoupledFlow if equation.wide else _Flow)(equation, actor, x)
+    chart, flow = actor.chart, (_UncoupledFlow if equation.high_dimensional else _Flow)(equation, actor, x)
     clock = torch.linspace(0, 1, equation.fewer(CELLS, 512) + 1, dtype=x.dtype, device=x.device)
     left = (chart.horizon - chart.time_at(clock)).cpu().numpy()
     with suppress(_GaveUpError), np.errstate(all="ignore"):

@@ -62,13 +62,13 @@ def applies(config: dict[str, Any], equation: Equation) -> bool:
         and all(config[group]["name"] == name for group, name in OWN_PARTS.items())
         and (method["gradient"], method["boundary"]) == ("residual", "hard")
         and schedule["critic_lr"] * schedule["actor_lr"]
-        and not (equation.wide and (equation.endless or equation.jumps))
+        and not (equation.high_dimensional and (equation.infinite_horizon or equation.jumps))
     )
 
 
 def suits_networks(equation: Equation, settings: Settings) -> bool:
     """Whether the neural actor-critic can take over from the features."""
-    return equation.actions.dim > 0 and not equation.wide and settings.uses("networks")
+    return equation.actions.dim > 0 and not equation.high_dimensional and settings.uses("networks")
 
 
 def settings_of(config: dict[str, Any]) -> Settings:

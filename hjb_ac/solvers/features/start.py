@@ -24,13 +24,13 @@ def first_critic(explorer: CollocationSampler) -> None:
     z = equation.sample(equation.fewer(1024, 384), rng)
     chart = measure.first_chart(equation, z, rng, logs=settings.uses("logs"))
     explorer.actor = measure.first_actor(equation, chart, z, rng)
-    (discounted.first_guess if equation.endless else _from_the_end)(explorer, chart, z)
+    (discounted.first_guess if equation.infinite_horizon else _from_the_end)(explorer, chart, z)
     explorer.critic = _in_units(explorer)
 
 
 def _summaries(explorer: CollocationSampler, chart: Transform, z: Tensor) -> Tensor | None:
     equation = explorer.equation
-    if not equation.wide:
+    if not equation.high_dimensional:
         return None
     return summaries_of(equation, chart, z, equation.at_rest(z))
 
@@ -73,7 +73,7 @@ def _pace(explorer: CollocationSampler, equation: HorizonEquation, z: Tensor, sw
     """The rate of the dynamics under the first policies. It is measured off the budget, being so cheap."""
     pace = equation.pace(lambda z: explorer.actor.act(equation, explorer.critic, z))
     pace += equation.stiff.fastest if equation.stiff else 0.0
-    if not sweeps or equation.wide or not equation.actions.dim:
+    if not sweeps or equation.high_dimensional or not equation.actions.dim:
         return pace
     return max(pace, early_pace(equation, explorer.actor, z[: max(64, 3 * equation.dim), 1:]))
 
@@ -81,7 +81,12 @@ def _pace(explorer: CollocationSampler, equation: HorizonEquation, z: Tensor, sw
 def _try_sweep(explorer: CollocationSampler) -> None:
     """Keep the sweep's quadratic if it halves the residual."""
     equation, plain, actor, z = explorer.equation, explorer.critic, explorer.actor, explorer.draw(2048)
-    x = z[explorer.rng.integers(len(z), equation.fewer(256, 24) if equation.wide else max(256, 6 * equation.dim)), 1:]
+    x = z[
+        explorer.rng.integers(
+            len(z), equation.fewer(256, 24) if equation.high_dimensional else max(256, 6 * equation.dim)
+        ),
+        1:,
+    ]
     quadratic, calls = sweep(equation, actor, x, 1e-8 / explorer.settings.effort, explorer.pace)
     explorer.work += calls * work.acting(equation, plain, len(x), 1, len(actor.steered))
     if quadratic is None:

@@ -9,9 +9,9 @@ from hjb_ac.solvers.features.expansion.critic import Expansion
 
 
 def budget(equation: Equation) -> float:
-    if equation.wide:
+    if equation.high_dimensional:
         return 60.0 + 0.02 * equation.dim
-    if not equation.roams and equation.smooth:  # descent has had its turn already
+    if not equation.path_sampled and equation.smooth:  # descent has had its turn already
         return 28.0
     share = 1.0 if equation.smooth else 0.8  # rounding and stopping make each step dearer than its size says
     share *= 2 if equation.jumps else 1  # every point brings all its landings
@@ -38,7 +38,7 @@ def _landing(equation: Equation, critic: Expansion) -> float:
 def acting(equation: Equation, critic: Expansion, points: int, corrections: int, steered: int) -> float:
     """The greedy action at that many points, if it changes the noise of `steered` coordinates."""
     k, hidden = equation.actions.dim, critic.size - critic.linear.numel()
-    if equation.wide:
+    if equation.high_dimensional:
         each = (0.01 + 0.05 * bool(steered)) * equation.dim * (corrections > 0) + 0.03 * k * corrections + 0.005 * k
         return 1e-6 * (1500 + 2000 * corrections + points * each)
     gradient = 0.5 + 0.05 * equation.dim + 0.012 * critic.linear.shape[1] + 0.001 * hidden
@@ -61,7 +61,7 @@ def framing(equation: Equation, critic: Expansion, points: int) -> float:
     """The residual at that many points, with its derivatives and their products."""
     d, hidden, count = equation.dim, critic.size - critic.linear.numel(), critic.linear.shape[1]
     products = ((2 * count) ** 2 + 2 * count * hidden + hidden**2 / 2) * 3e-5
-    states, d = (d * (0.06 + 0.006 * critic.seen), critic.seen + 6) if equation.wide else (0, d)
+    states, d = (d * (0.06 + 0.006 * critic.seen), critic.seen + 6) if equation.high_dimensional else (0, d)
     return 0.01 + 1e-6 * points * (
         3
         + states

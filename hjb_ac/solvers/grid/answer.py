@@ -40,10 +40,10 @@ class GridCritic:
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). Where the process has ended it is ḡ, whose kinks a spline would blur."""
-        z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
+        z = equation.joined(*arguments)
         value = self.spline(on_grid(equation, z))[:, 0]
         value = value if self.power is None else self.power.value(equation, z, value)
-        if equation.endless:
+        if equation.infinite_horizon:
             return value
         size = equation.span if equation.timed else equation.eta(self.core.mean(0, keepdim=True)).abs()
         return value.where(equation.eta(z) > RIM * size * (not equation.timed), equation.terminal(z))

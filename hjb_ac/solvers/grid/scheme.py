@@ -173,7 +173,7 @@ class Scheme:
         if self.touchy and stencil.floors[axis] is not None:  # a power of a state fades far out
             usual = np.minimum(usual, np.abs(values) * stencil.turns[axis])
         toll = (TOLL if self.firm[axis] else 1) * (np.abs(slopes[::-1]) + usual) + self.tolls[:, axis].numpy()
-        return toll * (~stencil.exists[4 * axis : 4 * axis + 2] & self.equation.roams & ~stencil.walled[axis])
+        return toll * (~stencil.exists[4 * axis : 4 * axis + 2] & self.equation.path_sampled & ~stencil.walled[axis])
 
     def hamiltonian(self, values: Array, changes: Array, slopes: Array) -> Hamiltonian:
         stencil, d = self.stencil, len(self.stencil.shape)
@@ -251,7 +251,7 @@ class Scheme:
     def _held_in(self, hamiltonian: Hamiltonian, a: Tensor) -> Tensor:
         """At the grid's ends, where the values are flat, the toll follows the cost for as long as that slows a path."""
         equation, rows, last = self.equation, self.outward.any(1).nonzero()[:, 0], torch.inf
-        for _ in range(FIRMER if equation.roams else 0):
+        for _ in range(FIRMER if equation.path_sampled else 0):
             z, outward = self.z[rows], self.walls()[rows]
             speeds = (equation.problem.drift(*equation.arguments(z), a[rows]) * outward).relu()
             cells = (speeds / self.gaps[rows]).sum(1) * equation.span

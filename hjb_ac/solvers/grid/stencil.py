@@ -98,7 +98,7 @@ class Stencil:
     def _interior(self, equation: Equation, index: Array) -> tuple[Array, Array]:
         """`inside` and `rim`, from the nodes' ranks (N, d). Rounding must not put an end on a boundary inside."""
         ends = (index + 1 == self.shape) * 1 - (index == 0)
-        if not equation.roams:
+        if not equation.path_sampled:
             return equation.running(self.x).numpy() & ~ends.any(1), np.zeros(len(ends), bool)
         nudge = torch.from_numpy(ROUNDING * ends) * (self.x.abs() + self.x.abs().median(0).values)
         inside, near = (~equation.has_left(self.x + sign * nudge).numpy() for sign in (1, -1))

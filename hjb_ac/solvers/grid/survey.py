@@ -144,7 +144,7 @@ def relative(change: Tensor, values: Tensor) -> float:
 def is_fixed(equation: Equation, state: int) -> bool:
     """Whether the grid covers all of that state, wherever paths go."""
     periodic = equation.circles is not None and state in equation.circles.states
-    return not equation.roams or periodic or state >= equation.continuous_dim
+    return not equation.path_sampled or periodic or state >= equation.continuous_dim
 
 
 def _limits(equation: Equation, state: int) -> list[float]:
@@ -221,7 +221,7 @@ def _walled(axis: Axis, x: Array, shift: float) -> Axis:
 
 def survey_cells(equation: Equation) -> list[float]:
     d = equation.continuous_dim
-    return [float(STEPS[d - 1])] * equation.timed + [float(CELLS[d - 1])] * equation.state_dim
+    return [float(STEPS[d - 1])] * equation.first_state + [float(CELLS[d - 1])] * equation.state_dim
 
 
 def first_layout(equation: Equation, rng: Rng) -> Layout:
@@ -276,7 +276,7 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
     policy = partial(policy_of(equation, table, layout.search).act, equation, None)
     z = torch.cat([points := _points(equation, table, policy, rng), _dependence(equation, policy, rng)])
     if (
-        equation.problem.jumps is not None and equation.roams
+        equation.problem.jumps is not None and equation.path_sampled
     ):  # a rare path may jump again, and must not land beyond the ends
         landed = equation.confine(equation.jumped(points, policy(points), equation.span, rng))
         z = torch.cat([z, equation.wrapped(landed[landed.isfinite().all(1)])])
@@ -287,7 +287,7 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
         wanted = axis.y(nodes), density / np.gradient(axis.y(nodes))
         if equation.timed and not i:
             axes.append(_time_axis(equation, wanted))
-        elif not is_fixed(equation, i - equation.timed):
+        elif not is_fixed(equation, i - equation.first_state):
             far = axis.x(axis.ends + np.ptp(axis.ends) * np.array([-OUTGROWN, OUTGROWN]))
             share = FOLLOWING[has_wealth(equation, [axis.floor])]
             axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted, share))
@@ -306,7 +306,7 @@ def truncation(equation: Equation, layout: Layout, table: Table, moving: Array |
     if all(len(new) == len(old) for new, old in zip(nodes, layout.nodes(table.factor), strict=True)):
         return 0.0
     wide = solve(equation, layout, [*nodes], table, table.factor).table
-    times, kept = wide.nodes[: equation.timed], table.nodes[equation.timed :]
+    times, kept = wide.nodes[: equation.first_state], table.nodes[equation.first_state :]
     wide = wide._replace(nodes=[*times, *kept], values=wide.values[inner], margins=wide.margins[inner])
     before, after = (values_at(equation, each, layout.points) for each in (table, wide))
     return relative(after - before, after)
@@ -339,7 +339,7 @@ def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
     if equation.timed and equation.actions.dim and errors[0] > UNRESOLVED:
         logs[1:] = -np.inf
     logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW[d - 1]))
-    fewest = [FEWEST[0]] * equation.timed + [FEWEST[1][d - 1]] * d
+    fewest = [FEWEST[0]] * equation.first_state + [FEWEST[1][d - 1]] * d
     balanced = (layout.cells[:count] * np.exp(logs - logs.mean())).clip(fewest).tolist()
     return replace(layout, cells=balanced + layout.cells[count:])
 
@@ -378,7 +378,7 @@ def completed(
 ) -> tuple[Layout, Table]:
     """With the cells that each axis needs, and ends whose effect is `allowed`: at once, or after they were moved."""
     tried = []
-    for left in reversed(range(MOST_WIDENINGS * equation.roams)):
+    for left in reversed(range(MOST_WIDENINGS * equation.path_sampled)):
         layout = replace(layout, truncation=truncation(equation, layout, solved.table))
         tried.append((layout, solved))
         stuck = len(tried) > 2 and not layout.truncation < tried[-3][0].truncation / 2

@@ -313,7 +313,7 @@ class NeuralCritic:
 
     def covering(self, equation: Equation, z: Tensor) -> "NeuralCritic":
         """With the `reach` of the training points z (B, D), and half as much again. They fill a bounded domain."""
-        if not equation.roams:
+        if not equation.path_sampled:
             return self
         sizes, cells = self.frame.sizes(z), self.frame.cells(z, count := len(self.frame.center))
         reach = sizes.new_zeros(count).scatter_reduce(0, cells, sizes, "amax")
@@ -353,7 +353,7 @@ class NeuralCritic:
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). The network computes in the dtype of its weights."""
-        z = torch.cat([arguments[0][:, None], arguments[1]], 1) if equation.timed else arguments[0]
+        z = equation.joined(*arguments)
         value = (parts := self._continuous(equation, z)).known + self._learned(parts)
         return value if self.exercise is None else self.exercise(equation, z, value)[0]
 

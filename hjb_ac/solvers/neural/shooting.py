@@ -110,7 +110,9 @@ class Shooting:
         self.equation, self.times, self.steps, self.jacobians = equation, times, times.diff(), jacobians
         self.resolvents = resolvents(stiff_part(jacobians, self.steps), self.steps[:, None])
         self.discounts = (-equation.discount * times).exp()
-        self.early = equation.stops and (equation.endless or bool(times[-1] < equation.span))  # they end by stopping
+        self.early = equation.stops and (
+            equation.infinite_horizon or bool(times[-1] < equation.span)
+        )  # they end by stopping
 
     def _step(self, j: slice, x: Tensor, a: Tensor) -> Tensor:
         """From the times j, whose states x (J·B, d) follow one another."""

@@ -165,7 +165,7 @@ def first_teacher(
 ) -> tuple[Teacher, Course, Function]:
     """The best of the `rivals` and of the routes without noise, its course, and a test of whether a point is tame."""
     z = equation.starts(PATHS, rng)
-    if not equation.roams:
+    if not equation.path_sampled:
         return _within(equation, [*rivals, Teacher(equation.at_rest, None, z)], rng)
     equation = mollified(equation, z[:, -equation.state_dim :])
     d, routes = equation.state_dim, None
@@ -214,7 +214,7 @@ def first_teacher(
             dearest = shooting.under(guide.policy, x).cost.clamp_max(1e300).quantile(0.99)
             narrow = bool(dearest < 2 * most - least + EXCESS * most.abs())
         guide = guide if narrow else Guide(shooting, routes, tube)
-        if equation.endless and equation.stops:
+        if equation.infinite_horizon and equation.stops:
             grid = grid.until(min(grid.span, 2 * lasting))
         grid = _suited(grid, guide, tube, narrow)
         shooting = _shooting(equation, replace(grid, density=max(DENSITIES[1], grid.density)).until(lasting), jacobian)
@@ -262,7 +262,7 @@ def _calm(equation: Equation, teacher: Teacher, course: Course, paths: Walk, all
     """(N, d): the share of the usual noise that costs `allowed` at most, by the curvature of the teacher's value."""
     assert teacher.value_and_costate is not None
     tube, middle = course.tube, paths.z[:-1].nanmedian(1).values
-    moves = pad(tube.diag(), (int(equation.timed), 0))
+    moves = pad(tube.diag(), (equation.first_state, 0))
     ahead, behind = (teacher.value_and_costate((middle[:, None] + k * moves).flatten(0, 1))[1] for k in (0.5, -0.5))
     bends = (ahead - behind).view(len(middle), len(tube), -1).diagonal(0, 1, 2) * tube
     return (allowed / len(tube) / bends.abs()).nan_to_num(1).clamp_max(1).sqrt()
@@ -271,7 +271,7 @@ def _calm(equation: Equation, teacher: Teacher, course: Course, paths: Walk, all
 def explored(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> tuple[Course, Walk] | None:
     """The course with a tube that the teacher can master, and whole paths in it. None if its own paths run away."""
     course = replace(course, heat=0.0, ridged=0.0)
-    if not equation.roams:
+    if not equation.path_sampled:
         course, rng = replace(course, heat=1.0), equation.rng(0, "tube")
         plan = course.exploring(equation, across_domain(equation, 16 * PATHS, rng)[0], PATHS, rng)
         return course, walk(course.heated(equation), teacher.policy, plan, tame, rng)

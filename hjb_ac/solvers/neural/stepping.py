@@ -65,7 +65,7 @@ class Grid:
 
 def point(equation: Equation, t: Tensor, x: Tensor) -> Tensor:
     """z (B, D) for the times t (B,) and the states x (B, d)."""
-    return torch.cat([t[:, None], x], 1) if equation.timed else x
+    return equation.joined(*[t] * equation.first_state, x)
 
 
 def drift_of(equation: Equation, z: Tensor, a: Tensor) -> Tensor:

@@ -61,9 +61,11 @@ def explore(
     """
     course, actor = state.course, state.actor(equation)
     n = max(2, points // len(course.calm) // GROUPS) * GROUPS
-    starts = equation.starts(8 * n, rng) if equation.roams or plain else across_domain(equation, 8 * n, rng)[0]
+    starts = equation.starts(8 * n, rng) if equation.path_sampled or plain else across_domain(equation, 8 * n, rng)[0]
     starts = starts[:, -equation.state_dim :]
-    if equation.parts and equation.roams:  # in many states no draw lies near the mean start, where users ask first
+    if (
+        equation.parts and equation.path_sampled
+    ):  # in many states no draw lies near the mean start, where users ask first
         inner = torch.lerp(starts.mean(0), starts, (CENTRAL * rng.uniform(len(starts), 1)).clamp_max(1))
         inner[:, equation.continuous_dim :] = starts[:, equation.continuous_dim :]
         starts = starts.where(equation.has_left(inner)[:, None], inner)
@@ -191,7 +193,7 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
         savings = _savings(equation, state, z, seen)
         value, rates = value - rule.to_come(savings.view_as(value)), rates - savings.view_as(value)
         found = found._replace(error=found.error - loud * savings)
-    if state.round % 8 == 0 and equation.roams:
+    if state.round % 8 == 0 and equation.path_sampled:
         jacobians = mean_jacobians(equation, state.actor(equation), paths.z[:-1, :4])
         state.course = replace(state.course, jacobians=jacobians)
     moves, own = (costate * unit).norm(dim=2), (found.costate * unit).norm(dim=1).view_as(value)
@@ -201,7 +203,7 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     ):  # an error of Q's level returns where the paths are cut short
         left = rule.summed(rule.cut, torch.ones_like(value[0]))
         value = value + _level(equation, plan, paths, rates + pushed, weight) * (
-            share * left + (1 - share) * equation.endless
+            share * left + (1 - share) * equation.infinite_horizon
         )
     value, costate, weight = (
         found.value + value.flatten(),

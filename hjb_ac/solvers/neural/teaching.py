@@ -31,7 +31,7 @@ LEAST_UNIT = 0.03  # of an action's usual size, for a teacher whose action hardl
 def _best_form(equation: Equation, critic: NeuralCritic, samples: Samples) -> NeuralCritic:
     """The critic whose known part leaves least to the network, with the scale of what it leaves."""
     few, options = samples.at(slice(None, None, 1 + len(samples.z) // 6000)), []
-    fades = (0, 1, 2, 4) if not equation.endless or equation.exit else (0, 1) if equation.stops else (1,)
+    fades = (0, 1, 2, 4) if not equation.infinite_horizon or equation.exit else (0, 1) if equation.stops else (1,)
     for form in (replace(critic, fade=fade) for fade in fades):
         form, _, errors = levelled(form, remainder(equation, form, few), few.weight)
         options.append((typical(errors.norm(dim=1)) / errors.shape[1] ** 0.5, form))

@@ -20,7 +20,7 @@ def regressors(chart: Transform, equation: Equation, z: Tensor, terms: int) -> t
     *time, x = equation.arguments(z)
     y, one = chart.states(x), torch.ones_like(x[:, :1])
     times = chebyshev(chart.clock(time[0]), terms)[0] if time else one
-    if equation.wide:
+    if equation.high_dimensional:
         return times, y if equation.actions.dim == equation.state_dim else x.new_zeros(len(x), equation.actions.dim)
     sizes = [((x - chart.floor) * (-chart.shift * chart.logged).exp()) * chart.logged] * chart.any_logged
     return times, torch.cat([one, y, *sizes], 1)
@@ -44,7 +44,7 @@ class Greedy:
         if not equation.actions.dim:
             return z[:, :0]
         times, features = regressors(self.chart, equation, z, len(self.weights))
-        if equation.wide:
+        if equation.high_dimensional:
             step = torch.addcmul(times @ self.weights[:, 0], times @ self.weights[:, 1], features)
         else:
             step = (times[:, :, None] * features[:, None]).flatten(1) @ self.weights.flatten(0, 1)
@@ -53,7 +53,7 @@ class Greedy:
 
     def hamiltonian(self, equation: Equation, critic: Expansion, z: Tensor) -> Hamiltonian:
         value, d = partial(critic.value, equation), equation.state_dim
-        if not equation.wide or not len(self.steered):
+        if not equation.high_dimensional or not len(self.steered):
             return hamiltonian_of(equation, value, z, self.steered)
         if equation.diffusion(z[:1], equation.actions.center[None]).is_diagonal:
             parts = [critic.diagonals(equation, part) for part in z.split(equation.cached_points)]

@@ -29,7 +29,7 @@ STOPPED = 1.5  # times √(δ/duration), the weight of the residual where the pr
 def free_drift(equation: Equation, i: int, z: Tensor) -> Tensor:
     """The drift of state i at half the horizon, under the central action. z is (B, d), or has the time in front."""
     x = z[:, -equation.state_dim :]
-    time = [torch.full(x.shape[:1], equation.span / 2, dtype=x.dtype, device=x.device)] * equation.timed
+    time = [torch.full(x.shape[:1], equation.span / 2, dtype=x.dtype, device=x.device)] * equation.first_state
     return equation.problem.drift(*time, x, equation.actions.center.expand(x.shape[0], -1))[:, i]
 
 

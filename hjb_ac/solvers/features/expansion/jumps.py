@@ -67,7 +67,7 @@ def landings_of(critic: Landed, equation: Equation, jumps: Jumps, z: Tensor, a: 
     points = equation.confine(points)
     terminal, known, factor, u = critic.lift(equation, *equation.arguments(points))
     stopping = equation.stopping(points) if critic.delay else None
-    if not equation.roams:  # beyond the domain Q = ḡ
+    if not equation.path_sampled:  # beyond the domain Q = ḡ
         out = jumps.escaped(points)
         terminal = known = equation.terminal(points).where(out, terminal)
         factor, u = factor * ~out, u.where(~out[:, None], 0)

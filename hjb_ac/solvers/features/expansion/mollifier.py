@@ -40,7 +40,7 @@ class Mollifier:
     ) -> list[Jet]:
         """Those of `lift`, at z (B, D). Tracing costs O(d) a point, but needs a factor that no noise moves."""
         x, factor = equation.arguments(z)[-1], factor_of(z).clamp_min(SOONEST)
-        if equation.roams and (jets := self._traced(equation, z, diffusion, factor)) is not None:
+        if equation.path_sampled and (jets := self._traced(equation, z, diffusion, factor)) is not None:
             if not equation.timed:
                 return jets
             # The widths go as √(T − t). A central difference in float64 has eight digits, and serves all outputs.
@@ -56,5 +56,5 @@ class Mollifier:
             return [untraced_jet(output(i), z, diffusion) for i in range(len(self.lift(equation, x[:1], factor[:1])))]
 
     def _traced(self, equation: Equation, z: Tensor, diffusion: Diffusion, factor: Tensor) -> list[Jet] | None:
-        outputs = traced_jets(lambda z: self.lift(equation, z[:, int(equation.timed) :], factor), z, diffusion)
+        outputs = traced_jets(lambda z: self.lift(equation, z[:, equation.first_state :], factor), z, diffusion)
         return None if outputs is None else [as_jet(output, z, diffusion) for output in outputs]
