@@ -77,6 +77,37 @@ def test_the_networks_keep_boundaries_dates_and_a_rate_on_the_equations_device(m
     assert learner.neural.done and learner.loss_sums.isfinite().all()
 
 
+class Walled(hjb.Problem):
+    domain, ergodic, actions = hjb.Reals(2), True, hjb.Reals(1)
+    boundaries = hjb.Constrain(0, low=0.0), hjb.Reflect(1, 0.0, 1.0, cost=1.0)
+    regimes, regime_rates = 2, [[0, 1], [1, 0]]
+
+    def drift(self, x, a, regime):
+        return torch.cat([a - 2 * x[:, :1], regime[:, None] - x[:, 1:]], 1)
+
+    def diffusion(self, x, a):
+        return hjb.Diagonal(x.new_tensor([0.0, 0.5]))
+
+    def running_cost(self, x, a):
+        return (x[:, 0] - x[:, 1]) ** 2 + a[:, 0] ** 2
+
+
+def test_the_networks_keep_walls_regimes_and_an_average_on_the_equations_device():
+    learner = build_learner(model_of(NEURAL, "effort=0.01", problem=Walled()))
+    with torch.device("meta"):
+        while learner.step < learner.total_steps:
+            learner.update()
+    assert learner.neural.done and learner.critic.long_run.average > 0
+
+
+@pytest.mark.parametrize("problem", [Walled(), "average_regulator"])
+def test_a_long_run_answer_is_brought_to_another_device(problem):
+    near = hjb.solve(problem, *LIGHT, "max_steps=1", device="cpu")
+    with SecondDevice():
+        far = hjb.solve(problem, *LIGHT, "max_steps=1")
+        assert far._equation.device == FAR and far.average_cost == pytest.approx(near.average_cost)
+
+
 def test_constants_that_are_on_the_device_already():
     with SecondDevice():
         matrix = MATRIX.to(FAR)

@@ -57,6 +57,15 @@ def test_it_opens_again_with_its_average(queue, tmp_path):
     assert "Long-run law" in [axis.get_title() for axis in opened.plot().axes]
 
 
+@pytest.mark.parametrize("settings", [[], pytest.param([NEURAL, "effort=0.02"], marks=pytest.mark.slow)])
+def test_a_run_that_is_stopped_goes_on_as_if_it_had_not(cli, settings):
+    settings = ["problem=queues", *settings, *LIGHT]
+    status, text = cli(*settings, "hydra.run.dir=whole")
+    assert status == 0 and "Long-run average: 1." in text
+    assert cli(*settings, "max_steps=3", "hydra.run.dir=parts")[0] == 0 and cli("resume=parts")[0] == 0
+    assert hjb.load("parts").average_cost == pytest.approx(hjb.load("whole").average_cost, rel=1e-12)
+
+
 def test_the_relative_value_has_the_long_run_mean_zero():
     solution, x = hjb.solve(Reverting(), *LIGHT), torch.tensor([[0.0], [1.0], [2.0]])
     low, high = solution.interval(x)

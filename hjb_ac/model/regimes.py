@@ -78,4 +78,4 @@ class InAnyRegime(Distribution):
 
     def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
         x = self.law.sample(sample_shape).reshape(*sample_shape, -1)
-        return torch.cat([x, torch.randint(self.count, (*sample_shape, 1)).to(x)], -1)
+        return torch.cat([x, torch.randint(self.count, (*sample_shape, 1), device=x.device).to(x)], -1)

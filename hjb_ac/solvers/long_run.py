@@ -27,12 +27,12 @@ class LongRun:
     level_error: float = 0.0
 
 
-def relative(equation: Equation) -> Equation:
-    """A copy that is relative if the equation is ergodic, or if its discount looks tiny at the start."""
+def relative(equation: Equation, tiny: float = TINY) -> Equation:
+    """A copy that is relative if the equation is ergodic, or if its discount looks so `tiny` at the start."""
     if not isinstance(equation, InfiniteHorizonEquation) or equation.ends_early or equation.discount_varies:
         return equation
     rate = equation.first_forgetting()
-    return equation.about(0.0, rate * (equation.discount < TINY * rate))
+    return equation.about(0.0, rate * (equation.discount < tiny * rate))
 
 
 def patience(equation: Equation) -> float:

@@ -112,7 +112,7 @@ def forms_of(equation: Equation) -> tuple[Callable[[float], Forms], Array] | Non
     first, ending = _forms(equation, 0.0, units)
     if not all(_fits(equation, first, ending, 0.0, part) for part in (w, w / FAR)):
         return None
-    tried = (span * (torch.arange(TRIED) + rng.uniform(TRIED)) / TRIED).tolist() if span else []
+    tried = (span * (torch.arange(TRIED, device=CPU) + rng.uniform(TRIED)) / TRIED).tolist() if span else []
     if all(_fits(equation, first, ending, t, w[:4]) for t in tried):
         return lambda t: first, ending
     nodes = span * (1 - np.cos(np.linspace(0, np.pi, NODES))) / 2

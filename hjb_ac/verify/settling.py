@@ -54,7 +54,7 @@ def _memory(before: Tensor, later: Tensor) -> float:
     x, y = (((part - part.mean(0)) / spread)[:, moving].double() for part in (before, later))
     if not x.shape[1]:
         return 0.0
-    inverse = torch.linalg.inv(x.T @ x + 1e-3 * len(x) * torch.eye(x.shape[1]).to(x))
+    inverse = torch.linalg.inv(x.T @ x + 1e-3 * len(x) * torch.ones_like(x[0]).diag())
     slopes = inverse @ x.T @ y
     squares = slopes.square().sum(0) - (y - x @ slopes).var(0) * inverse.trace()
     shift = (later - before).mean(0).abs() / (spread + later.std(0) + later.abs().mean(0) / 10)

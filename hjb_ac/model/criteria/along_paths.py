@@ -89,6 +89,9 @@ class PathSampledEquation(Equation):
         start, end = start - reach.detach(), end + reach.detach()
         end[:4] = -0.9 * start[:4]
         end[:, self.first_state + self.continuous_dim :] = start[:, self.first_state + self.continuous_dim :]
+        if (walls := self.walls) is not None:  # no cost need be defined beyond them
+            for part in (start, end):
+                part[:, self.first_state :] = walls.clamped(self.states(part))
         return start, end
 
     def input_units(self, reference: Tensor, covering: Tensor) -> tuple[Tensor, Tensor]:

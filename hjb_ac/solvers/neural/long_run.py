@@ -11,21 +11,23 @@ import torch
 
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation
-from hjb_ac.solvers.long_run import LongRun, forgetting_of, patience, unstable
+from hjb_ac.solvers.long_run import LongRun, forgetting_of, unstable
 from hjb_ac.solvers.neural.networks import NeuralCritic
-from hjb_ac.solvers.neural.residuals import Generator
+from hjb_ac.solvers.neural.residuals import PROBE, Generator
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.verify.settling import APART, after, followed, settled
 
 PATHS, LOOKS = 2048, 12  # each is looked at so many times, a relaxation time apart
+NARROW = 0.1  # of the usual probes, whose bias would be the average's
 FINER = 2  # times the steps of paths that only find the right places
 
 
 def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
     """The critic with the long-run mean 0, and the average cost of its policy."""
-    critic, actor, value = state.critic, state.actor(equation), partial(state.critic.at, equation)
+    critic, actor = state.critic, state.actor(equation)
+    value = partial(replace(critic, network=critic.network.to(torch.float64)).at, equation)
     assert critic.long_run is not None
-    if (found := settled(equation, actor, rng, 4 * patience(equation))) is None:
+    if (found := settled(equation, actor, rng, 1 / (equation.discount + 1e-300))) is None:
         if equation.ergodic:
             raise unstable(equation)
         return replace(critic, level=critic.level + critic.long_run.average / equation.discount, long_run=None)
@@ -35,7 +37,9 @@ def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
     for _ in range(LOOKS):
         *_, last = followed(equation, actor, z, h, steps, rng)
         z = last.ahead
-        seen = Generator(equation, actor, critic.frame.unit, rng)(value, z, state.policy.act(equation, critic, z))
+        seen = Generator(equation, actor, critic.frame.unit, rng, step=PROBE * NARROW)(
+            value, z, state.policy.act(equation, critic, z)
+        )
         rate = seen.error
         if (walls := equation.reflection) is not None and last.pushes is not None:
             rows, faces = last.pushes.nonzero().T

@@ -15,7 +15,7 @@ from torch import Tensor
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features.expansion.actor import Greedy
-from hjb_ac.solvers.long_run import forgetting_of, relative
+from hjb_ac.solvers.long_run import TINY, forgetting_of, relative
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.improvement import improve, settle
 from hjb_ac.solvers.neural.long_run import centred
@@ -70,7 +70,11 @@ class ActorCritic:
     @torch.no_grad()
     def begin(self, rivals: list[Teacher], greedy: Greedy, shoots: bool) -> bool:
         """Fit the networks to the best of the `rivals` and of the routes. False if every policy runs away."""
-        if self.equation.parts and (equation := relative(self.equation)).forgetting:
+        # Steps that cross all of a discount's time would be too long for the layer at a reflecting wall.
+        if (
+            self.equation.parts
+            and (equation := relative(self.equation, 1.0 if self.equation.reflection else TINY)).forgetting
+        ):
             policy = rivals[0].policy if rivals else equation.at_rest
             found = settled(equation, policy, self.rng, FIRST_WAIT * equation.span)
             self.equation = equation if found is None else equation.about(0.0, forgetting_of(found))

@@ -54,6 +54,14 @@ class Samples(NamedTuple):
 
         return part(self)
 
+    def then(self, other: "Samples") -> "Samples":
+        def joined(first: Any, second: Any) -> Any:
+            if isinstance(first, tuple):
+                return type(first)(*map(joined, first, second))
+            return None if first is None else torch.cat([first, second])
+
+        return joined(self, other)
+
 
 def falling(rate: float, steps: int) -> list[float]:
     """A short rise to the rate, a hold for a fifth of the steps, and a fall to zero."""

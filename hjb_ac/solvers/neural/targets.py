@@ -13,6 +13,7 @@ from hjb_ac.common.tensors import Rng, in_blocks
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.features.points import across_domain
 from hjb_ac.solvers.long_run import LongRun
+from hjb_ac.solvers.neural.conditions import on_walls
 from hjb_ac.solvers.neural.course import GROUPS
 from hjb_ac.solvers.neural.evaluation import MODEST, corrections, quadrature
 from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
@@ -218,4 +219,10 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     kept = sound.flatten() & (weight > NEGLIGIBLE) & (value + costate.sum(1) + found.error).isfinite()
     hamiltonian = found.error + equation.rate(z, paths.a.flatten(0, 1)) * found.value
     losses = torch.stack([found.error.square(), hamiltonian])[:, kept].mean(1)
-    return Targets(samples.at(kept), losses, float(own.nanquantile(0.8)), float(moves.nanquantile(0.8)))
+    whole, samples = samples, samples.at(kept)
+    if walls is not None and paths.pushes is not None and loud:
+        pushes = pad(paths.pushes.where(walls.misses != 0, 0), (0, 0, 0, 0, 0, 1)).flatten(0, 1).where(kept[:, None], 0)
+        total = span * float(pushes.sum() / paths.steps.sum()) * min(1.0, FEW_STATES / equation.state_dim)
+        critic, each = partial(state.critic.at, equation), total / pushes.shape[1] ** 0.5
+        samples = samples.then(on_walls(equation, critic, whole, found, pushes, each, rng)) if total else samples
+    return Targets(samples, losses, float(own.nanquantile(0.8)), float(moves.nanquantile(0.8)))
