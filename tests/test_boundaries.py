@@ -170,6 +170,11 @@ def test_an_action_that_can_turn_the_noise_off_still_reaches_a_goal():
     assert value < -0.525 and solution.simulate(0.0, [0.5], paths=200).mean == pytest.approx(float(value), rel=0.01)
 
 
+def test_a_state_may_have_an_object_for_each_end():
+    apart = equation_of(variant(Ruin, boundaries=[hjb.Absorb(0, low=0.0), hjb.Absorb(0, high=3.0)])).domain
+    assert (apart.low.tolist(), apart.high.tolist()) == ([0.0], [3.0])
+
+
 def test_absorbing_both_ends_needs_no_discount():
     members = {"__init__": lambda self: None, "domain": hjb.Reals(1), "boundaries": [hjb.Absorb(0, low=-1, high=1)]}
     assert hjb.solve(variant(Brownian, **members), *LIGHT).value([0.5]) == pytest.approx(0.75, rel=1e-4)
@@ -179,8 +184,8 @@ def test_absorbing_both_ends_needs_no_discount():
     "base, members, message",
     [
         (Ruin, {"boundaries": [hjb.Absorb(1, low=0.0)]}, "numbered from 0 to 0"),
-        (Ruin, {"boundaries": [hjb.Absorb(0, low=0.0), hjb.Absorb(0, high=3.0)]}, "two objects"),
-        (Ruin, {"boundaries": [hjb.Absorb(0, low=0.0), 3.0]}, "objects alone"),
+        (Ruin, {"boundaries": [hjb.Absorb(0, low=0.0), hjb.Absorb(0, low=-1.0, high=3.0)]}, "two objects"),
+        (Ruin, {"boundaries": [hjb.Absorb(0, low=0.0), 3.0]}, "objects, not 3.0"),
         (Ruin, {"states": [-1.0]}, "lies outside the domain"),
         (Ruin, {"domain": hjb.Box(-1, 1, 2)}, "dimension 1"),
         (Ruin, {"domain": hjb.Box([-2.0], [-1.0])}, "leaves nothing"),

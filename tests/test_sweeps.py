@@ -9,8 +9,9 @@ import pytest
 import torch
 import yaml
 from commands import BRIEF, launch, summary, wait_for_step
-from helpers import LIGHT, ROOT, SMALL_FAST, weights
+from helpers import LIGHT, ROOT, SMALL_FAST, Brownian, weights
 
+import hjb_ac as hjb
 from hjb_ac.cli import gather
 from hjb_ac.cli.sweeps import Start
 from hjb_ac.storage import folder as files
@@ -127,3 +128,31 @@ def test_a_search_needs_no_exact_answer_survives_a_divergence_and_shows_its_best
     assert shown in output
     assert best["best_params"] == {"schedule.critic_lr": 0.001}
     assert best["best_value"] == max(result.get("value_error", 0) for result in results)
+
+
+class Unknown(Brownian):
+    exact_value = hjb.Problem.exact_value
+
+
+def test_a_sweep_of_an_own_problem_is_gathered_with_its_answers_and_plotted(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for effort in (1, 2):
+        hjb.solve(Unknown(1), "evaluation.curve_points=8", effort=effort).save(f"sweep/{effort}")
+    gather.main(["sweep", "--plot", "mean_cost", "--csv", "table.csv"])
+    assert {"start_value", "value_error", "passed", "mean_cost", "mean_cost_se"} <= {*capsys.readouterr().out.split()}
+    for row in pd.read_csv("table.csv").itertuples():  # V = 1 − x², whose mean is 2/3
+        assert row.passed == 1 and row.start_value_median == pytest.approx(1, abs=1e-4)
+        assert abs(row.mean_cost_median - 2 / 3) < 4 * row.mean_cost_se_median < 0.03
+    runs = gather.gather("sweep")
+    assert Path("sweep.png").exists()
+    assert gather.plot(runs, "start_value").axes[0].lines[0].get_xydata().round(3).tolist() == [[1, 1], [2, 1]]
+
+    other = runs.assign(recipe="$a^$", passed=False)
+    both = pd.concat([runs, other], ignore_index=True)
+    with pytest.raises(hjb.InputError, match="--against: one of recipe, effort"):
+        gather.plot(both, "start_value")
+    for against in ("recipe", "effort"):
+        (figure := gather.plot(both, "start_value", against)).savefig("both.png")
+        assert len(figure.axes[0].get_legend().texts) == 3
+    with pytest.raises(hjb.InputError, match="Plot one of: start_value"):
+        gather.plot(runs, "price")

@@ -19,6 +19,8 @@ from hjb_ac.common.registry import Count, Positive
 from hjb_ac.common.tensors import default_dtype, ordinary, usual_torch
 from hjb_ac.config.schema import AtLeastTwo, coerce
 from hjb_ac.model.problem import AnyProblem
+from hjb_ac.runs import derivatives
+from hjb_ac.runs.backtest import closed_loops, compared
 from hjb_ac.runs.build import Model, widened
 from hjb_ac.runs.export import export_policy
 from hjb_ac.runs.goal import kept_verdict
@@ -151,8 +153,7 @@ class Solution:
             _require_at_most(paths * math.prod(arguments[-1].shape[:-1]), MOST_PATHS, "paths")
         try:
             *t, x = (
-                ordinary(v).detach() if isinstance(v, Tensor) else torch.from_numpy(np.array(v, dtype=float))
-                for v in arguments
+                ordinary(v) if isinstance(v, Tensor) else torch.from_numpy(np.array(v, dtype=float)) for v in arguments
             )
         except (TypeError, ValueError) as error:
             raise InputError(f"Points must be a regular array of numbers: {error}") from None
@@ -184,21 +185,25 @@ class Solution:
         return outside | (t[0] < 0) | (t[0] > equation.problem.horizon * (1 + 1e-6)) if t else outside
 
     @_as_solved
-    @torch.no_grad()
     def _evaluate(
         self,
         function: Callable[[Model, Tensor], Tensor],
         tail: tuple[int, ...],
         arguments: tuple[Any, ...],
         regime: Any,
+        tracked: bool = False,
     ) -> Any:
-        z, batch = self._points(arguments, regime=regime)
-        result, outside, far = z.new_empty(len(z), *tail), 0, 0
-        for first in range(0, len(z), BLOCK):
-            block = z[first : first + BLOCK].to(self._equation.device)
-            result[first : first + BLOCK] = function(self._model_for(z), block)
-            outside += int(self._outside(block).sum())
-            far += int((~self._model.critic.covers(block)).sum())
+        """The `function`'s results (…, *tail) at the points. Autograd can follow them only if they are `tracked`."""
+        outside, far = 0, 0
+        with torch.set_grad_enabled(tracked):
+            z, batch = self._points(arguments, regime=regime)
+            model, result = self._model_for(z), z.new_empty(len(z), *tail)
+            for first in range(0, len(z), BLOCK):
+                block = z[first : first + BLOCK].to(self._equation.device)
+                result[first : first + BLOCK] = function(model, block)
+                outside += int(self._outside(block.detach()).sum())
+                far += int((~self._model.critic.covers(block.detach())).sum())
+            result = result.reshape((*batch, *tail))
         if far and not outside:
             message = f"{far} of {len(z)} points lie far from the controlled paths; results there are extrapolations."
             warnings.warn(f"{message} Widen `states` to take them in.", stacklevel=5)
@@ -207,12 +212,31 @@ class Solution:
                 f"{outside} of {len(z)} points lie outside the problem's domain; results there are extrapolations."
             )
             warnings.warn(message, stacklevel=5)
-        result = result.reshape((*batch, *tail))
         return result.numpy() if isinstance(arguments[-1], np.ndarray) else result
 
     def value(self, *point: Any, regime: Any = None) -> Any:
-        """The critic, in the problem's own sign: (B,). With `ergodic` it is relative, and has the long-run mean 0."""
-        return self._evaluate(lambda model, z: self._equation.reported(model.critic(z)), (), point, regime)
+        """The critic, in the problem's own sign: (B,). With `ergodic` it is relative, and has the long-run mean 0.
+
+        Autograd can follow it back to a tensor t or x that requires a gradient.
+        """
+        tracked = torch.is_grad_enabled() and any(isinstance(part, Tensor) and part.requires_grad for part in point)
+        return self._evaluate(derivatives.value, (), point, regime, tracked and not isinstance(point[-1], np.ndarray))
+
+    def gradient(self, *point: Any, regime: Any = None) -> Any:
+        """∂V/∂x of the fitted value: (B, d). For an option, its deltas."""
+        return self._evaluate(derivatives.gradient, (self._equation.continuous_dim,), point, regime)
+
+    def hessian(self, *point: Any, regime: Any = None) -> Any:
+        """∂²V/∂x² of the fitted value: (B, d, d). For an option, its gammas."""
+        return self._evaluate(derivatives.hessian, (self._equation.continuous_dim,) * 2, point, regime)
+
+    def sensitivity(self, *point_and_name: Any, regime: Any = None) -> Any:
+        """`sensitivity(t, x, "t")` is ∂V/∂t of the fitted value: (B,). For an option, its theta."""
+        if not self._equation.timed:
+            raise InputError("This value depends on the states alone: use gradient(x).")
+        if not point_and_name or not isinstance(name := point_and_name[-1], str) or name != "t":
+            raise InputError('Call sensitivity(t, x, "t") for the time, or gradient(t, x) for the states.')
+        return self._evaluate(derivatives.theta, (), point_and_name[:-1], regime)
 
     @property
     def average_cost(self) -> float | None:
@@ -272,7 +296,7 @@ class Solution:
         return (low.numpy(), high.numpy()) if isinstance(x, np.ndarray) else (low, high)
 
     def _inside(self, z: Tensor) -> Tensor:
-        z = z.to(self._equation.device)
+        z = z.detach().to(self._equation.device)
         if not len(z) or self._outside(z).any():
             raise InputError("A simulation needs starting points inside the problem's domain.")
         return z
@@ -284,7 +308,7 @@ class Solution:
         model, max_steps = self._model_for(z), coerce("max_steps", max_steps, Count)
         rng = model.equation.rng(seed, "simulate")
         dt = coerce("dt", dt, Positive | None) or fitting_step(model.equation, model.actor, rng, max_steps)
-        return model, z, {"dt": dt, "max_steps": max_steps, "rng": rng, "stop": stop_rule(model.critic)}
+        return model, z, {"dt": dt, "max_steps": max_steps, "rng": rng}
 
     @_as_solved
     def simulate(
@@ -295,28 +319,47 @@ class Solution:
         max_steps: int = 20_000,
         seed: int = 0,
         regime: Any = None,
+        policy: Callable[..., Any] | None = None,
+        problem: AnyProblem | None = None,
     ) -> Simulation:
         """The cost of following the policy from each point, with its standard error and its time step's bias.
 
-        With `ergodic`, that cost is the long-run average.
+        With `ergodic`, that cost is the long-run average. Your own `policy`, or another `problem`, takes the place of
+        the solution's, on the same random numbers. `difference` is then the `policy`'s mean less the learned one's in
+        the same problem, or with no `policy`, the mean in that `problem` less the mean in the solution's own.
         """
         paths = coerce("paths", paths, AtLeastTwo)
         model, starts, settings = self._starts(point, paths, dt, max_steps, seed, regime)
-        run = corrected(model.equation, model.actor, starts, paths=paths, critic=model.critic, **settings)
+        *others, loop = closed_loops(model, starts, policy, problem)
+        settings |= {"paths": paths, "critic": model.critic, "common": True}
+        if others:
+            return _like(point[-1], compared(others[-1], loop, starts=starts, **settings))
+        run = corrected(loop.equation, loop.policy, starts, stop=loop.stop, **settings)
         with torch.no_grad():
             run = in_the_long_run(model.equation, run, model.critic(starts)) if model.critic.long_run else run
         return _like(point[-1], run)
 
     @_as_solved
     def paths(
-        self, *point: Any, dt: float | None = None, max_steps: int = 5000, seed: int = 0, regime: Any = None
+        self,
+        *point: Any,
+        dt: float | None = None,
+        max_steps: int = 5000,
+        seed: int = 0,
+        regime: Any = None,
+        policy: Callable[..., Any] | None = None,
+        problem: AnyProblem | None = None,
     ) -> Paths:
-        """One controlled path from each point, of at most `max_steps` steps."""
+        """One controlled path from each point, of at most `max_steps` steps.
+
+        With your own `policy`, or in another `problem`, the same `seed` gives the same noise.
+        """
         model, starts, settings = self._starts(point, 1, dt, max_steps, seed, regime)
         equation = model.equation
         steps = min(max_steps, equation.span / settings["dt"]) if equation.timed else min(max_steps, 200)
         _require_at_most(steps * len(starts) * (equation.dim + equation.actions.dim), MOST_NUMBERS, "numbers to hold")
-        paths = sample_paths(equation, model.actor, starts, **settings)
+        loop = closed_loops(model, starts, policy, problem)[-1]
+        paths = sample_paths(loop.equation, loop.policy, starts, stop=loop.stop, **settings)
         if equation.regimes:
             paths = replace(paths, states=paths.states[..., :-1], regimes=paths.states[..., -1].long())
         return _like(point[-1], paths)

@@ -14,7 +14,7 @@ from hjb_ac.solvers.descent.jia_zhou import action_variance
 from hjb_ac.storage.folder import FORMAT_VERSION
 from hjb_ac.verify.agreement import agreement
 from hjb_ac.verify.check import Verdict, check
-from hjb_ac.verify.errors import final_errors, interval_figures, start_interval
+from hjb_ac.verify.errors import final_errors, interval_figures, simulated_cost, start_interval
 from hjb_ac.verify.utility import LONGEST, compare_controls, stable_steps
 
 
@@ -58,11 +58,12 @@ def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = Non
         summary |= {} if exact is None else {"average_cost_exact": exact}
     if (variance := action_variance(actor, equation.sample(1024, equation.rng(seed, "spread")))) is not None:
         summary["action_variance"] = variance.mean(0).tolist()
+    name = "mean_utility" if equation.sign < 0 else "mean_cost"
     if isinstance(equation, HorizonEquation) and _comparable(equation, model):
         # Seed 0 always: runs of one problem are then compared on the same paths too.
         paths = equation.dimension.compared(settings["utility_paths"])
         comparison = compare_controls(equation, actor, paths=paths, seed=0)
-        controls, name = comparison["controls"], "mean_utility" if equation.sign < 0 else "mean_cost"
+        controls = comparison["controls"]
         summary |= {name: controls["learned"]["mean"], f"{name}_se": controls["learned"]["se"]}
         if optimal := controls.get("optimal"):
             summary["optimality_gap"] = -equation.sign * optimal["difference"]
@@ -76,6 +77,9 @@ def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = Non
         summary |= {"value_error": verdict.value_error, "regret": verdict.regret, "check": verdict.to_dict()}
         summary |= {"average_cost_error": verdict.average_error} if equation.ergodic else {}
         summary |= {} if verdict.ok else {"advice": advice(model, state)}
+        wanted = settings["utility_paths"] and name not in summary and not critic.long_run
+        if wanted and "critic_re" not in summary and (found := simulated_cost(actor, critic, seed)):
+            summary[name], summary[f"{name}_se"] = found
         summary |= interval_figures(actor, critic, verdict, settings["interval_points"], seed)
         summary |= start_interval(actor, critic, verdict, seed) if settings["interval_points"] else {}
     if ending := outcome(state):

@@ -171,7 +171,7 @@ def _steady(forms: Forms, time: float) -> tuple[Array, float]:
 
 def _marks(equation: Equation, z: Tensor) -> Tensor:
     """Where the tables are read: the time and the regime, (B, 2)."""
-    return torch.stack([equation.time(z), z[:, -1] * bool(equation.regimes)], 1)
+    return torch.stack([equation.time(z), z[:, -1].detach() * bool(equation.regimes)], 1)
 
 
 def _lifted(equation: Equation, z: Tensor) -> Tensor:
@@ -187,7 +187,7 @@ def _table(times: Array, values: Array) -> Spline:
 def _product(equation: Equation, table: Spline | Tensor, z: Tensor, y: Tensor) -> Tensor:
     """y (B, r) times the matrix (r, c) of each point's time and regime. With no horizon the table is (n, r, c)."""
     if isinstance(table, Spline):
-        return (y[:, None] @ table(_marks(equation, z.detach())).unflatten(1, (y.shape[1], -1)))[:, 0]
+        return (y[:, None] @ table(_marks(equation, z)).unflatten(1, (y.shape[1], -1)))[:, 0]
     return (y @ table).gather(0, regime_of(z, len(table))[None, :, None].expand(1, -1, table.shape[2]))[0]
 
 
@@ -230,7 +230,7 @@ class LinearPolicy:
     search: Search
 
     def act(self, equation: Equation, critic: QuadraticCritic | None, z: Tensor, *, unrolled: bool = False) -> Tensor:
-        return z[:, :0] if self.gains is None else _product(equation, self.gains, z, _lifted(equation, z))
+        return z[:, :0] if self.gains is None else _product(equation, self.gains, z.detach(), _lifted(equation, z))
 
 
 def _for_ever(equation: Equation, forms: Forms, search: Search) -> tuple[QuadraticCritic, LinearPolicy]:

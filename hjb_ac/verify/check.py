@@ -162,7 +162,10 @@ def _follow(
     fine, coarse = run.mean[len(traced) :].view(2, COPIES, -1).mean(1)
     noise = run.standard_error[len(traced) :].view(2, COPIES, -1)[0].norm(dim=0) / COPIES
     # Euler's bias is of order dt, so it is near the change.
-    table = {"simulated": fine, "half_width": 3 * noise + (coarse - fine).abs()}
+    bias = (coarse - fine).abs()
+    if critic.long_run:  # most of it is then the average's, which all starts share and together show better
+        bias = bias.clamp_min((coarse - fine).mean().abs())
+    table = {"simulated": fine, "half_width": 3 * noise + bias}
     table = {"critic": equation.sign * critic(starts).double()} | table
     return integrate(actor, trail, len(traced), searched, rng), table, trail
 

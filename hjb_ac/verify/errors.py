@@ -14,11 +14,13 @@ from hjb_ac.common.tensors import Rng
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.equation import Equation
 from hjb_ac.networks.pair import Actor, Critic
-from hjb_ac.verify.check import Verdict
+from hjb_ac.verify.check import LEFTOVER, MAX_STEPS, Verdict
 from hjb_ac.verify.interval import interval
-from hjb_ac.verify.simulation import rough_step, visits
+from hjb_ac.verify.simulation import rough_step, simulate, stop_rule, visits
 
 VISITED_POINTS = 16384
+SIMULATED_STARTS = 256  # of two paths each: few, as the critic takes out most of their noise
+MOST_CAPPED = 0.05  # beyond that weight of unfinished paths, a simulation mostly repeats the critic
 
 
 def _measure(actor: Actor, critic: Critic, draw: Callable[[int, Rng], Tensor], n: int, rng: Rng) -> dict[str, float]:
@@ -126,6 +128,8 @@ def final_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, f
         center, span = domain.center[None], max(span, inner.get("range", 0.0))
         if span and domain.contains(center).all() and (exact := equation.exact("value", center)) is not None:
             errors["center_error"] = float((equation.sign * critic(center) - exact).abs()) / span
+        if domain.contains(center).all():
+            errors["start_value"] = float(equation.reported(critic(center)))
     else:
         errors |= _start_figures(critic)
     return errors
@@ -147,6 +151,30 @@ def interval_figures(actor: Actor, critic: Critic, verdict: Verdict, n: int, see
 
 
 @torch.no_grad()
+@torch.no_grad()
+def simulated_cost(actor: Actor, critic: Critic, seed: int) -> tuple[float, float] | None:
+    """The policy's cost from the start law, in the user's sign, and its standard error: E[Q] + E[cost − Q]."""
+    equation, rng = critic.equation, critic.equation.rng(seed, "cost")
+    starts, dt = equation.starts(equation.fewer(VISITED_POINTS), rng), rough_step(equation, actor, rng, 1)
+    values, few = equation.sign * critic(starts).double(), starts[:SIMULATED_STARTS]
+    run = simulate(
+        equation,
+        actor,
+        few,
+        paths=2,
+        dt=dt,
+        max_steps=MAX_STEPS,
+        rng=rng,
+        critic=critic,
+        adaptive=True,
+        leftover=LEFTOVER,
+        stop=stop_rule(critic),
+    )
+    parts = values, run.mean - values[: len(few)]
+    mean, variance = sum(part.mean() for part in parts), sum(part.var() / len(part) for part in parts)
+    return (float(mean), float(variance) ** 0.5) if run.capped_weight < MOST_CAPPED else None
+
+
 def start_interval(actor: Actor, critic: Critic, verdict: Verdict, seed: int) -> dict[str, list[float]]:
     """The interval at the mean start, in the user's sign."""
     equation = critic.equation

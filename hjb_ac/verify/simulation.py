@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.calculus.autodiff import value_and_gradient
+from hjb_ac.common.aligned import Aligned
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.model.stepper import Step
@@ -31,6 +32,7 @@ class Simulation:
     """Mean cost (or reward) from each start and its standard error, both (P,), and the share of capped paths.
 
     `bias` (P,) estimates how far the time step has moved the mean. It is as noisy as half a standard error.
+    With another policy or problem, `difference` (P,) is what that adds to the mean, with its own standard error.
     """
 
     mean: Tensor
@@ -38,6 +40,8 @@ class Simulation:
     capped_share: float
     capped_weight: float  # that share, with each path weighted by its discount factor at the cap
     bias: Tensor | None = None
+    difference: Tensor | None = None
+    difference_error: Tensor | None = None
 
 
 @dataclass
@@ -120,6 +124,8 @@ def simulate(
     leftover: float = 0.0,
     trail: Follower | None = None,
     stop: Stop | None = None,
+    common: bool = False,
+    each: Tensor | None = None,
 ) -> Simulation:
     """Estimate Vᵘ at `starts` (P, D), in the user's sign. A path capped at `max_steps` is paid the critic, or ḡ.
 
@@ -129,9 +135,10 @@ def simulate(
     by `stretch`, a number or (P,). With `leftover`, steps on a domain lengthen as the discounted share of the paths
     still running falls, and those are capped when it is below `leftover`. Endless paths do so one by one.
     Where `stop` holds, a path ends and is paid ψ. If Q is relative, paths are paid it at the rate of forgetting.
+    With `common`, a path's noise does not depend on when the others end. `each` (P·paths,) gets every path's cost.
     """
     total, margin = len(starts) * paths, BOUNDARY_SHIFT * math.sqrt(dt) * (shift or adaptive)
-    stretch = torch.ones_like(starts[:, 0]) * stretch
+    stretch, aligned = torch.ones_like(starts[:, 0]) * stretch, Aligned(rng) if common else None
     room, begun, capped = max(256, min(POOL, (1 << 21) // equation.dim)), 0, starts.new_zeros(2, dtype=torch.float64)
     sums = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device)
     # A pool of running paths, refilled as they end: the point, and the path's number, cost, discount and steps.
@@ -148,7 +155,9 @@ def simulate(
         own = stretch[number.long() // paths] if adaptive else None
         if own is not None:
             own = own * equation.lengthening(discount, total if leftover and begun == total else None).to(own.dtype)
-        ahead, step, surprise, ended, pushes = _euler(equation, z, a, dt, rng, margin, own, critic)
+        if aligned is not None:
+            aligned.at(number.long(), steps.long())
+        ahead, step, surprise, ended, pushes = _euler(equation, z, a, dt, aligned or rng, margin, own, critic)
         if stop is not None:
             halted = stop(z, a) & (number >= (trail.paths if trail else 0))
             ahead, step, surprise = z.where(halted[:, None], ahead), step * ~halted, surprise * ~halted
@@ -188,6 +197,8 @@ def simulate(
         if critic is not None and cut.any():
             payoff = critic(ahead[gone]).where(cut, payoff)
         totals = cost[gone] + discount[gone] * payoff
+        if each is not None:
+            each[number[gone].long()] = totals
         sums.index_add_(1, number[gone].long() // paths, torch.stack([totals, totals * totals]))
         z, ledger = ahead.index_select(0, kept), ledger.index_select(0, kept)
     mean = sums[0] / paths
@@ -195,11 +206,13 @@ def simulate(
     return Simulation(equation.sign * mean, (variance / paths).sqrt(), *(capped / total).tolist())
 
 
-def corrected(equation: Equation, policy: Policy, starts: Tensor, *, paths: int, **settings: Any) -> Simulation:
+def corrected(
+    equation: Equation, policy: Policy, starts: Tensor, *, paths: int, each: Tensor | None = None, **settings: Any
+) -> Simulation:
     """`simulate` with adaptive steps, and the bias that is left. That is of order dt: a third of the change by 4dt."""
     fine, coarse = (
-        simulate(equation, policy, starts, paths=paths, adaptive=True, stretch=stretch, **settings)
-        for stretch in (1, COARSE)
+        simulate(equation, policy, starts, paths=paths, adaptive=True, stretch=stretch, each=kept, **settings)
+        for stretch, kept in ((1, each), (COARSE, None))
     )
     return replace(fine, bias=(coarse.mean - fine.mean) / (COARSE - 1))
 
