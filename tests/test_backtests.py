@@ -122,7 +122,10 @@ def test_what_does_not_fit_is_refused(steered, given, message):
 
 
 @pytest.mark.slow
-def test_the_manuals_examples_run():
+def test_the_manuals_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = {"hjb": hjb, "Heater": example("heater", "Heater")}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "using.md").read_text(), re.S):
-        exec(code, found := {"hjb": hjb, "Heater": example("heater", "Heater")})
-        assert found["run"].difference > 0 if "run" in found else found["delta"] < 0 < found["gamma"]
+        exec(code, found)
+    assert found["delta"] < 0 < found["gamma"] and found["run"].difference > 0 and found["report"].ok
+    assert found["action"].item() == pytest.approx(found["solution"].policy(0.5, [18.0]).item(), abs=0.05)

@@ -22,8 +22,10 @@ from hjb_ac.model.problem import AnyProblem
 from hjb_ac.runs import derivatives
 from hjb_ac.runs.backtest import closed_loops, compared
 from hjb_ac.runs.build import Model, widened
+from hjb_ac.runs.distil import Exported
 from hjb_ac.runs.export import export_policy
 from hjb_ac.runs.goal import kept_verdict
+from hjb_ac.runs.onnx_export import export_onnx
 from hjb_ac.runs.summary import summarise
 from hjb_ac.solvers.stationary import stationary
 from hjb_ac.storage import folder as files
@@ -377,15 +379,20 @@ class Solution:
         return figure
 
     @_as_solved
-    def export(self, path: str | Path) -> None:
+    def export(self, path: str | Path) -> Exported | None:
         """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works.
 
         With a `stopping_cost`, that module returns the pair of `policy` and `stop`. With regimes it takes them last,
         as (B,) integers.
+
+        A path that ends in .onnx gets a small graph for ONNX Runtime instead, and the result says what that loses.
         """
         if self._equation.stops and not self._state["trainer"]["step"]:
             raise InputError("This solution is untrained, so it has no stopping rule to export: leave out max_steps=0.")
+        if isinstance(path, str | Path) and Path(path).suffix.lower() == ".onnx":
+            return export_onnx(self._model, Path(path).expanduser())
         export_policy(self._model, path)
+        return None
 
     @_as_solved
     def save(self, folder: str | Path) -> None:

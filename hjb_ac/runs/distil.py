@@ -1,0 +1,112 @@
+"""The smallest student that loses little against a solution's policy, and how much it loses."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_ac.common.tensors import Rng, in_blocks, robust_spread, typical
+from hjb_ac.model.equation import Policy
+from hjb_ac.runs.build import Model
+from hjb_ac.solvers.student import Student
+from hjb_ac.verify.check import LEFTOVER, MAX_STEPS
+from hjb_ac.verify.simulation import Stop, rough_step, simulate, stop_rule
+
+MOST_EXCESS = 1e-3
+LADDER = ((0, 0), (32, 1500), (64, 4000), (128, 10_000))  # widths and steps. The first student has no layers
+POINTS, TAUGHT_PATHS, JUDGED_PATHS = 40_000, 1024, 2048
+JITTER = 0.15  # of the states' spread: half of the points move so far, as the student's paths will stray
+NEARLY_LINEAR = 0.03  # an action's error, over its spread, up to which the gains alone are worth a simulation
+
+
+@dataclass(frozen=True)
+class Exported:
+    """What an exported policy loses against the solution's, as a share of the value, and that figure's standard error.
+
+    Both are 0 unless it is `distilled`.
+    """
+
+    distilled: bool
+    excess: float = 0.0
+    excess_error: float = 0.0
+
+    @property
+    def ok(self) -> bool:
+        return self.excess + self.excess_error < MOST_EXCESS
+
+
+def _lessons(model: Model, dt: float, rng: Rng) -> Tensor:
+    """Points (B, D) on and near the policy's paths. Those go on where it would stop, and so show both sides."""
+    equation, seen = model.equation, list[Tensor]()
+    starts = equation.starts(TAUGHT_PATHS, rng)
+
+    def keep(z: Tensor) -> None:
+        seen.append(z[rng.uniform(len(z)) < 0.25])
+
+    settings: dict[str, Any] = {"dt": dt, "max_steps": MAX_STEPS, "adaptive": True, "leftover": LEFTOVER}
+    # Steps of several lengths, or every path would be seen at the same few times.
+    simulate(
+        equation,
+        model.actor,
+        starts,
+        paths=1,
+        rng=rng,
+        observe=keep,
+        stretch=0.5 + rng.uniform(len(starts)),
+        **settings,
+    )
+    z = torch.cat(seen)
+    z = torch.cat([z[rng.integers(len(z), POINTS - POINTS // 8)], equation.starts(POINTS // 8, rng)])
+    states = slice(equation.first_state, equation.first_state + equation.continuous_dim)
+    moved, x = z.clone(), z[:, states]
+    moved[:, states] += JITTER * robust_spread(x) * rng.normal(*x.shape) * (rng.uniform(len(z), 1) < 0.5)
+    moved = equation.wrapped(equation.confine(moved))
+    z = moved.where((model.critic.covers(moved) & ~equation.has_left(moved))[:, None], z)
+    if (dates := equation.dates) is not None:
+        dated = rng.uniform(len(z)) < (0.5 if equation.actions.dim else 1.0)
+        z[:, 0] = dates.starts[dates.period(z[:, 0])].where(dated, z[:, 0])
+    return z[z.isfinite().all(1)]
+
+
+def _costs(model: Model, policy: Policy, stop: Stop | None, starts: Tensor, dt: float) -> Tensor:
+    """Of one path from each start, (B,), always on the same noise."""
+    equation, each = model.equation, starts.new_empty(len(starts), dtype=torch.float64)
+    settings: dict[str, Any] = {
+        "dt": dt,
+        "max_steps": MAX_STEPS,
+        "adaptive": True,
+        "leftover": LEFTOVER,
+        "common": True,
+    }
+    rng = equation.rng(model.config["seed"], "judged")
+    simulate(equation, policy, starts, paths=1, rng=rng, critic=model.critic, stop=stop, each=each, **settings)
+    return each
+
+
+@torch.no_grad()
+def distilled(model: Model) -> tuple[Student, Exported]:
+    equation, actor, stop = model.equation, model.actor, stop_rule(model.critic)
+    rng = equation.rng(model.config["seed"], "distil")
+    z = _lessons(model, dt := rough_step(equation, actor, rng, 1), rng)
+    a = in_blocks(actor, z)
+    z, a = z[known := a.isfinite().all(1)], a[known]
+    stops = torch.zeros_like(z[:, 0]) if stop is None else in_blocks(lambda z: stop(z, actor(z)), z)
+    starts = equation.starts(JUDGED_PATHS, rng)
+    own = _costs(model, actor, stop, starts, dt)
+    size = (abs(equation.average) * equation.span if model.critic.long_run else typical(own)) + 1e-300
+    tried: list[tuple[Student, Exported]] = []
+    for width, steps in LADDER:
+        student = Student(equation, z, a)
+        if width:
+            student.fit(z, a, stops, width, steps, rng)
+        elif equation.stops or a.numel() and typical((student(z)[0] - a) / student.unit) > NEARLY_LINEAR:
+            continue
+        rule: Stop | None = stop and (lambda z, _, own=student: own(z)[1])  # type: ignore[misc, assignment]
+        excess = (_costs(model, lambda z, own=student: own(z)[0], rule, starts, dt) - own) / size  # type: ignore[misc]
+        figures = (float(figure.nan_to_num(math.inf)) for figure in (excess.mean(), excess.std() / len(excess) ** 0.5))
+        tried.append((student, Exported(True, *figures)))
+        if tried[-1][1].ok:
+            break
+    return min(tried, key=lambda pair: pair[1].excess + pair[1].excess_error)

@@ -1,0 +1,151 @@
+"""The policy as a plain ONNX graph."""
+
+import logging
+import operator
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, fx, nn
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from hjb_ac.common.errors import AccuracyWarning, InputError
+from hjb_ac.common.tensors import CPU, GLOBAL_STATE
+from hjb_ac.model.equation import Equation
+from hjb_ac.runs.build import Model, copied, place
+from hjb_ac.runs.distil import MOST_EXCESS, Exported, distilled
+from hjb_ac.storage.folder import write_atomically
+
+FORMAT_VERSION = 1  # of the graph's inputs, outputs and metadata
+PRIME = 7919  # a batch's size that no other size is a multiple of
+
+
+class _Named(nn.Module):
+    """A policy of z, as one of any time, the states and any regime."""
+
+    def __init__(self, policy: nn.Module, equation: Equation):
+        super().__init__()
+        self.policy, self.equation = policy, equation
+
+    def forward(self, *given: Tensor) -> tuple[Tensor, ...]:
+        columns = [part if part.ndim == 2 else part[:, None].to(self.equation.dtype) for part in given]
+        found = self.policy(columns[0] if len(columns) == 1 else torch.cat(columns, 1))
+        return found if isinstance(found, tuple) else (found,)
+
+
+def _example(equation: Equation) -> dict[str, Tensor]:
+    z = equation.sample(equation.dim + equation.actions.dim + 11, equation.rng(0, ""))  # a size that no other axis has
+    parts = {"t": z[:, 0]} if equation.timed else {}
+    parts["x"] = equation.states(z)[:, : equation.continuous_dim]
+    parts |= {"regime": z[:, -1].long()} if equation.regimes else {}
+    return {name: part.clone(memory_format=torch.contiguous_format) for name, part in parts.items()}
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The converter talks of its own optional packages and of its future."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+class _WrittenOut(nn.Module):
+    """The same function as plain operations. That takes in what export cannot follow: autograd, and `len` of a batch.
+
+    It is traced on PRIME points, and every multiple of that number among the sizes is then made one of the batch's.
+    """
+
+    def __init__(self, module: nn.Module, example: list[Tensor]):
+        super().__init__()
+        rows = torch.arange(PRIME) % len(example[0])
+        self.traced = make_fx(lambda *given: module(*given))(*(part[rows] for part in example))
+        (graph := self.traced.graph).eliminate_dead_code()
+        nodes, last = list(graph.nodes), graph.find_nodes(op="placeholder")[-1]
+        with graph.inserting_after(last):
+            batch = graph.call_function(torch.ops.aten.sym_size.int, (last, 0))
+
+        def freed(n: Any) -> Any:
+            sized = type(n) is int and 0 < n < 1 << 40 and not n % PRIME
+            return graph.call_function(operator.mul, (batch, n // PRIME)) if sized else n
+
+        for node in nodes:
+            with graph.inserting_before(node):
+                node.args = fx.node.map_aggregate(node.args, freed)
+        self.traced.recompile()
+        torch.testing.assert_close(self(*example), module(*example), rtol=1e-3, atol=1e-3)
+
+    def forward(self, *given: Tensor) -> tuple[Tensor, ...]:
+        return tuple(self.traced(*given))
+
+
+def _proto(module: nn.Module, example: dict[str, Tensor], outputs: list[str]) -> Any:
+    batch = torch.export.Dim("batch")
+    shapes = (tuple({0: batch} for _ in example),)
+    # The converter would export too, but where the batch cannot vary it fixes its size in silence.
+    program = torch.export.export(module, tuple(example.values()), dynamic_shapes=shapes)
+    converted = torch.onnx.export(program, dynamic_shapes=shapes, verbose=False)
+    assert converted is not None
+    graph, names = converted.model.graph, [*example, *outputs]
+    for value in [*graph.initializers.values(), *(value for node in graph for value in node.outputs)]:
+        if value.name in names:  # a transpose is called t too
+            value.name = f"inner_{value.name}"
+    for value, name in zip([*graph.inputs, *graph.outputs], names, strict=True):
+        value.name = name
+    return converted.model_proto
+
+
+@torch.no_grad()
+def _converted(policy: nn.Module, equation: Equation, report: Exported) -> bytes:
+    from onnx.helper import set_model_props
+
+    module, example = _Named(policy.requires_grad_(False), equation).eval(), _example(equation)
+    outputs, proto = ["action", *["stop"] * equation.stops], None
+    if equation.constraints is None:
+        with suppress(RuntimeError):
+            proto = _proto(module, example, outputs)
+    proto = proto or _proto(_WrittenOut(module, [*example.values()]), example, outputs)
+    graph = proto.graph
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        part.ClearField("metadata_props")  # they hold the user's file paths
+    set_model_props(proto, {key: str(v) for key, v in ({"format_version": FORMAT_VERSION} | asdict(report)).items()})
+    return bytes(proto.SerializeToString())
+
+
+def export_onnx(model: Model, path: Path) -> Exported:
+    if not all(map(find_spec, ("onnx", "onnxscript"))):
+        raise InputError("Writing ONNX needs two more packages: pip install 'hjb_ac[onnx]'")
+    if not (model.equation.actions.dim or model.equation.stops):
+        raise InputError(f"{type(model.equation.problem).__name__} has no actions and never stops: there is no policy.")
+    if not path.parent.is_dir():
+        raise InputError(f"There is no folder {path.parent}: create it, or name another.")
+    model = place(copied(model), CPU)
+    plain = getattr(model.actor, "greedy", None) is None
+    policy, report = (model.actor, Exported(distilled=False)) if plain else distilled(model)
+    try:
+        with GLOBAL_STATE, _quietly():
+            content = _converted(policy, model.equation, report)
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error.__cause__ or error).strip().partition("\n")[0]
+        raise InputError(
+            f"The policy cannot be written as ONNX ({cause}). The graph holds the problem's constrain and "
+            "stopping_cost, and its dynamics at a Constrain: write those with plain torch operations."
+        ) from error
+    write_atomically(path, content)
+    if not report.ok:
+        warnings.warn(
+            f"The exported policy loses {report.excess:.1e} ± {report.excess_error:.0e} of the value, which may be "
+            f"over {MOST_EXCESS:g}. A .pt2 file keeps the policy exactly.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return report
