@@ -14,6 +14,7 @@ from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.long_run import LongRun, forgetting_of, unstable
 from hjb_ac.solvers.neural.networks import NeuralCritic
 from hjb_ac.solvers.neural.residuals import PROBE, Generator
+from hjb_ac.solvers.neural.sizes import MANY_STATES
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.verify.settling import APART, after, followed, settled
 
@@ -32,7 +33,8 @@ def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
             raise unstable(equation)
         return replace(critic, level=critic.level + critic.long_run.average / equation.discount, long_run=None)
     steps = math.ceil(FINER * found.relaxation / found.step)
-    h, z, looks = found.relaxation / steps, found.z[rng.integers(len(found.z), PATHS)], []
+    paths = PATHS // 2 if equation.state_dim >= MANY_STATES else PATHS  # there the fit's error is far the larger
+    h, z, looks = found.relaxation / steps, found.z[rng.integers(len(found.z), paths)], []
     z = after(equation, actor, z, APART * found.relaxation, h, rng)
     for _ in range(LOOKS):
         *_, last = followed(equation, actor, z, h, steps, rng)
@@ -46,6 +48,6 @@ def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
             rate = rate.index_add(0, rows, last.pushes[rows, faces] * walls.misses(value, z[rows], faces).detach() / h)
         looks.append(torch.stack([rate, seen.value]))
     each = torch.stack(looks).mean(0)
-    (average, level), (error, level_error) = each.mean(1).tolist(), (each.std(1) / PATHS**0.5).tolist()
+    (average, level), (error, level_error) = each.mean(1).tolist(), (each.std(1) / paths**0.5).tolist()
     long_run = LongRun(average + equation.discount * level, forgetting_of(found), error, level_error)
     return replace(critic, level=critic.level - level, long_run=long_run)

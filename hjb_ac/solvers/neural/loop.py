@@ -75,7 +75,7 @@ class ActorCritic:
             self.equation.parts
             and (equation := relative(self.equation, 1.0 if self.equation.reflection else TINY)).forgetting
         ):
-            policy = rivals[0].policy if rivals else equation.at_rest
+            policy = first_teacher(equation, greedy, rivals, shoots, self.rng)[0].policy  # one at rest may be unstable
             found = settled(equation, policy, self.rng, FIRST_WAIT * equation.span)
             self.equation = equation if found is None else equation.about(0.0, forgetting_of(found))
         teacher, course, tame = first_teacher(self.equation, greedy, rivals, shoots, self.rng)
