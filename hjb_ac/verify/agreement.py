@@ -27,7 +27,9 @@ def agreement(actor: Actor, critic: Critic, *, points: int, paths: int, dt: floa
         settings: dict[str, Any] = {"dt": dt, "max_steps": MAX_STEPS, "rng": equation.rng(seed, "agreement paths")}
         settings["stop"] = stop_rule(critic)
         if mode == "plain":
-            run = simulate(equation, actor, starts, paths=paths, critic=critic if critic.long_run else None, **settings)
+            run = simulate(
+                equation, actor, starts, paths=paths, critic=critic if equation.forgetting else None, **settings
+            )
         else:
             run = corrected(equation, actor, starts, paths=max(2, paths // FEWER), critic=critic, **settings)
         gaps = {} if exact is None else {"e1": exact - run.mean, "e2": exact - learned}
