@@ -119,7 +119,7 @@ def test_the_grid_and_the_networks_agree_within_their_estimated_errors(name):
     rng = equation.rng(0, "test")
     with torch.no_grad():
         z = visits(equation, actor, 8192, dt=rough_step(equation, actor, rng, 2), steps=100, rng=rng)
-        ours, theirs = grid._model.critic(z), neural._model.critic(z)
+        ours, theirs = (each._equation.reported(each._model.critic(z)) for each in (grid, neural))
     gap, doubt = float((ours - theirs).norm() / ours.norm()), grid.check().value_error + neural.check().value_error
     print(f"{name}: {gap:.1e} apart, with estimated errors of {doubt:.1e} in all")
     assert gap < min(0.03, 3 * doubt + 1e-4)

@@ -1,6 +1,7 @@
 """The average cost and the constant of a relative critic, from a last simulation of the long run.
 
 The average is the long-run mean of 𝓛Q + c whatever Q is, and with a good Q that has little noise.
+Q's own drift has the mean 0 and follows Q closely, so it is a control variate for Q's mean.
 """
 
 import math
@@ -39,15 +40,17 @@ def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
     for _ in range(LOOKS):
         *_, last = followed(equation, actor, z, h, steps, rng)
         z = last.ahead
-        seen = Generator(equation, actor, critic.frame.unit, rng, step=PROBE * NARROW)(
-            value, z, state.policy.act(equation, critic, z)
-        )
-        rate = seen.error
+        a = state.policy.act(equation, critic, z)
+        seen = Generator(equation, actor, critic.frame.unit, rng, step=PROBE * NARROW)(value, z, a)
+        rate, paid = seen.error, equation.cost(z, a)
         if (walls := equation.reflection) is not None and last.pushes is not None:
             rows, faces = last.pushes.nonzero().T
             rate = rate.index_add(0, rows, last.pushes[rows, faces] * walls.misses(value, z[rows], faces).detach() / h)
-        looks.append(torch.stack([rate, seen.value]))
-    each = torch.stack(looks).mean(0)
+            paid = paid + last.pushes @ walls.costs / h
+        looks.append(torch.stack([rate, seen.value, rate + equation.discount * seen.value - paid]))
+    rates, values, drifts = torch.stack(looks).mean(0)
+    slope = (torch.stack([values, drifts]).cov()[0, 1] / drifts.var()).nan_to_num(0, 0, 0)
+    each = torch.stack([rates, values - slope * drifts])
     (average, level), (error, level_error) = each.mean(1).tolist(), (each.std(1) / paths**0.5).tolist()
     long_run = LongRun(average + equation.discount * level, forgetting_of(found), error, level_error)
     return replace(critic, level=critic.level - level, long_run=long_run)
