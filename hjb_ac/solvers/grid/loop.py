@@ -111,6 +111,14 @@ class GridSolver:
         return not (self._refinement_error > max(self.aim, self.state.layout.truncation) / 1.1 and self._refinable)
 
     @property
+    def _diverges(self) -> bool:
+        """Whether a lone state's changes grow, as when coarse cells have hidden the effect of its ends."""
+        if self.state is None or self.state.strict or self.which or self.levels < 3:
+            return False
+        earlier, later = torch.stack(self.state.values[-3:]).diff(dim=0).norm(dim=1)
+        return bool(later > earlier)
+
+    @property
     def _refinement_error(self) -> float:
         """What further grids would add, if the changes go on falling as the last ones did."""
         assert self.state is not None
@@ -150,12 +158,12 @@ class GridSolver:
             state.layout, rough = completed(equation, state.layout, first, allowed, equation.rng(self.seed, "ends"))
         layout, table = state.layout, self._solve(level, rough)
         self.latest, state.monotone = table, table.monotone
-        if level == 2 and layout.truncation > self.aim / 3:
+        if level == 2 and layout.truncation > self.aim / 3 or self._diverges:
             again = truncation(equation, layout, table)
-            state.layout = replace(layout, truncation=again * min(1.0, again / layout.truncation))
+            state.layout = replace(layout, truncation=again * min(1.0, again / (layout.truncation + 1e-300)))
             bearable = self.tolerance or max(self.aim, REACHABLE * self._refinement_error)
             if state.layout.truncation > bearable and not state.strict:
-                self.state = Refinement(replace(layout, cells=survey_cells(equation)), strict=True)
+                self.state = Refinement(replace(state.layout, cells=survey_cells(equation)), strict=True)
                 return self._answer(table)
         state.values.append(values_at(equation, table, layout.points))
         state.extrapolated.append(state.values[-1])

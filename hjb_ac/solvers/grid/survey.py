@@ -377,9 +377,11 @@ def completed(
     equation: Equation, layout: Layout, solved: Solved, allowed: tuple[float, float], rng: Rng
 ) -> tuple[Layout, Table]:
     """With the cells that each axis needs, and ends whose effect is `allowed`: at once, or after they were moved."""
-    tried = []
+    tried: list[tuple[Layout, Solved]] = []
     for left in reversed(range(MOST_WIDENINGS * equation.path_sampled)):
-        layout = replace(layout, truncation=truncation(equation, layout, solved.table))
+        found = truncation(equation, layout, solved.table)
+        hidden = not tried and found < allowed[0] < layout.truncation  # only a finer grid has shown it
+        layout = layout if hidden else replace(layout, truncation=found)
         tried.append((layout, solved))
         stuck = len(tried) > 2 and not layout.truncation < tried[-3][0].truncation / 2
         if layout.truncation < max(allowed[: len(tried)]) or not left or stuck:
@@ -387,7 +389,7 @@ def completed(
             break
         # To tell the ends apart is dear. Moving all costs few cells, but for the even ones of a logarithm.
         dear = equation.actions.dim and equation.continuous_dim > 1 and len(tried) == 1
-        blindly = dear and all(axis.floor is None for axis in layout.axes)
+        blindly = hidden or dear and all(axis.floor is None for axis in layout.axes)
         moving = np.ones((equation.dim, 2)) if blindly else _culprits(equation, layout, solved.table)
         layout = _regraded(equation, layout, solved, _wider_ends(layout, moving), rng)
         solved = solve(equation, layout, layout.nodes(), solved.table)
