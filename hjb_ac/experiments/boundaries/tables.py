@@ -34,7 +34,10 @@ def boundaries(results: Results, title: str) -> Table:
         methods = " and ".join(sorted({run.get("method", {}).get("name", "descent") for run in runs}))
         error = worst([_error(results, name, case) for name in runs_of(key)], ".1e")
         row: list[Cell] = [case.label, methods, marked(error, case.target) if case.target else error]
-        row += [Number(case.target, ".0e"), worst([run.get("value_error") for run in runs], ".1e")]
+        row += [
+            Number(case.target, ".0e") if case.target else None,
+            worst([run.get("value_error") for run in runs], ".1e"),
+        ]
         row.append(marked(worst([run["train_seconds"] for run in runs], ".0f"), UNITS * UNIT))
         row.append(worst([run.get("check_seconds") for run in runs], ".0f"))
         rows.append([*row, f"{sum(run.get('check', {}).get('ok', False) for run in runs)} of {len(runs)}"])

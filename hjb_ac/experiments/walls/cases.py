@@ -20,7 +20,7 @@ QUADRATIC, DISCOUNTED = "problem.service=quadratic", "problem.discount=0.1"
 CASES = {
     "household": Case("Household", "problem=household", 1e-4, 0.2),
     "diffusing": Case("Household with a diffusing income", "problem=diffusing_household", 1e-3, 1),
-    "household_neural": Case("Household, by `recipe=neural`", "problem=household recipe=neural", 2e-3, 3),
+    "household_neural": Case("Household, by recipe=neural", "problem=household recipe=neural", 2e-3, 3),
     "put": Case("American put with two regimes", "problem=regime_put", 1e-4, 0.2),
     "linear": Case("One queue, linear cost, average", "problem=queues", 1e-4, 0.2),
     "linear_discounted": Case("The same, discounted", f"problem=queues {DISCOUNTED}", 1e-4, 0.2),

@@ -45,7 +45,7 @@ def walls(results: Results, title: str) -> Table:
         value, estimate = (worst([run.get(name) for run in runs], ".1e") for name in (VALUE, "value_error"))
         average, doubt = (worst([*column], ".1e") for column in zip(*map(_average_errors, runs), strict=True))
         ergodic = "average_cost" in runs[0]
-        errors = [value, marked(average, case.target)] if ergodic else [marked(value, case.target), average]
+        errors = [value, marked(average, case.target)] if ergodic else [marked(value, case.target), None]
         row: list[Cell] = [case.label, methods, *errors, Number(case.target, ".0e"), doubt if ergodic else estimate]
         row += [marked(worst([run["train_seconds"] for run in runs], ".0f"), case.units * UNIT)]
         row += [Number(case.units * UNIT, ".0f")]
