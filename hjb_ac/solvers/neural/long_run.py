@@ -9,9 +9,11 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
+from hjb_ac.calculus.autodiff import Function
 from hjb_ac.common.tensors import Rng
-from hjb_ac.model.equation import Equation
+from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.long_run import LongRun, forgetting_of, unstable
 from hjb_ac.solvers.neural.networks import NeuralCritic
 from hjb_ac.solvers.neural.residuals import PROBE, Generator
@@ -22,6 +24,26 @@ from hjb_ac.verify.settling import APART, after, followed, settled
 PATHS, LOOKS = 2048, 12  # each is looked at so many times, a relaxation time apart
 NARROW = 0.1  # of the usual probes, whose bias would be the average's
 FINER = 2  # times the steps of paths that only find the right places
+SHORTER, SHORT_STEPS = (4, 16, 64), 10  # before a look beside walls, as Q errs in layers thinner than a usual step
+
+
+def _at_walls(
+    equation: Equation, policy: Policy, value: Function, z: Tensor, h: float, rng: Rng
+) -> tuple[Tensor, Tensor, Tensor]:
+    """z (B, d) after ever shorter steps. Over the shortest, the rates (B,) of pushes times misses and times costs."""
+    missed = charged = torch.zeros_like(z[:, 0])
+    if (walls := equation.reflection) is None:
+        return z, missed, charged
+    for factor in SHORTER[:-1]:
+        *_, last = followed(equation, policy, z, h / factor, SHORT_STEPS, rng)
+        z = last.ahead
+    for step in followed(equation, policy, z, short := h / SHORTER[-1], SHORT_STEPS, rng):
+        assert step.pushes is not None
+        z, rates = step.ahead, step.pushes / (SHORT_STEPS * short)
+        rows, faces = rates.nonzero().T
+        missed = missed.index_add(0, rows, rates[rows, faces] * walls.misses(value, z[rows], faces).detach())
+        charged = charged + rates @ walls.costs
+    return z, missed, charged
 
 
 def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
@@ -39,14 +61,10 @@ def centred(equation: Equation, state: State, rng: Rng) -> NeuralCritic:
     z = after(equation, actor, z, APART * found.relaxation, h, rng)
     for _ in range(LOOKS):
         *_, last = followed(equation, actor, z, h, steps, rng)
-        z = last.ahead
+        z, missed, charged = _at_walls(equation, actor, value, last.ahead, h, rng)
         a = state.policy.act(equation, critic, z)
         seen = Generator(equation, actor, critic.frame.unit, rng, step=PROBE * NARROW)(value, z, a)
-        rate, paid = seen.error, equation.cost(z, a)
-        if (walls := equation.reflection) is not None and last.pushes is not None:
-            rows, faces = last.pushes.nonzero().T
-            rate = rate.index_add(0, rows, last.pushes[rows, faces] * walls.misses(value, z[rows], faces).detach() / h)
-            paid = paid + last.pushes @ walls.costs / h
+        rate, paid = seen.error + missed, equation.cost(z, a) + charged
         looks.append(torch.stack([rate, seen.value, rate + equation.discount * seen.value - paid]))
     rates, values, drifts = torch.stack(looks).mean(0)
     slope = (torch.stack([values, drifts]).cov()[0, 1] / drifts.var()).nan_to_num(0, 0, 0)
