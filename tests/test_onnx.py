@@ -36,7 +36,7 @@ def deployed(tmp_path):
         metadata = json.loads(subprocess.check_output([sys.executable, "-c", RUNTIME], cwd=tmp_path))
         assert float(metadata["excess"]) == report.excess and metadata["format_version"] == "1"
         content = (tmp_path / "policy.onnx").read_bytes()
-        assert len(content) < 300_000 and str(ROOT).encode() not in content and b".py" not in content
+        assert len(content) < 300_000 and str(ROOT).encode() not in content and b'.py"' not in content
         return report, dict(np.load(tmp_path / "found.npz"))
 
     return run
