@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,8 +10,8 @@ from hjb_ac.common.tensors import Rng, in_blocks, robust_spread, typical
 from hjb_ac.model.equation import Policy
 from hjb_ac.runs.build import Model
 from hjb_ac.solvers.student import Student
-from hjb_ac.verify.check import LEFTOVER, MAX_STEPS
-from hjb_ac.verify.simulation import Stop, rough_step, simulate, stop_rule
+from hjb_ac.verify.check import quick_simulation
+from hjb_ac.verify.simulation import Stop, rough_step, stop_rule
 
 MOST_EXCESS = 1e-3
 LADDER = ((0, 0), (32, 1500), (64, 4000), (128, 10_000))  # widths and steps. The first student has no layers
@@ -45,18 +44,8 @@ def _lessons(model: Model, dt: float, rng: Rng) -> Tensor:
     def keep(z: Tensor) -> None:
         seen.append(z[rng.uniform(len(z)) < 0.25])
 
-    settings: dict[str, Any] = {"dt": dt, "max_steps": MAX_STEPS, "adaptive": True, "leftover": LEFTOVER}
-    # Steps of several lengths, or every path would be seen at the same few times.
-    simulate(
-        equation,
-        model.actor,
-        starts,
-        paths=1,
-        rng=rng,
-        observe=keep,
-        stretch=0.5 + rng.uniform(len(starts)),
-        **settings,
-    )
+    stretch = 0.5 + rng.uniform(len(starts))  # or every path would be seen at the same few times
+    quick_simulation(equation, model.actor, starts, paths=1, dt=dt, rng=rng, observe=keep, stretch=stretch)
     z = torch.cat(seen)
     z = torch.cat([z[rng.integers(len(z), POINTS - POINTS // 8)], equation.starts(POINTS // 8, rng)])
     states = slice(equation.first_state, equation.first_state + equation.continuous_dim)
@@ -73,15 +62,10 @@ def _lessons(model: Model, dt: float, rng: Rng) -> Tensor:
 def _costs(model: Model, policy: Policy, stop: Stop | None, starts: Tensor, dt: float) -> Tensor:
     """Of one path from each start, (B,), always on the same noise."""
     equation, each = model.equation, starts.new_empty(len(starts), dtype=torch.float64)
-    settings: dict[str, Any] = {
-        "dt": dt,
-        "max_steps": MAX_STEPS,
-        "adaptive": True,
-        "leftover": LEFTOVER,
-        "common": True,
-    }
     rng = equation.rng(model.config["seed"], "judged")
-    simulate(equation, policy, starts, paths=1, rng=rng, critic=model.critic, stop=stop, each=each, **settings)
+    quick_simulation(
+        equation, policy, starts, paths=1, dt=dt, rng=rng, critic=model.critic, stop=stop, common=True, each=each
+    )
     return each
 
 
@@ -92,7 +76,11 @@ def distilled(model: Model) -> tuple[Student, Exported]:
     z = _lessons(model, dt := rough_step(equation, actor, rng, 1), rng)
     a = in_blocks(actor, z)
     z, a = z[known := a.isfinite().all(1)], a[known]
-    stops = torch.zeros_like(z[:, 0]) if stop is None else in_blocks(lambda z: stop(z, actor(z)), z)
+    stops = (
+        torch.zeros_like(z[:, 0])
+        if stop is None
+        else in_blocks(lambda rows: stop(z[rows], a[rows]), torch.arange(len(z), device=z.device))
+    )
     starts = equation.starts(JUDGED_PATHS, rng)
     own = _costs(model, actor, stop, starts, dt)
     size = (abs(equation.average) * equation.span if model.critic.long_run else typical(own)) + 1e-300

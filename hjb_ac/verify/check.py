@@ -9,14 +9,14 @@ from torch import Tensor
 
 from hjb_ac.calculus.trace import as_jet, differentiate
 from hjb_ac.common.tensors import Rng, in_blocks, typical
-from hjb_ac.model.equation import Equation
+from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.model.problem import defines
 from hjb_ac.networks.operator import block_size, violation
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify import walls
 from hjb_ac.verify.dynkin import Integrals, PathBuffer, integrate
 from hjb_ac.verify.gains import action_gains
-from hjb_ac.verify.simulation import rough_step, sample_paths, simulate, stop_rule, visits
+from hjb_ac.verify.simulation import Simulation, rough_step, sample_paths, simulate, stop_rule, visits
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
 ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT, SLOPE_LIMIT = 0.05, 1.5, 0.005, 0.02, 0.1
@@ -143,6 +143,11 @@ def _telling(actor: Actor, critic: Critic, z: Tensor, values: Tensor, rng: Rng) 
     return chosen, chance[chosen].reciprocal() / chance[chosen].reciprocal().sum()
 
 
+def quick_simulation(equation: Equation, policy: Policy, starts: Tensor, **settings: Any) -> Simulation:
+    """`simulate` with adaptive steps, and without waiting for the last paths."""
+    return simulate(equation, policy, starts, max_steps=MAX_STEPS, adaptive=True, leftover=LEFTOVER, **settings)
+
+
 def _follow(
     actor: Actor, critic: Critic, traced: Tensor, starts: Tensor, dt: float, rng: Rng, sample: int
 ) -> tuple[Integrals, dict[str, Tensor], PathBuffer]:
@@ -156,9 +161,8 @@ def _follow(
     z = torch.cat([traced, starts.repeat(2 * COPIES, 1)])
     stretch = torch.ones_like(z[:, 0])
     stretch[-COPIES * len(starts) :] = 2
-    settings: dict[str, Any] = {"paths": paths, "dt": dt, "max_steps": MAX_STEPS, "leftover": LEFTOVER, "rng": rng}
-    settings["stop"] = stop_rule(critic)
-    run = simulate(equation, actor, z, critic=critic, adaptive=True, stretch=stretch, trail=trail, **settings)
+    settings: dict[str, Any] = {"paths": paths, "dt": dt, "rng": rng, "stop": stop_rule(critic)}
+    run = quick_simulation(equation, actor, z, critic=critic, stretch=stretch, trail=trail, **settings)
     fine, coarse = run.mean[len(traced) :].view(2, COPIES, -1).mean(1)
     noise = run.standard_error[len(traced) :].view(2, COPIES, -1)[0].norm(dim=0) / COPIES
     # Euler's bias is of order dt, so it is near the change.

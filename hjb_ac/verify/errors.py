@@ -14,9 +14,9 @@ from hjb_ac.common.tensors import Rng
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.equation import Equation
 from hjb_ac.networks.pair import Actor, Critic
-from hjb_ac.verify.check import LEFTOVER, MAX_STEPS, Verdict
+from hjb_ac.verify.check import Verdict, quick_simulation
 from hjb_ac.verify.interval import interval
-from hjb_ac.verify.simulation import rough_step, simulate, stop_rule, visits
+from hjb_ac.verify.simulation import rough_step, stop_rule, visits
 
 VISITED_POINTS = 16384
 SIMULATED_STARTS = 256  # of two paths each: few, as the critic takes out most of their noise
@@ -126,10 +126,11 @@ def final_errors(actor: Actor, critic: Critic, n: int, seed: int) -> dict[str, f
         inner = _measure(actor, critic, domain.interior, equation.fewer(max(1, n // 10)), rng)
         errors |= {f"{name}_interior": value for name, value in inner.items() if name.endswith("_re")}
         center, span = domain.center[None], max(span, inner.get("range", 0.0))
-        if span and domain.contains(center).all() and (exact := equation.exact("value", center)) is not None:
-            errors["center_error"] = float((equation.sign * critic(center) - exact).abs()) / span
         if domain.contains(center).all():
-            errors["start_value"] = float(equation.reported(critic(center)))
+            value = equation.reported(critic(center))
+            if span and (exact := equation.exact("value", center)) is not None:
+                errors["center_error"] = float((value - exact).abs()) / span
+            errors["start_value"] = float(value)
     else:
         errors |= _start_figures(critic)
     return errors
@@ -151,30 +152,18 @@ def interval_figures(actor: Actor, critic: Critic, verdict: Verdict, n: int, see
 
 
 @torch.no_grad()
-@torch.no_grad()
 def simulated_cost(actor: Actor, critic: Critic, seed: int) -> tuple[float, float] | None:
     """The policy's cost from the start law, in the user's sign, and its standard error: E[Q] + E[cost − Q]."""
     equation, rng = critic.equation, critic.equation.rng(seed, "cost")
     starts, dt = equation.starts(equation.fewer(VISITED_POINTS), rng), rough_step(equation, actor, rng, 1)
     values, few = equation.sign * critic(starts).double(), starts[:SIMULATED_STARTS]
-    run = simulate(
-        equation,
-        actor,
-        few,
-        paths=2,
-        dt=dt,
-        max_steps=MAX_STEPS,
-        rng=rng,
-        critic=critic,
-        adaptive=True,
-        leftover=LEFTOVER,
-        stop=stop_rule(critic),
-    )
+    run = quick_simulation(equation, actor, few, paths=2, dt=dt, rng=rng, critic=critic, stop=stop_rule(critic))
     parts = values, run.mean - values[: len(few)]
     mean, variance = sum(part.mean() for part in parts), sum(part.var() / len(part) for part in parts)
     return (float(mean), float(variance) ** 0.5) if run.capped_weight < MOST_CAPPED else None
 
 
+@torch.no_grad()
 def start_interval(actor: Actor, critic: Critic, verdict: Verdict, seed: int) -> dict[str, list[float]]:
     """The interval at the mean start, in the user's sign."""
     equation = critic.equation
