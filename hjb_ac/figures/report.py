@@ -54,10 +54,10 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     """Where to stop, over two coordinates of z with the others at their medians, or over one alone."""
     equation, rule = critic.equation, stop_rule(critic)
     assert rule is not None
-    rng = equation.rng(0, "report")
+    rng, d = equation.rng(0, "report"), equation.columns.states
     seen = visits(equation, actor, 1024, dt=rough_step(equation, actor, rng, 4), steps=50, rng=rng)
     low, middle, high = seen.quantile(seen.new_tensor([0.005, 0.5, 0.995]), 0)
-    names = ["$t$"] * equation.first_state + [f"$x_{{{i + 1}}}$" for i in range(equation.continuous_dim)] + ["regime"]
+    names = ["$t$"] * equation.first_state + [f"$x_{{{i + 1}}}$" for i in range(d)] + equation.columns.names
     if equation.timed:
         low[0], high[0] = 0, 0.999 * equation.span
     s = torch.linspace(0, 1, 60 if equation.dim < 30 else 30, dtype=seen.dtype, device=seen.device)
@@ -66,7 +66,7 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     z[:, first] = torch.lerp(low[first], high[first], across)
     if second is not None:
         # Against time all states move together, as the mean of a basket hardly follows any one of them.
-        moved = slice(1, 1 + equation.continuous_dim) if equation.timed and first == 0 else slice(second, second + 1)
+        moved = slice(1, 1 + d) if equation.timed and first == 0 else slice(second, second + 1)
         z[:, moved] = torch.lerp(low[moved], high[moved], up[:, None])
     if equation.dates is not None:  # each period shows the date that ends it
         z[:, 0] = equation.dates.ends[equation.dates.period(z[:, 0])]
@@ -77,7 +77,7 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     colors = ListedColormap(["white", ORANGE])
     image = shade.view(len(s), -1).cpu().numpy()
     axis.imshow(image, colors, aspect="auto", vmin=0, vmax=1, origin="lower", extent=extent)
-    together = ", the others alike" * (equation.timed and first == 0 and equation.continuous_dim > 1)
+    together = ", the others alike" * (equation.timed and first == 0 and d > 1)
     axis.set(title="Stopping region (shaded)", xlabel=names[first])
     axis.set(yticks=[]) if second is None else axis.set(ylabel=names[second] + together)
 
@@ -108,13 +108,13 @@ def _draw_law(axes: Any, equation: Equation, z: Tensor) -> None:
     """Of the first state and of the last, stacked by regime."""
     groups = [z[z[:, -1] == i] for i in range(equation.regimes)] or [z]
     labels = [f"regime {i}" for i in range(len(groups))]
-    for axis, state in zip(axes, dict.fromkeys((0, equation.continuous_dim - 1)), strict=False):
+    for axis, state in zip(axes, dict.fromkeys((0, equation.columns.states - 1)), strict=False):
         parts = [group[:, state].double().cpu().numpy() for group in groups]
         axis.hist(parts, 40, density=True, stacked=True, label=labels)
         axis.set(title="Long-run law", xlabel=f"$x_{{{state + 1}}}$", ylabel="density")
     if equation.regimes:
         axes[0].legend()
-    if equation.continuous_dim == 1:
+    if equation.columns.states == 1:
         axes[1].set_axis_off()
 
 

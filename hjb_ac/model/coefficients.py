@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -14,12 +15,12 @@ from hjb_ac.model.boundaries.constraining import Constrain, Constraints
 from hjb_ac.model.boundaries.periodic import Circles
 from hjb_ac.model.boundaries.reflecting import Reflect, Reflection
 from hjb_ac.model.boundaries.walls import Walls
-from hjb_ac.model.optional import boundaries_of, has_exit_cost, is_ergodic, reads_regime
+from hjb_ac.model.columns import Lifted
+from hjb_ac.model.optional import boundaries_of, has_exit_cost, is_ergodic
 from hjb_ac.model.problem import OF_STATES, AnyProblem, HorizonProblem, Problem, defines
-from hjb_ac.model.regimes import InAnyRegime, given_regime, lifted, padded
 from hjb_ac.model.sets import Domain, NoActions
 from hjb_ac.model.terms.dates import Dates
-from hjb_ac.model.validation.declared import declared_space, law_of
+from hjb_ac.model.validation.declared import columns_of, declared_space, law_of
 
 
 class Coefficients(ABC):
@@ -30,7 +31,7 @@ class Coefficients(ABC):
     loudness = 1.0  # the factor of the problem's own noise
     average = 0.0  # the long-run cost, if Q is relative to it: `cost` is then the excess over that
     dim: int  # of z
-    state_dim: int  # the regime counts, as the last
+    state_dim: int  # all of the `columns`
     region: Domain | None  # the set that x stays in
     exit: Domain | None  # the set that the process ends on leaving
     dates: Dates | None = None  # on which alone it may stop
@@ -46,10 +47,11 @@ class Coefficients(ABC):
             pin(self.problem, "states", law)
         self.actions: Domain = self.problem.actions
         space, timed = declared_space(problem), isinstance(problem, HorizonProblem)
-        self.continuous_dim, self.regimes = space.dim, int(problem.regimes) if reads_regime(problem) else 0
-        self.unpadded: dict[str, Callable[..., Any]] = {}  # with regimes, the functions whose shapes are the user's
-        if self.regimes:
-            space = lifted(space)
+        self.columns = columns = columns_of(problem)
+        self.continuous_dim, self.regimes = space.dim + len(columns.ranges), columns.regimes
+        self.unpadded: dict[str, Callable[..., Any]] = {}  # with further columns, the functions in the user's shapes
+        if columns.names:
+            space = columns.lifted(space)
             self._lift(timed)
         self.state_dim, self.dim, self.ergodic = space.dim, space.dim + timed, is_ergodic(problem)
         self.region, self.exit = (part and moved(part, dtype, device) for part in (space.region, space.exit))
@@ -80,15 +82,15 @@ class Coefficients(ABC):
 
     def _lift(self, timed: bool) -> None:
         problem, own = self.problem, copy.copy(self.problem)  # its methods must find one another as they were written
-        pin(problem, "states", InAnyRegime(problem.states, self.regimes))
-        if not callable(problem.regime_rates):
+        pin(problem, "states", Lifted(problem.states, self.columns))
+        if self.regimes and not callable(problem.regime_rates):
             table = torch.as_tensor(problem.regime_rates, dtype=self.dtype, device=self.device)
             pin(problem, "regime_rates", lambda *given: table.expand(len(given[-1]), -1, -1))
         for name in (*OF_STATES, "exact_value", "exact_policy"):
             if callable(function := getattr(own, name)) and self._has(name):
                 place = int(timed and name != "terminal_cost")
-                self.unpadded[name] = given_regime(function, place, self.regimes)
-                pin(problem, name, padded(name, self.unpadded[name], place))
+                self.unpadded[name] = self.columns.by_name(function, place)
+                pin(problem, name, self.columns.padded(name, self.unpadded[name], place))
 
     @abstractmethod
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self: ...
@@ -139,7 +141,7 @@ class Coefficients(ABC):
         )
         used = {"domain": self.path_sampled and self.exit is not None and "Absorb" not in kinds}
         used |= {"exercise_times": self.dates is not None, "a discount that varies": self.discount_varies}
-        used |= {"regimes": self.regimes > 0, "ergodic": self.ergodic}
+        used |= {"regimes": self.regimes > 0, "ergodic": self.ergodic, "parameter_ranges": bool(self.columns.ranges)}
         return kinds + [name for name, there in used.items() if there]
 
     @property
@@ -210,6 +212,13 @@ class Coefficients(ABC):
         """The same equation with another ḡ."""
         equation = copy.copy(self)
         pin(equation, "payoff", payoff)
+        return equation
+
+    def fixing(self, values: list[float]) -> Self:
+        """The same equation, with starts at these values of the parameters."""
+        equation, ranges = copy.copy(self), {name: (v, v) for name, v in zip(self.columns.ranges, values, strict=True)}
+        equation.problem = copy.copy(self.problem)
+        vars(equation.problem)["states"] = Lifted(self.problem.states.law, replace(self.columns, ranges=ranges))
         return equation
 
     def dynamics(self, z: Tensor, a: Tensor) -> tuple[Tensor, Diffusion]:

@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
@@ -13,8 +14,8 @@ from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.boundaries.absorbing import open_region
 from hjb_ac.model.boundaries.base import Boundary, Space
+from hjb_ac.model.columns import lists
 from hjb_ac.model.problem import OF_STATES, AnyProblem, HorizonProblem, Problem, defines
-from hjb_ac.model.regimes import lists_regime
 from hjb_ac.model.sets import Domain
 
 Kind = TypeVar("Kind", bound=AnyProblem)
@@ -58,8 +59,25 @@ def exercise_times_of(problem: AnyProblem) -> list[float] | None:
 
 def reads_regime(problem: AnyProblem) -> bool:
     """Without a method that lists `regime`, members of those names are the user's own."""
-    listed = any(lists_regime(getattr(problem, name)) for name in OF_STATES)
+    listed = any(lists(getattr(problem, name), "regime") for name in OF_STATES)
     return listed and problem.regimes is not None and not ignores_parts(problem)
+
+
+def further_arguments(problem: AnyProblem) -> set[str]:
+    """The names that its methods list after the arguments that every problem gets."""
+    found, base = set[str](), HorizonProblem if isinstance(problem, HorizonProblem) else Problem
+    for name in OF_STATES:
+        count = len(inspect.signature(usual if callable(usual := getattr(base, name)) else base.drift).parameters) - 1
+        with suppress(TypeError, ValueError):
+            found.update([*inspect.signature(getattr(problem, name)).parameters][count:])
+    return found
+
+
+def ranges_of(problem: AnyProblem) -> Mapping[str, Any]:
+    """Its `parameter_ranges`. Unless a method lists one of them, that member is the user's own."""
+    given = problem.parameter_ranges
+    ours = isinstance(given, Mapping) and not ignores_parts(problem) and further_arguments(problem) & given.keys()
+    return given if ours else {}
 
 
 def is_ergodic(problem: AnyProblem) -> bool:
@@ -69,10 +87,10 @@ def is_ergodic(problem: AnyProblem) -> bool:
     return bool(boundaries_of(problem)) or reads_regime(problem) or not (problem.domain.bounded or problem.discount)
 
 
-def takes(function: Callable[..., Tensor], count: int) -> bool:
-    """Whether it can be called with so many arguments."""
+def takes(function: Callable[..., Tensor], count: int, names: list[str]) -> bool:
+    """Whether it can be called with so many arguments, and with those of the `names` that it lists."""
     try:
-        inspect.signature(function).bind(*range(count), **({"regime": 0} if lists_regime(function) else {}))
+        inspect.signature(function).bind(*range(count), **{name: 0 for name in names if lists(function, name)})
     except (TypeError, ValueError):
         return False
     return True

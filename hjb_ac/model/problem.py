@@ -23,6 +23,9 @@ class Problem:
 
     With n `regimes`, `regime_rates` has the rates from row to column: (n, n), or a method of (x, a) that gives
     (B, n, n). Each method that lists `regime` then gets it by name, as (B,) integers.
+
+    `parameter_ranges` maps names to (low, high), and one solve covers all those values. Each method that lists such a
+    name gets it as (B,).
     """
 
     domain: Domain
@@ -32,6 +35,7 @@ class Problem:
     regimes: Any = None
     regime_rates: Any = None
     ergodic: Any = False
+    parameter_ranges: Any = None
     jumps: Distribution | None = None
     discount: Any = 0.0
     maximize: bool = False
@@ -101,6 +105,7 @@ class HorizonProblem:
     exercise_times: Sequence[float] | None = None
     regimes: Any = None
     regime_rates: Any = None
+    parameter_ranges: Any = None
     jumps: Distribution | None = None
     discount: Any = 0.0
     maximize: bool = False

@@ -13,7 +13,6 @@ from hjb_ac.common.tensors import Rng
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.equation import Equation, Policy, equation_of
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem
-from hjb_ac.model.regimes import given_regime
 from hjb_ac.model.snapshot import snapshot
 from hjb_ac.model.validation.declared import require_declared
 from hjb_ac.model.validation.members import review_members
@@ -37,9 +36,10 @@ def _traits(equation: Equation) -> dict[str, Any]:
     """What a policy and its critic take for granted."""
     return {
         "horizon": equation.problem.horizon if equation.timed else None,
-        "number of states": equation.continuous_dim,
+        "number of states": equation.columns.states,
         "number of actions": equation.actions.dim,
         "number of regimes": equation.regimes,
+        "parameters": [*equation.columns.ranges],
         "maximize": equation.sign < 0,
         "ergodic": equation.ergodic,
     }
@@ -67,9 +67,8 @@ class _Rule:
 
     def __init__(self, function: Callable[..., Any], equation: Equation, starts: Tensor, dtype: torch.dtype):
         self.equation, self.dtype, self.warned = equation, starts.dtype, False
-        regimes, count = equation.regimes, equation.actions.dim
-        self.function = given_regime(function, equation.first_state, regimes) if regimes else function
-        given = f"{'t (B,) and ' * equation.timed}x (B, {equation.continuous_dim})"
+        self.function, count = equation.columns.by_name(function, equation.first_state), equation.actions.dim
+        given = f"{'t (B,) and ' * equation.timed}x (B, {equation.columns.states})"
         wanted = f"policy must map {given} to actions (B, {count}){', or to those and (B,) booleans' * equation.stops}"
         z = starts[:1].expand(count + 2, -1)  # so that B differs from k
         try:

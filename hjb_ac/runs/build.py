@@ -18,7 +18,6 @@ from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.criteria.base import WIDE
 from hjb_ac.model.equation import Equation, Policy, equation_of
 from hjb_ac.model.problem import AnyProblem
-from hjb_ac.model.regimes import given_regime
 from hjb_ac.model.sets import Box
 from hjb_ac.model.snapshot import snapshot
 from hjb_ac.model.validation.declared import require_declared
@@ -132,8 +131,8 @@ def build_model(
     if scales is None:
         require_an_end(config)
     equation, method = equation_of(snapshot(problem), getattr(torch, config["dtype"])), Method(**config["method"])
-    if config["dim"] not in (None, equation.continuous_dim, equation.actions.dim):
-        raise InputError(f"{type(problem).__name__} has the fixed dimension {equation.continuous_dim}: leave out dim.")
+    if config["dim"] not in (None, equation.columns.states, equation.actions.dim):
+        raise InputError(f"{type(problem).__name__} has the fixed dimension {equation.columns.states}: leave out dim.")
     if method.action_map == "smooth" and not isinstance(equation.actions, Box):
         raise InputError("method.action_map=smooth needs a Box or an Orthant of actions: use clamp or release.")
     if method.gradient == "vr_lstd" and equation.jumps:
@@ -216,13 +215,12 @@ def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
             f"{WIDE} states. Leave it out."
         )
 
-    if equation.regimes:
-        function = given_regime(function, equation.first_state, equation.regimes)
+    function = equation.columns.by_name(function, equation.first_state)
 
     def policy(z: torch.Tensor) -> torch.Tensor:
         return function(*equation.arguments(z.to(equation.dtype))).to(z)
 
-    given = f"{'t (B,) and ' * equation.timed}x (B, {equation.continuous_dim})"
+    given = f"{'t (B,) and ' * equation.timed}x (B, {equation.columns.states})"
     wanted = f"initial_policy must map {given} to a tensor (B, {equation.actions.dim})"
     try:
         shape = tuple(policy(equation.starts(7, equation.rng(0, "first policy"))).shape)

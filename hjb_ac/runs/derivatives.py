@@ -14,23 +14,23 @@ def value(model: Model, z: Tensor) -> Tensor:
     return model.equation.reported(model.critic(z))
 
 
-def _continuous(model: Model) -> slice:
+def _states(model: Model) -> slice:
     first = model.equation.first_state
-    return slice(first, first + model.equation.continuous_dim)
+    return slice(first, first + model.equation.columns.states)
 
 
 def gradient(model: Model, z: Tensor) -> Tensor:
     """∂V/∂x, (B, d)."""
-    return value_and_gradient(partial(value, model), z)[1][:, _continuous(model)]
+    return value_and_gradient(partial(value, model), z)[1][:, _states(model)]
 
 
 @torch.enable_grad()
 def hessian(model: Model, z: Tensor) -> Tensor:
     """∂²V/∂x², (B, d, d)."""
-    z, states = z.detach().requires_grad_(), _continuous(model)
+    z, states = z.detach().requires_grad_(), _states(model)
     return jacobian(derivative(value(model, z), z, graph=True)[:, states], z)[:, :, states]
 
 
-def theta(model: Model, z: Tensor) -> Tensor:
-    """∂V/∂t, (B,)."""
-    return value_and_gradient(partial(value, model), z)[1][:, 0]
+def sensitivity(column: int, model: Model, z: Tensor) -> Tensor:
+    """∂V/∂z in that column, (B,)."""
+    return value_and_gradient(partial(value, model), z)[1][:, column]

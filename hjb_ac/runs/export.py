@@ -26,6 +26,8 @@ def _without_stack_traces() -> Iterator[None]:
 
 
 class _TimedPolicy(nn.Module):
+    """Its arguments have names, for callers who use them."""
+
     def __init__(self, actor: nn.Module):
         super().__init__()
         self.actor = actor
@@ -34,15 +36,16 @@ class _TimedPolicy(nn.Module):
         return self.actor(torch.cat([t[:, None], x], 1))
 
 
-class _InRegime(nn.Module):
-    def __init__(self, policy: nn.Module):
-        super().__init__()
-        self.policy = policy
+class Joined(nn.Module):
+    """A policy of z, as one of the parts that `Columns.apart` gives."""
 
-    def forward(self, *given: Tensor) -> Tensor:
-        """From any time, the states and the regimes."""
-        *time, x, regime = given
-        return self.policy(*time, torch.cat([x, regime[:, None].to(x.dtype)], 1))
+    def __init__(self, policy: nn.Module, dtype: torch.dtype):
+        super().__init__()
+        self.policy, self.dtype = policy, dtype
+
+    def forward(self, *given: Tensor) -> Any:
+        columns = [part if part.ndim == 2 else part[:, None].to(self.dtype) for part in given]
+        return self.policy(columns[0] if len(columns) == 1 else torch.cat(columns, 1))
 
 
 def _follow(graph: fx.Graph, node: fx.Node, points: fx.Node, after: fx.Node) -> None:
@@ -82,20 +85,20 @@ def _free_of_devices(module: fx.GraphModule, points: fx.Node, constants: list[fx
 def export_policy(model: Model, path: str | Path) -> None:
     model = place(copied(model), CPU)
     z = model.equation.sample(5, model.equation.rng(0, ""))
-    example, batch = tuple(part.clone() for part in model.equation.arguments(z)), torch.export.Dim("batch")
+    equation, batch = model.equation, torch.export.Dim("batch")
+    example = tuple(equation.columns.apart(z).values())
     with GLOBAL_STATE, _without_stack_traces():
         policy = model.actor.standalone(z)
-        module = (_TimedPolicy(policy) if model.equation.timed else policy).requires_grad_(False)
+        module = _TimedPolicy(policy) if equation.timed else policy
         shapes: Any = [{0: batch} for _ in example]
-        if regimes := bool(model.equation.regimes):
-            module, example = _InRegime(module), (*example[:-1], example[-1][:, :-1].clone(), example[-1][:, -1].long())
-            shapes = [tuple({0: batch} for _ in example)]
-        program = torch.export.export(module, example, dynamic_shapes=shapes)
+        if further := len(equation.columns.names):
+            module, shapes = Joined(policy, equation.dtype), [tuple(shapes)]
+        program = torch.export.export(module.requires_grad_(False), example, dynamic_shapes=shapes)
         for part in program.graph_module.modules():
             inputs = part.graph.find_nodes(op="placeholder")
             if part is program.graph_module:  # its own inputs come after the weights; a loop's body has them first
                 lifted = program.graph_signature.inputs_to_lifted_tensor_constants
-                _free_of_devices(part, inputs[-1 - regimes], [node for node in inputs if node.name in lifted])
+                _free_of_devices(part, inputs[-1 - further], [node for node in inputs if node.name in lifted])
             else:
                 _free_of_devices(part, inputs[0], [])
         torch.export.save(program, path)

@@ -28,11 +28,11 @@ def _own_settings(config: Config) -> list[str]:
 
 def why_no_grid(config: Config, equation: Equation) -> str:
     """Empty if one may be used. Raises InputError if the config asks for a grid that cannot be had."""
-    d = equation.continuous_dim
+    d, states = equation.continuous_dim, "states" + " and parameters" * bool(equation.columns.ranges)
     if config["recipe"] == "grid":
         if d > MOST_STATES:
             raise InputError(
-                f"recipe=grid takes up to {MOST_STATES} states, and this problem has {d}: use recipe=fast."
+                f"recipe=grid takes up to {MOST_STATES} {states}, and this problem has {d}: use recipe=fast."
             )
         if (own := _own_settings(config)) or not applies(config, equation):
             what = own[0] if own else "learning rates"
@@ -41,7 +41,7 @@ def why_no_grid(config: Config, equation: Equation) -> str:
     if config["recipe"] != "fast":
         return f"recipe={config['recipe']} uses no grid"
     if d > MOST_STATES or equation.actions.dim > MOST_ACTIONS:
-        return f"there are too many {'states' if d > MOST_STATES else 'actions'} for a grid"
+        return f"there are too many {states if d > MOST_STATES else 'actions'} for a grid"
     if _own_settings(config) or not applies(config, equation):
         return "the run has its own networks or settings for them"
     return ""
@@ -54,7 +54,7 @@ def why_not_best(config: Config, equation: Equation) -> str:
     if equation.parts and forms_of(in_float64(equation)) is not None:
         return "the problem is linear and quadratic, and so is its value"
     if (
-        equation.continuous_dim == MOST_STATES
+        equation.columns.states == MOST_STATES
         and not (equation.ends_early or equation.walls)
         and suits_networks(equation, settings_of(config))
     ):

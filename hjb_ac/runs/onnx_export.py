@@ -19,31 +19,16 @@ from hjb_ac.common.tensors import CPU, GLOBAL_STATE
 from hjb_ac.model.equation import Equation
 from hjb_ac.runs.build import Model, copied, place
 from hjb_ac.runs.distil import MOST_EXCESS, Exported, distilled
+from hjb_ac.runs.export import Joined
 from hjb_ac.storage.folder import write_atomically
 
 FORMAT_VERSION = 1  # of the graph's inputs, outputs and metadata
 PRIME = 7919  # a batch's size that no other size is a multiple of
 
 
-class _Named(nn.Module):
-    """A policy of z, as one of any time, the states and any regime."""
-
-    def __init__(self, policy: nn.Module, equation: Equation):
-        super().__init__()
-        self.policy, self.equation = policy, equation
-
+class _Outputs(Joined):
     def forward(self, *given: Tensor) -> tuple[Tensor, ...]:
-        columns = [part if part.ndim == 2 else part[:, None].to(self.equation.dtype) for part in given]
-        found = self.policy(columns[0] if len(columns) == 1 else torch.cat(columns, 1))
-        return found if isinstance(found, tuple) else (found,)
-
-
-def _example(equation: Equation) -> dict[str, Tensor]:
-    z = equation.sample(equation.dim + equation.actions.dim + 11, equation.rng(0, ""))  # a size that no other axis has
-    parts = {"t": z[:, 0]} if equation.timed else {}
-    parts["x"] = equation.states(z)[:, : equation.continuous_dim]
-    parts |= {"regime": z[:, -1].long()} if equation.regimes else {}
-    return {name: part.clone(memory_format=torch.contiguous_format) for name, part in parts.items()}
+        return found if isinstance(found := super().forward(*given), tuple) else (found,)
 
 
 @contextmanager
@@ -108,7 +93,8 @@ def _proto(module: nn.Module, example: dict[str, Tensor], outputs: list[str]) ->
 def _converted(policy: nn.Module, equation: Equation, report: Exported) -> bytes:
     from onnx.helper import set_model_props
 
-    module, example = _Named(policy.requires_grad_(False), equation).eval(), _example(equation)
+    z = equation.sample(equation.dim + equation.actions.dim + 11, equation.rng(0, ""))  # a size that no other axis has
+    module, example = _Outputs(policy.requires_grad_(False), equation.dtype).eval(), equation.columns.apart(z)
     outputs, proto = ["action", *["stop"] * equation.stops], None
     if equation.constraints is None:
         with suppress(RuntimeError):

@@ -1,11 +1,10 @@
 """A trained actor and critic, as users query them."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 
@@ -16,7 +15,7 @@ from torch import Tensor
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.registry import Count, Positive
-from hjb_ac.common.tensors import default_dtype, ordinary, usual_torch
+from hjb_ac.common.tensors import default_dtype, usual_torch
 from hjb_ac.config.schema import AtLeastTwo, coerce
 from hjb_ac.model.problem import AnyProblem
 from hjb_ac.runs import derivatives
@@ -26,6 +25,7 @@ from hjb_ac.runs.distil import Exported
 from hjb_ac.runs.export import export_policy
 from hjb_ac.runs.goal import kept_verdict
 from hjb_ac.runs.onnx_export import export_onnx
+from hjb_ac.runs.points import Named, beyond_ranges, outside, points, require_at_most, with_columns
 from hjb_ac.runs.summary import summarise
 from hjb_ac.solvers.stationary import stationary
 from hjb_ac.storage import folder as files
@@ -43,7 +43,6 @@ from hjb_ac.verify.simulation import (
 )
 
 BLOCK = 4096
-MOST_PATHS = 10**7  # in one call: hours for a small problem
 MOST_FOLLOWED = 10**5  # from one point of an interval, whose paths are all held in memory
 MOST_NUMBERS = 10**9  # in the result of `paths`
 Result = TypeVar("Result", Simulation, Paths)
@@ -65,11 +64,6 @@ def _as_solved(
     return call
 
 
-def _require_at_most(count: float, limit: int, what: str) -> None:
-    if count > limit:
-        raise InputError(f"That is {count:.3g} {what}, and the limit is {limit:.0e}. Ask for fewer points or paths.")
-
-
 def _like(x: Any, result: Result) -> Result:
     """The result's tensors as arrays if x is one, and otherwise on x's device."""
     tensors = {name: value for name, value in vars(result).items() if isinstance(value, Tensor)}
@@ -86,7 +80,7 @@ class Solution:
     state space draw a warning: the networks are only extrapolating there.
 
     A tensor or an array in float64 is computed and answered in float64; any other x in the solution's dtype.
-    With regimes, each query takes `regime`: a number from 0, or one for each point.
+    Each query takes by name any `regime`, from 0, and each of the `parameter_ranges`: a number, or one for each point.
     """
 
     def __init__(self, model: Model, state: dict[str, Any]):
@@ -128,117 +122,60 @@ class Solution:
         status, step = self._state["status"], self._state["trainer"]["step"]
         return f"<Solution of {type(self.problem).__name__}: {status} at step {step}>"
 
-    def _in_regime(self, z: Tensor, regime: Any) -> Tensor:
-        """The points (…, D − 1) with their regimes as a last column, if there are any."""
-        if not (count := self._equation.regimes):
-            if regime is not None:
-                raise InputError(f"{type(self.problem).__name__} has no regimes: leave out regime.")
-            return z
-        wanted = f"regime must be a whole number from 0 to {count - 1}, or one for each point"
-        try:
-            column = torch.as_tensor(regime).to(z)
-            batch = torch.broadcast_shapes(column.shape, z.shape[:-1])
-        except (TypeError, ValueError, RuntimeError):
-            raise InputError(f"{wanted}, as in regime=0; got {regime!r}.") from None
-        if not (column == column.round().clamp(0, count - 1)).all() or z.ndim > 1 and batch != z.shape[:-1]:
-            raise InputError(f"{wanted}; got {regime!r}.")
-        return torch.cat([z.expand(*batch, -1), column.expand(batch)[..., None]], -1)
-
-    def _points(self, arguments: tuple[Any, ...], paths: int = 0, regime: Any = None) -> tuple[Tensor, torch.Size]:
-        """The arguments as (B, D) points, and their batch shape. So many `paths` are to start from each."""
-        equation, d, timed = self._equation, self._equation.continuous_dim, self._equation.timed
-        if len(arguments) != 1 + timed:
-            raise InputError(
-                f"This solution takes {'t and x' if timed else 'x alone'}; got {len(arguments)} argument(s)."
-            )
-        if isinstance(arguments[-1], Tensor | np.ndarray):  # before a broadcast view is written out
-            _require_at_most(paths * math.prod(arguments[-1].shape[:-1]), MOST_PATHS, "paths")
-        try:
-            *t, x = (
-                ordinary(v) if isinstance(v, Tensor) else torch.from_numpy(np.array(v, dtype=float)) for v in arguments
-            )
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Points must be a regular array of numbers: {error}") from None
-        x = x.reshape(1) if x.ndim == 0 else x
-        if x.shape[-1] != d:
-            raise InputError(f"x has shape {tuple(x.shape)}; expected (B, {d}), or ({d},) for one point.")
-        precise = isinstance(arguments[-1], Tensor | np.ndarray) and arguments[-1].dtype in (torch.float64, np.float64)
-        x = x if precise else x.to(equation.dtype)
-        if t:
-            if t[0].ndim and x.ndim > 1 and t[0].shape != x.shape[:-1]:
-                raise InputError(f"t has shape {tuple(t[0].shape)}; expected {tuple(x.shape[:-1])} or a number.")
-            batch = torch.broadcast_shapes(t[0].shape, x.shape[:-1])
-            _require_at_most(paths * batch.numel(), MOST_PATHS, "paths")
-            x = torch.cat([t[0].to(x).expand(batch)[..., None], x.expand(*batch, d)], -1)
-        x = self._in_regime(x, regime)
-        _require_at_most(paths * x.shape[:-1].numel(), MOST_PATHS, "paths")
-        return x.reshape(-1, equation.dim), x.shape[:-1]
-
-    def _outside(self, z: Tensor) -> Tensor:
-        equation = self._model_for(z).equation
-        *t, x = equation.arguments(z)
-        outside = ~z.isfinite().all(1)
-        for region in filter(None, (equation.region, equation.exit if equation.path_sampled else None)):
-            outside |= ((region.project(x) - x).abs() > 1e-5 * (x.abs() + region.half_width.nan_to_num(posinf=1))).any(
-                1
-            )
-        if (walls := equation.walls) is not None:
-            outside |= (walls.depths(x) < -1e-6 * (walls.places.abs() + 1e-3)).any(1)
-        return outside | (t[0] < 0) | (t[0] > equation.problem.horizon * (1 + 1e-6)) if t else outside
-
     @_as_solved
     def _evaluate(
         self,
         function: Callable[[Model, Tensor], Tensor],
         tail: tuple[int, ...],
         arguments: tuple[Any, ...],
-        regime: Any,
+        named: Named,
         tracked: bool = False,
     ) -> Any:
         """The `function`'s results (…, *tail) at the points. Autograd can follow them only if they are `tracked`."""
-        outside, far = 0, 0
+        left, far = 0, 0
         with torch.set_grad_enabled(tracked):
-            z, batch = self._points(arguments, regime=regime)
+            z, batch = points(self._equation, arguments, named)
             model, result = self._model_for(z), z.new_empty(len(z), *tail)
             for first in range(0, len(z), BLOCK):
                 block = z[first : first + BLOCK].to(self._equation.device)
                 result[first : first + BLOCK] = function(model, block)
-                outside += int(self._outside(block.detach()).sum())
+                left += int(outside(model.equation, block.detach()).sum())
                 far += int((~self._model.critic.covers(block.detach())).sum())
             result = result.reshape((*batch, *tail))
-        if far and not outside:
-            message = f"{far} of {len(z)} points lie far from the controlled paths; results there are extrapolations."
-            warnings.warn(f"{message} Widen `states` to take them in.", stacklevel=5)
-        if outside:
-            message = (
-                f"{outside} of {len(z)} points lie outside the problem's domain; results there are extrapolations."
-            )
-            warnings.warn(message, stacklevel=5)
+        if left or far:
+            where = f"outside {beyond_ranges(self._equation, z)}" if left else "far from the controlled paths"
+            message = f"{left or far} of {len(z)} points lie {where}; results there are extrapolations."
+            warnings.warn(message + " Widen `states` to take them in." * (not left), stacklevel=5)
         return result.numpy() if isinstance(arguments[-1], np.ndarray) else result
 
-    def value(self, *point: Any, regime: Any = None) -> Any:
+    def value(self, *point: Any, **named: Any) -> Any:
         """The critic, in the problem's own sign: (B,). With `ergodic` it is relative, and has the long-run mean 0.
 
-        Autograd can follow it back to a tensor t or x that requires a gradient.
+        Autograd can follow it back to a tensor t, x or parameter that requires a gradient.
         """
-        tracked = torch.is_grad_enabled() and any(isinstance(part, Tensor) and part.requires_grad for part in point)
-        return self._evaluate(derivatives.value, (), point, regime, tracked and not isinstance(point[-1], np.ndarray))
+        tracked = torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in (*point, *named.values()))
+        return self._evaluate(derivatives.value, (), point, named, tracked and not isinstance(point[-1], np.ndarray))
 
-    def gradient(self, *point: Any, regime: Any = None) -> Any:
+    def gradient(self, *point: Any, **named: Any) -> Any:
         """∂V/∂x of the fitted value: (B, d). For an option, its deltas."""
-        return self._evaluate(derivatives.gradient, (self._equation.continuous_dim,), point, regime)
+        return self._evaluate(derivatives.gradient, (self._equation.columns.states,), point, named)
 
-    def hessian(self, *point: Any, regime: Any = None) -> Any:
+    def hessian(self, *point: Any, **named: Any) -> Any:
         """∂²V/∂x² of the fitted value: (B, d, d). For an option, its gammas."""
-        return self._evaluate(derivatives.hessian, (self._equation.continuous_dim,) * 2, point, regime)
+        return self._evaluate(derivatives.hessian, (self._equation.columns.states,) * 2, point, named)
 
-    def sensitivity(self, *point_and_name: Any, regime: Any = None) -> Any:
-        """`sensitivity(t, x, "t")` is ∂V/∂t of the fitted value: (B,). For an option, its theta."""
-        if not self._equation.timed:
+    def sensitivity(self, *point_and_name: Any, **named: Any) -> Any:
+        """The fitted value's derivative in the time, as `sensitivity(t, x, "t")`, or in a parameter so named: (B,)."""
+        equation, columns = self._equation, self._equation.columns
+        places = {"t": 0} if equation.timed else {}
+        places |= {name: i for i, name in enumerate(columns.ranges, equation.first_state + columns.states)}
+        if not places:
             raise InputError("This value depends on the states alone: use gradient(x).")
-        if not point_and_name or not isinstance(name := point_and_name[-1], str) or name != "t":
-            raise InputError('Call sensitivity(t, x, "t") for the time, or gradient(t, x) for the states.')
-        return self._evaluate(derivatives.theta, (), point_and_name[:-1], regime)
+        if not point_and_name or not isinstance(name := point_and_name[-1], str) or name not in places:
+            point = "t, x" if equation.timed else "x"
+            calls = " or ".join(f'sensitivity({point}, "{name}")' for name in places)
+            raise InputError(f"Call {calls}, or gradient({point}) for the states.")
+        return self._evaluate(partial(derivatives.sensitivity, places[name]), (), point_and_name[:-1], named)
 
     @property
     def average_cost(self) -> float | None:
@@ -251,23 +188,28 @@ class Solution:
         return self.check().average_error if self._equation.ergodic else None
 
     @_as_solved
-    def stationary(self, n: int, seed: int = 0) -> Any:
+    def stationary(self, n: int, seed: int = 0, **named: Any) -> Any:
         """n draws (n, d) of the long-run law under the policy. With regimes, the pair of states and regimes (n,)."""
-        _require_at_most((n := coerce("n", n, Count)) * self._equation.dim, MOST_NUMBERS, "numbers to hold")
-        z = stationary(self._model.actor, self._model.critic, n, seed).cpu()
-        return (z[:, :-1], z[:, -1].long()) if self._equation.regimes else z
+        require_at_most((n := coerce("n", n, Count)) * self._equation.dim, MOST_NUMBERS, "numbers to hold")
+        equation, columns = self._equation, self._equation.columns
+        if named or columns.ranges:
+            x = torch.zeros(1, columns.states, dtype=torch.float64)
+            fixed = with_columns(equation, x, named | ({"regime": 0} if columns.regimes else {}))
+            equation = equation.fixing(fixed[0, columns.states : equation.continuous_dim].tolist())
+        parts = columns.apart(stationary(self._model.actor, self._model.critic, n, seed, equation).cpu())
+        return (parts["x"], parts["regime"]) if columns.regimes else parts["x"]
 
-    def policy(self, *point: Any, regime: Any = None) -> Any:
+    def policy(self, *point: Any, **named: Any) -> Any:
         """The actor's admissible action: (B, k)."""
-        return self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point, regime)
+        return self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point, named)
 
-    def stop(self, *point: Any, regime: Any = None) -> Any:
+    def stop(self, *point: Any, **named: Any) -> Any:
         """Whether to stop now and take the `stopping_cost`: (B,) booleans, all false if there is none."""
 
         def stops(model: Model, z: Tensor) -> Tensor:
             return rule(z, model.actor(z)) if (rule := stop_rule(model.critic)) else torch.zeros_like(z[:, 0])
 
-        return self._evaluate(stops, (), point, regime) > 0
+        return self._evaluate(stops, (), point, named) > 0
 
     @_as_solved
     def check(self, seed: int | None = None) -> Verdict:
@@ -283,11 +225,11 @@ class Solution:
         return copy.deepcopy(self._verdict)
 
     @_as_solved
-    def interval(self, *point: Any, paths: int = PATHS, seed: int = 0, regime: Any = None) -> tuple[Any, Any]:
+    def interval(self, *point: Any, paths: int = PATHS, seed: int = 0, **named: Any) -> tuple[Any, Any]:
         """The low and the high end of a 95% interval for V, both (B,), from that many paths from each point."""
         paths = coerce("paths", paths, Annotated[int, Ge(16)])
-        _require_at_most(paths, MOST_FOLLOWED, "paths from each point")
-        (z, batch), x = self._points(point, paths, regime), point[-1]
+        require_at_most(paths, MOST_FOLLOWED, "paths from each point")
+        (z, batch), x = points(self._equation, point, named, paths), point[-1]
         model, ends = self._model_for(z), z.new_empty(0, 2)
         if len(z):
             ends = interval(
@@ -299,14 +241,14 @@ class Solution:
 
     def _inside(self, z: Tensor) -> Tensor:
         z = z.detach().to(self._equation.device)
-        if not len(z) or self._outside(z).any():
-            raise InputError("A simulation needs starting points inside the problem's domain.")
+        if not len(z) or outside(self._model_for(z).equation, z).any():
+            raise InputError(f"A simulation needs starting points inside {beyond_ranges(self._equation, z)}.")
         return z
 
     def _starts(
-        self, point: tuple[Any, ...], paths: int, dt: float | None, max_steps: int, seed: int, regime: Any
+        self, point: tuple[Any, ...], paths: int, dt: float | None, max_steps: int, seed: int, named: Named
     ) -> tuple[Model, Tensor, dict[str, Any]]:
-        z = self._inside(self._points(point, paths, regime)[0])
+        z = self._inside(points(self._equation, point, named, paths)[0])
         model, max_steps = self._model_for(z), coerce("max_steps", max_steps, Count)
         rng = model.equation.rng(seed, "simulate")
         dt = coerce("dt", dt, Positive | None) or fitting_step(model.equation, model.actor, rng, max_steps)
@@ -320,9 +262,9 @@ class Solution:
         dt: float | None = None,
         max_steps: int = 20_000,
         seed: int = 0,
-        regime: Any = None,
         policy: Callable[..., Any] | None = None,
         problem: AnyProblem | None = None,
+        **named: Any,
     ) -> Simulation:
         """The cost of following the policy from each point, with its standard error and its time step's bias.
 
@@ -331,7 +273,7 @@ class Solution:
         the same problem, or with no `policy`, the mean in that `problem` less the mean in the solution's own.
         """
         paths = coerce("paths", paths, AtLeastTwo)
-        model, starts, settings = self._starts(point, paths, dt, max_steps, seed, regime)
+        model, starts, settings = self._starts(point, paths, dt, max_steps, seed, named)
         *others, loop = closed_loops(model, starts, policy, problem)
         settings |= {"paths": paths, "critic": model.critic, "common": True}
         if others:
@@ -348,22 +290,22 @@ class Solution:
         dt: float | None = None,
         max_steps: int = 5000,
         seed: int = 0,
-        regime: Any = None,
         policy: Callable[..., Any] | None = None,
         problem: AnyProblem | None = None,
+        **named: Any,
     ) -> Paths:
         """One controlled path from each point, of at most `max_steps` steps.
 
         With your own `policy`, or in another `problem`, the same `seed` gives the same noise.
         """
-        model, starts, settings = self._starts(point, 1, dt, max_steps, seed, regime)
+        model, starts, settings = self._starts(point, 1, dt, max_steps, seed, named)
         equation = model.equation
         steps = min(max_steps, equation.span / settings["dt"]) if equation.timed else min(max_steps, 200)
-        _require_at_most(steps * len(starts) * (equation.dim + equation.actions.dim), MOST_NUMBERS, "numbers to hold")
+        require_at_most(steps * len(starts) * (equation.dim + equation.actions.dim), MOST_NUMBERS, "numbers to hold")
         loop = closed_loops(model, starts, policy, problem)[-1]
         paths = sample_paths(loop.equation, loop.policy, starts, stop=loop.stop, **settings)
-        if equation.regimes:
-            paths = replace(paths, states=paths.states[..., :-1], regimes=paths.states[..., -1].long())
+        regimes = paths.states[..., -1].long() if equation.regimes else None
+        paths = replace(paths, states=paths.states[..., : equation.columns.states], regimes=regimes)
         return _like(point[-1], paths)
 
     @_as_solved
@@ -382,8 +324,8 @@ class Solution:
     def export(self, path: str | Path) -> Exported | None:
         """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works.
 
-        With a `stopping_cost`, that module returns the pair of `policy` and `stop`. With regimes it takes them last,
-        as (B,) integers.
+        With a `stopping_cost`, that module returns the pair of `policy` and `stop`. After x it takes each parameter
+        as (B,), and then any regimes as (B,) integers.
 
         A path that ends in .onnx gets a small graph for ONNX Runtime instead, and the result says what that loses.
         """

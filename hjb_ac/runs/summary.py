@@ -24,7 +24,7 @@ def size_of(model: Model) -> int:
         return len(model.market.tickers)
     factory = REGISTRY["problem"].get(model.config["problem"]["name"])
     usual = factory and getattr(parameters(factory, "problem").get("dim"), "default", None)
-    return model.config["dim"] or (usual if isinstance(usual, int) else model.equation.continuous_dim)
+    return model.config["dim"] or (usual if isinstance(usual, int) else model.equation.columns.states)
 
 
 def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:

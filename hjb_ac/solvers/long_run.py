@@ -31,6 +31,8 @@ def relative(equation: Equation, tiny: float = TINY) -> Equation:
     """A copy that is relative if the equation is ergodic, or if its discount looks so `tiny` at the start."""
     if not isinstance(equation, InfiniteHorizonEquation) or equation.ends_early or equation.discount_varies:
         return equation
+    if equation.columns.ranges:  # each value of a parameter has an average of its own
+        return equation
     rate = equation.first_forgetting()
     return equation.about(0.0, rate * (equation.discount < tiny * rate))
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import CPU
+from hjb_ac.model.equation import Equation
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.solvers.grid.answer import GridCritic
 from hjb_ac.solvers.grid.law import law_on
@@ -33,12 +34,12 @@ def _from_grid(actor: Actor, n: int, seed: int) -> Tensor | None:
 
 
 @torch.no_grad()
-def stationary(actor: Actor, critic: Critic, n: int, seed: int) -> Tensor:
-    """(n, d), with any regime as the last state."""
-    equation, owner = critic.equation, type(critic.equation.problem).__name__
+def stationary(actor: Actor, critic: Critic, n: int, seed: int, equation: Equation | None = None) -> Tensor:
+    """(n, D), with all the columns. The `equation` is the critic's, with any parameters fixed."""
+    equation, owner = equation or critic.equation, type(critic.equation.problem).__name__
     if not equation.infinite_horizon or equation.ends_early:
         raise InputError(f"{owner} ends, at a horizon, at a boundary or by stopping, so it has no long-run law.")
-    if (draws := _from_grid(actor, n, seed)) is not None:
+    if not equation.columns.ranges and (draws := _from_grid(actor, n, seed)) is not None:
         return draws.to(equation.device, equation.dtype)
     if (found := settled(equation, actor, rng := equation.rng(seed, "stationary"))) is None:
         raise InputError(f"{owner} has no long-run law under this policy: its paths drift off, or never settle.")

@@ -17,13 +17,14 @@ from hjb_ac.model.sets import Box
 from hjb_ac.model.terms.jumps import Marks
 
 DRAWS = 1 << 14  # of a law that has no density
-UNSAID = {"stopping": False, "jumping": False, "number of regimes": 0, "ergodic": False}  # by older checkpoints
+# What older checkpoints do not say
+UNSAID = {"stopping": False, "jumping": False, "number of regimes": 0, "ergodic": False, "parameter_ranges": {}}
 
 
 def _declared(equation: Equation) -> dict[str, Any]:
     return {
         "kind": equation.kind,
-        "state dimension": equation.continuous_dim,
+        "state dimension": equation.columns.states,
         "action dimension": equation.actions.dim,
         "discount": "a method" if equation.discount_varies else equation.discount,
         "maximize": equation.sign < 0,
@@ -31,6 +32,7 @@ def _declared(equation: Equation) -> dict[str, Any]:
         "jumping": equation.problem.jumps is not None,
         "number of regimes": equation.regimes,
         "ergodic": equation.ergodic,
+        "parameter_ranges": {name: [*ends] for name, ends in equation.columns.ranges.items()},
     }
 
 

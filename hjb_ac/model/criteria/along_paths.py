@@ -6,7 +6,7 @@ from torch import Tensor
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.base import Equation, Policy
-from hjb_ac.model.regimes import regime_of
+from hjb_ac.model.columns import regime_of
 
 POWERS = 8
 LAYERS = 4.0  # in a spread, at most: a thinner layer holds too little of a path to matter
@@ -57,7 +57,7 @@ class PathSampledEquation(Equation):
             room = room.minimum(self.exit.half_width)
         size = torch.minimum(x.std(0) + x.abs() / 10 + 1e-6, room) / 30
         direction, growth = rng.normal(*x.shape), []
-        direction[:, self.continuous_dim :] = 0
+        direction[:, self.columns.states :] = 0
         for _ in range(POWERS):
             moved = z + torch.nn.functional.pad(size * torch.nn.functional.normalize(direction), (first, 0))
             change = (self.dynamics(moved, policy(moved))[0] - drift)[:, first:]
@@ -88,7 +88,7 @@ class PathSampledEquation(Equation):
         reach = 2 * self.span**0.5 * diffusion.apply(rng.normal(n, diffusion.noise_dim)) + self.span * drift
         start, end = start - reach.detach(), end + reach.detach()
         end[:4] = -0.9 * start[:4]
-        end[:, self.first_state + self.continuous_dim :] = start[:, self.first_state + self.continuous_dim :]
+        end[:, self.first_state + self.columns.states :] = start[:, self.first_state + self.columns.states :]
         if (walls := self.walls) is not None:  # no cost need be defined beyond them
             for part in (start, end):
                 part[:, self.first_state :] = walls.clamped(self.states(part))

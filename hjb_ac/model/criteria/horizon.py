@@ -151,7 +151,7 @@ class HorizonEquation(PathSampledEquation):
         sample = self.sample(1024, self.rng(0, "slices"))
         middle, (low, high) = sample.median(0).values, sample.quantile(sample.new_tensor([0.01, 0.99]), 0)
         across, onward = middle.repeat(len(s), 1), middle.repeat(len(s), 1)
-        d = self.continuous_dim
+        d = self.columns.states
         across[:, 0], across[:, d] = 0, torch.lerp(low[d], high[d], s[:, 0])
         onward[:, :1] = s * self.horizon
         last = f"$x_{{{d}}}$"

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng
-from hjb_ac.model.regimes import regime_of
+from hjb_ac.model.columns import regime_of
 from hjb_ac.model.terms.jumps import Jumps, Marks
 
 

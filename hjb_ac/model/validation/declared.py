@@ -13,12 +13,15 @@ from torch.distributions import Distribution, Normal, Uniform
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.boundaries.base import Space
+from hjb_ac.model.columns import Columns
 from hjb_ac.model.optional import (
     Everywhere,
     boundaries_of,
     exercise_times_of,
+    further_arguments,
     horizon_domain,
     is_ergodic,
+    ranges_of,
     reads_regime,
     space_of,
     takes,
@@ -26,6 +29,7 @@ from hjb_ac.model.optional import (
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Box, Domain
 
+RESERVED = "t x regime paths dt max_steps seed policy problem n action stop".split()  # by queries and exports
 POINT_SPREAD = 0.005  # of each coordinate of a fixed start; for a zero, of the least other one, or of 1
 
 
@@ -51,10 +55,15 @@ def start_law(states: Any) -> Any:
     return Normal(x, POINT_SPREAD * x.abs().where(x != 0, x.abs().where(x != 0, 1).min().clamp_max(1)))
 
 
+def _further_states(problem: AnyProblem) -> str:
+    """The member that adds states with no ends, if there is one."""
+    return "regimes" if reads_regime(problem) else "parameter_ranges" * bool(ranges_of(problem))
+
+
 def _between_ends(problem: Problem) -> Distribution | None:
     """Uniform, if each state has two ends. The long run forgets its start, so there a unit stands in for one."""
     space = space_of(problem, problem.domain.dim)
-    if not (space.faces or is_ergodic(problem) or reads_regime(problem)):
+    if not (space.faces or is_ergodic(problem) or _further_states(problem)):
         return None
     low, high = problem.domain.low.clone(), problem.domain.high.clone()
     for boundary in boundaries_of(problem):
@@ -78,17 +87,36 @@ def declared_space(problem: AnyProblem) -> Space:
     return space_of(problem, problem.domain.dim if isinstance(problem, Problem) else _size(law_of(problem)))
 
 
+def columns_of(problem: AnyProblem) -> Columns:
+    ranges = {name: (float(low), float(high)) for name, (low, high) in ranges_of(problem).items()}
+    return Columns(declared_space(problem).dim, ranges, int(problem.regimes) if reads_regime(problem) else 0)
+
+
 def is_enclosed(problem: AnyProblem) -> bool:
-    """Whether the process runs until it leaves a bounded set. Regimes have no ends."""
+    """Whether the process runs until it leaves a bounded set."""
     domain = declared_space(problem).exit if isinstance(problem, Problem) else None
-    return domain is not None and domain.bounded and not reads_regime(problem)
+    return domain is not None and domain.bounded and not _further_states(problem)
 
 
-def _are_rates(given: Any, count: int, arguments: int) -> bool:
+def _require_ranges(problem: AnyProblem) -> None:
+    owner = f"{type(problem).__name__}.parameter_ranges"
+    for name, ends in ranges_of(problem).items():
+        if name in RESERVED:
+            raise InputError(f"{owner} has {name!r}, which a solution's queries use for something else: rename it.")
+        if name not in further_arguments(problem):
+            raise InputError(f"{owner} has {name!r}, which no method lists as an argument: list it, or leave it out.")
+        pair = isinstance(ends, list | tuple | Tensor | np.ndarray) and np.shape(ends)[:1] == (2,)
+        if not (pair and all(_is_number(end, -math.inf) for end in ends) and ends[0] < ends[1]):
+            raise InputError(f"{owner} needs two finite numbers for {name!r}, the lower first, not {ends!r}.")
+        if is_ergodic(problem):
+            raise InputError(f"{owner} cannot go with ergodic, which has one average: use a discount.")
+
+
+def _are_rates(given: Any, count: int, arguments: int, names: list[str]) -> bool:
     try:
         table = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
-        return callable(given) and takes(given, arguments)
+        return callable(given) and takes(given, arguments, names)
     return table.shape == (count, count) and bool(table.isfinite().all())
 
 
@@ -107,9 +135,10 @@ def require_declared(problem: AnyProblem) -> None:
     if problem.jumps is not None or defines(problem, "jump") and defines(problem, "jump_rate"):
         require("jumps", lambda v: isinstance(v, Distribution), "the law of the marks, a torch.distributions object")
     arguments = ["t"] * isinstance(problem, HorizonProblem) + ["x", "a"]
-    method = f"or a method of ({', '.join(arguments)})"
+    method, names = f"or a method of ({', '.join(arguments)})", [*ranges_of(problem), "regime"]
+    _require_ranges(problem)
     if varies := callable(problem.discount):
-        require("discount", lambda v: takes(v, len(arguments)), f"a number, {method}")
+        require("discount", lambda v: takes(v, len(arguments), names), f"a number, {method}")
     elif isinstance(problem, Problem):
         require("discount", _is_number, f"a number of at least 0 where there is no horizon, {method}")
     else:
@@ -117,7 +146,7 @@ def require_declared(problem: AnyProblem) -> None:
     if reads_regime(problem):
         require("regimes", lambda v: isinstance(v, Integral) and int(v) > 1, "a whole number of at least 2")
         n, table = int(problem.regimes), "table of the rates from row to column"
-        require("regime_rates", lambda v: _are_rates(v, n, len(arguments)), f"a {n} by {n} {table}, {method}")
+        require("regime_rates", lambda v: _are_rates(v, n, len(arguments), names), f"a {n} by {n} {table}, {method}")
     law = "a torch.distributions object, or a list of numbers for a fixed start"
     if isinstance(problem, Problem):
         sets = "a Ball, a Box, Reals(d), Orthant(d) or a bounded Domain of your own"
@@ -131,7 +160,7 @@ def require_declared(problem: AnyProblem) -> None:
                 ends = declared_space(problem).exit is not None or defines(problem, "stopping_cost")
                 require("ergodic", lambda _: not ends, "False where the process can end, at a boundary or by stopping")
             else:
-                never = "with regimes and no horizon" if reads_regime(problem) else never
+                never = f"with {member} and no horizon" if (member := _further_states(problem)) else never
                 require("discount", lambda v: varies or v > 0, f"positive {never}")
             require("states", lambda v: isinstance(v, Distribution), f"the law of the start {never}: {law}")
             require("states", lambda v: _size(v) == d, f"a law of {d} numbers, like the domain")

@@ -18,6 +18,7 @@ from hjb_ac.model.optional import (
     has_exit_cost,
     horizon_domain,
     is_ergodic,
+    ranges_of,
     reads_regime,
 )
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
@@ -25,7 +26,7 @@ from hjb_ac.model.sets import Domain
 from hjb_ac.model.validation.declared import declared_space, is_enclosed
 
 # Features that are easily written down, but that no solver here has
-UNSUPPORTED = "impulse impulse_cost impulses opponent parameter_ranges switching_cost".split()
+UNSUPPORTED = "impulse impulse_cost impulses opponent switching_cost".split()
 SIMILAR = 0.8  # difflib's ratio, from which a name counts as a near miss
 
 
@@ -52,6 +53,8 @@ def _unread(problem: AnyProblem) -> Iterator[str]:
     for name in ("regimes", "regime_rates"):
         if getattr(problem, name) is not None and not reads_regime(problem):
             yield f"{name} is ignored: regimes need their number, their rates and a method that lists `regime`. {own}"
+    if problem.parameter_ranges is not None and not ranges_of(problem):
+        yield f"parameter_ranges is ignored: it is read as a dict of names that the methods list as arguments. {own}"
     if getattr(problem, "ergodic", False) is not False and not is_ergodic(problem):
         yield f"ergodic is ignored: it is read as True on a Problem with no discount that never ends. {own}"
     paid = has_exit_cost(problem) and declared_space(problem).exit is not None

@@ -38,7 +38,7 @@ def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int 
     if name in JUMPS:  # the same mark for a row, whatever the other rows are
         given["z"] = equation.rng(mark, "validate").draw(equation.problem.jumps, len(z))
     copies = {key: value.clone() for key, value in given.items()}
-    n, d, k, regimes = len(z), equation.continuous_dim, equation.actions.dim, equation.regimes
+    n, d, k, regimes = len(z), equation.columns.states, equation.actions.dim, equation.regimes
     try:
         result: Any = equation.unpadded.get(name, getattr(equation.problem, name))(*copies.values())
     except NotImplementedError:
@@ -193,7 +193,7 @@ def _in_double(equation: Equation, check: Callable[[Equation], Tensor | None]) -
 def _check_coefficients(equation: Equation, smooth: bool) -> None:
     rng = equation.rng(0, "validate")
     # A batch size unlike any other dimension, so that no transposed or broadcast shape passes by chance.
-    n = next(n for n in (251, 257, 263) if n not in (equation.state_dim, equation.actions.dim))
+    n = next(n for n in (251, 257, 263) if n not in (equation.columns.states, equation.state_dim, equation.actions.dim))
     z, actions = equation.sample(n, rng), equation.actions
     near = [actions.center + actions.half_width.clamp_max(1) * rng.normal(n, actions.dim) / 3 for _ in range(2)]
     # A tenth of the actions lie on the bounds, unless those are too far for training to meet.

@@ -19,7 +19,7 @@ def require_starts_inside(equation: Equation) -> None:
     depths = walls.depths(x)
     outside = depths.median(0).values < -0.3 * depths.std(0)
     if start_law(given) is not given:
-        x[0, : equation.continuous_dim] = torch.as_tensor(given).to(x)
+        x[0, : equation.columns.states] = torch.as_tensor(given).to(x)
         outside = walls.depths(x[:1])[0] < -1e-6 * walls.places.abs()
     if outside.any():
         wall = walls.faces[int(outside.nonzero()[0])].wall

@@ -14,7 +14,7 @@ from hjb_ac.common.registry import Count, Natural, lookup, register
 from hjb_ac.common.tensors import moved
 from hjb_ac.model.equation import Equation, equation_of
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
-from hjb_ac.model.regimes import lists_regime
+from hjb_ac.model.columns import lists
 from hjb_ac.model.sets import Reals
 from hjb_ac.problems.field.instance import Draws
 
@@ -131,7 +131,7 @@ class _Disguised:
         x = arguments[place]
         if (key := (x.dtype, x.device)) not in self._copies:
             self._copies[key] = moved(self.base, *key)
-        named = {"regime": regime} if lists_regime(function := getattr(self._copies[key], name)) else {}
+        named = {"regime": regime} if lists(function := getattr(self._copies[key], name), "regime") else {}
         return function(*arguments[:place], self.warp(x), *arguments[place + 1 :], **named)
 
     def _columns(self, *arguments: Tensor, regime: Tensor | None) -> Tensor:

@@ -37,7 +37,7 @@ def first_chart(equation: Equation, z: Tensor, rng: Rng, *, logs: bool) -> Trans
         floor = floor if space is None else space.low.where(space.low.isfinite(), 0)
         a = _some_actions(equation, z, rng)
         noisy = equation.diffusion(z, a).variance.amax(0) > 0
-        above = (x > floor).all(0).nonzero()[:, 0]
+        above = (x > floor).all(0)[: equation.columns.states].nonzero()[:, 0]
         for i in above.tensor_split(min(len(above), WIDE)) if len(above) else ():  # in a wide problem, several at once
             edge = z.clone()
             edge[:, first + i] = floor[i]

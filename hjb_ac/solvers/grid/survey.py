@@ -144,7 +144,7 @@ def relative(change: Tensor, values: Tensor) -> float:
 def is_fixed(equation: Equation, state: int) -> bool:
     """Whether the grid covers all of that state, wherever paths go."""
     periodic = equation.circles is not None and state in equation.circles.states
-    return not equation.path_sampled or periodic or state >= equation.continuous_dim
+    return not equation.path_sampled or periodic or state >= equation.columns.states
 
 
 def _limits(equation: Equation, state: int) -> list[float]:

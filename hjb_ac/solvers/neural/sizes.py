@@ -25,8 +25,12 @@ class Sizes(NamedTuple):
 
 
 def is_singular(equation: Equation) -> bool:
-    """Whether the value jumps before the horizon's end: on exercise dates, or where a boundary meets the horizon."""
-    return equation.timed and (equation.dates is not None or equation.exit is not None)
+    """Whether the residual has no bound: on exercise dates, or where a boundary or a kink meets the horizon.
+
+    A kink is rounded by one width, which leaves that much where parameters change the noise.
+    """
+    varied = equation.kinked and bool(equation.columns.ranges)
+    return equation.timed and (equation.dates is not None or equation.exit is not None or varied)
 
 
 def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:

@@ -68,7 +68,7 @@ def explore(
         equation.parts and equation.path_sampled
     ):  # in many states no draw lies near the mean start, where users ask first
         inner = torch.lerp(starts.mean(0), starts, (CENTRAL * rng.uniform(len(starts), 1)).clamp_max(1))
-        inner[:, equation.continuous_dim :] = starts[:, equation.continuous_dim :]
+        inner[:, equation.columns.states :] = starts[:, equation.columns.states :]
         starts = starts.where(equation.has_left(inner)[:, None], inner)
     times = course.grid.even(starts)[1:]
     near = state.critic.frame.sizes(point(equation, times, starts.mean(0).expand(len(times), -1))) < 2
@@ -167,7 +167,8 @@ def _balance(equation: Equation, state: State, paths: Walk, found: Residuals, rn
     stencil = Stencil(*(torch.cat(column) for column in zip(*parts, strict=True)))
     stencil = stencil._replace(kept=stencil.kept + stencil.h * found.killing)
     rate = stencil.rate(in_blocks(partial(state.critic.at, equation), stencil.end), found.value, found.costate)
-    weight = max(min(1.0, FEW_STATES / equation.state_dim) ** 2, RIDGE_BALANCE * state.course.ridged)
+    moving = equation.state_dim - len(equation.columns.ranges)
+    weight = max(min(1.0, FEW_STATES / moving) ** 2, RIDGE_BALANCE * state.course.ridged)
     weight = SINGULAR_BALANCE if is_singular(equation) else weight
     time = weight * state.course.grid.span / (1 + found.killing * state.course.grid.span).sqrt()
     return Balance(stencil, rate - found.error, time * (steps / steps.max()).sqrt())

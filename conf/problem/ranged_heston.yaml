@@ -1,0 +1,2 @@
+name: ranged_heston
+instance: 0  # any other number draws other parameters
