@@ -21,6 +21,7 @@ effort: 1.0  # multiplies the schedule's rounds: more time, more accuracy
 tolerance: null  # train until the value's estimated relative error is below this
 max_seconds: null  # end training after this long, with the best answer so far
 max_steps: null  # stop after this many updates, the schedule unchanged
+start: null  # the run folder of a similar problem, whose answer this run begins from
 resume: null  # a run folder to continue in place
 continue_existing: false  # continue the output folder's run, if it has these settings
 checkpoint_seconds: 60

@@ -18,6 +18,7 @@ from hjb_ac.runs.build import build_model
 from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads, keep_freed_memory, release_freed_memory
 from hjb_ac.runs.session import Session
+from hjb_ac.runs.start import starting
 from hjb_ac.runs.summary import outline, size_of, summarise
 from hjb_ac.storage import folder as files
 
@@ -181,8 +182,8 @@ def run_job(
         # The thread count changes the rounding, so a resumed run needs the same one.
         config |= {"resume": None, "threads": config["threads"] or (state and state["config"]["threads"]) or 1}
         threads.enter_context(cpu_threads(config["threads"]))
-        model = build_model(config, device) if state is None else restore(state, config, device)
-        session = Session(model, folder, state)
+        model, earlier = (restore(state, config, device), None) if state else starting(build_model(config, device))
+        session = Session(model, folder, state, earlier=earlier)
         if state is None:
             session.run_id = agents_run_id() or session.run_id
         summary = _train(session, folder, report)

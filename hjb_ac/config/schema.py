@@ -80,4 +80,4 @@ def parse(raw: Config, *, skip: tuple[str, ...] = ()) -> Config:
 
 def training_settings(config: Config) -> Config:
     """The settings that decide the weights."""
-    return {key: config[key] for key in ("dim", "seed", "dtype", "effort", "method", "iteration", *GROUPS)}
+    return {key: config[key] for key in ("dim", "seed", "dtype", "effort", "start", "method", "iteration", *GROUPS)}

@@ -46,6 +46,7 @@ class Top:
     objective: str | None = None
     tolerance: Positive | None = None
     max_seconds: Positive | None = None
+    start: str | None = None
 
 
 @dataclass(kw_only=True)

@@ -11,18 +11,10 @@ from hjb_ac.calculus.diffusion import Diagonal
 from hjb_ac.common.registry import Natural, register
 from hjb_ac.model.problem import HorizonProblem
 from hjb_ac.model.sets import Box, Orthant, Reals
-from hjb_ac.problems.field.instance import Draws, array, like
+from hjb_ac.problems.field.instance import Draws
+from hjb_ac.problems.field.formulas import black_scholes_call, heston_call
 
 # mypy: disable-error-code="override"
-
-FREQUENCIES, HIGHEST = 192, 14.0  # of Lewis's integral: its nodes, and its end over the root of the total variance
-
-
-def black_scholes_call(spot: Tensor, strike: Tensor | float, deviation: Tensor) -> Tensor:
-    """With no interest, for the standard `deviation` of the log price at expiry."""
-    upper = (spot / strike).log() / deviation.clamp_min(1e-15) + deviation / 2
-    return spot * torch.special.ndtr(upper) - strike * torch.special.ndtr(upper - deviation)
-
 
 @register("problem", "ranged_put")
 class RangedPut(HorizonProblem):
@@ -50,26 +42,6 @@ class RangedPut(HorizonProblem):
 
     def exact_value(self, t: Tensor, x: Tensor, sigma: Tensor, strike: Tensor) -> Tensor:
         return black_scholes_call(strike, x[:, 0], sigma * (self.horizon - t).clamp_min(0).sqrt())
-
-
-def heston_call(left: Tensor, x: Tensor, *parameters: Tensor | float) -> Tensor:
-    """For a strike of 1 and no interest, by Lewis's integral less that of Black and Scholes, which tames its tail.
-
-    x (B, 2) has the price and the variance, and the `parameters` are κ, θ, ξ and ρ.
-    """
-    tau, spot, v = array(left).clip(1e-12)[:, None], array(x[:, :1]).clip(1e-12), array(x[:, 1:]).clip(0)
-    kappa, theta, xi, rho = (array(p + 0 * left.double())[:, None] for p in parameters)
-    total = theta * tau - (v - theta) * np.expm1(-kappa * tau) / kappa + 1e-24
-    s, weights = (part / 2 for part in np.polynomial.legendre.leggauss(FREQUENCIES))
-    u, weights = (HIGHEST * 4 / np.sqrt(total) * part for part in ((s + 0.5) ** 2, 2 * (s + 0.5) * weights))
-    square, b = u * u + 0.25, kappa - rho * xi * (0.5 + 1j * u)
-    root = np.sqrt(b * b + xi * xi * square)
-    ratio, decay = (b - root) / (b + root), np.exp(-root * tau)
-    level = kappa * theta * ((b - root) * tau - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
-    transform = np.exp((level + v * (b - root) * (1 - decay) / (1 - ratio * decay)) / xi**2)
-    excess = (np.exp(1j * u * np.log(spot)) * (transform - np.exp(-total * square / 2))).real / square
-    plain = black_scholes_call(torch.from_numpy(spot), 1.0, torch.from_numpy(np.sqrt(total))).numpy()
-    return like(plain[:, 0] - np.sqrt(spot[:, 0]) / math.pi * (weights * excess).sum(1), x)
 
 
 @register("problem", "ranged_heston")
@@ -106,7 +78,7 @@ class RangedHeston(HorizonProblem):
         self, t: Tensor, x: Tensor, kappa: Tensor, theta: Tensor, xi: Tensor, rho: Tensor, r: Tensor
     ) -> Tensor:
         strike = self.strike * (-r * (self.horizon - t)).exp()
-        return strike * heston_call(self.horizon - t, torch.stack([x[:, 0] / strike, x[:, 1]], 1), kappa, theta, xi, rho)
+        return heston_call(self.horizon - t, x, strike, kappa, theta, xi, rho)
 
 
 @register("problem", "ranged_tracking")

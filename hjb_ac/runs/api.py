@@ -26,6 +26,7 @@ from hjb_ac.runs.progress import Progress
 from hjb_ac.runs.resources import choose_device, cpu_threads
 from hjb_ac.runs.session import Session
 from hjb_ac.runs.solution import Solution
+from hjb_ac.runs.start import starting
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import require_same_problem
 
@@ -43,6 +44,12 @@ def builtin(name: str, *overrides: str) -> AnyProblem:
     return build_problem(parse(compose([f"problem={name}", *overrides])))[0]
 
 
+def _name_of(start: Any) -> str | None:
+    if not isinstance(start, Solution | str | Path | None):
+        raise InputError(f"start must be a solution or a run folder, not {start!r}. For a starting point, set `states`.")
+    return GIVEN if isinstance(start, Solution) else None if start is None else str(start)
+
+
 def solve(
     problem: AnyProblem | str,
     *overrides: str,
@@ -57,20 +64,22 @@ def solve(
     critic: nn.Module | None = None,
     progress: bool = False,
     initial_policy: Callable[..., torch.Tensor] | None = None,
+    start: Solution | str | Path | None = None,
 ) -> Solution:
     """Train an actor and a critic on a problem, or on the built-in one of that name. Writes nothing.
 
     `overrides` are command-line settings, such as "critic.width=64", and win over the keywords. `effort`
     multiplies the number of rounds. `actor` and `critic` are your own networks, which are copied: they
     map (B, D) to (B, k) and (B, 1), where D counts time too. `initial_policy` maps x, or t and x, to actions
-    (B, k), and enters the race for the neural stage's first policy.
+    (B, k), and enters the race for the neural stage's first policy. `start` is the solution or the run folder of a
+    problem with the same states and actions, whose answer this one begins from.
 
     With a `tolerance`, training goes on until the verdict's `value_error` is below it, or until `max_seconds` or
     eight times the effort are spent. An answer that fails its check or its tolerance draws an `AccuracyWarning`.
     """
     named = isinstance(problem, str)
     keywords = {"seed": seed, "effort": effort, "device": str(device), "dtype": str(dtype).removeprefix("torch.")}
-    keywords |= {"tolerance": tolerance, "max_seconds": max_seconds}
+    keywords |= {"tolerance": tolerance, "max_seconds": max_seconds, "start": _name_of(start)}
     raw = compose([f"problem={problem if named else GIVEN}", f"recipe={recipe}", *overrides])
     raw |= {key: value for key, value in keywords.items() if not any(o.startswith(f"{key}=") for o in overrides)}
     networks = {"actor": actor, "critic": critic}
@@ -80,7 +89,11 @@ def solve(
     with isolated(), cpu_threads(config["threads"] or 1):
         given = None if isinstance(problem, str) else problem
         model = build_model(config, choose_device(config["device"]), problem=given, networks=networks)
-        session = Session(model, initial_policy=None if initial_policy is None else first_policy(model, initial_policy))
+        model, earlier = starting(model, start._state if isinstance(start, Solution) else None)
+        if earlier is not None and initial_policy is not None:
+            raise InputError("initial_policy would be ignored, as start has a policy of its own: give one of them.")
+        first = None if initial_policy is None else first_policy(model, initial_policy)
+        session = Session(model, initial_policy=first, earlier=earlier)
         with Progress(session, shown=progress) as on_row:
             session.train(on_row)
         if session.status == "diverged":

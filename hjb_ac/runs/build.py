@@ -154,7 +154,7 @@ def build_model(
 
 def place(model: Model, device: torch.device) -> Model:
     """The model on `device`. Its networks are moved, not copied."""
-    return _on(model, model.equation.to(device), model.scales)
+    return assembled(model, model.equation.to(device), model.scales)
 
 
 def copied(model: Model) -> Model:
@@ -169,10 +169,10 @@ def widened(model: Model) -> Model:
     for part in (model.actor, model.critic):
         part.network.double()
     doubled: dict[str, Any] = {k: v.double() if isinstance(v, torch.Tensor) else v for k, v in scales.items()}
-    return _on(model, in_float64(model.equation), Scales(**doubled))
+    return assembled(model, in_float64(model.equation), Scales(**doubled))
 
 
-def _on(model: Model, equation: Equation, scales: Scales) -> Model:
+def assembled(model: Model, equation: Equation, scales: Scales) -> Model:
     method, device = Method(**model.config["method"]), equation.device
     actor: Actor
     critic: Critic
@@ -231,8 +231,8 @@ def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
     return policy
 
 
-def build_learner(model: Model, initial_policy: Policy | None = None, stored: dict[str, Any] | None = None) -> Learner:
-    """A `stored` state goes on by the method that it began with."""
+def build_learner(model: Model, initial_policy: Policy | None = None, stored: dict[str, Any] | None = None, earlier: dict[str, Any] | None = None) -> Learner:
+    """A `stored` state goes on by the method that it began with, and so does the checkpoint of an `earlier` answer."""
     config, seed = model.config, model.config["seed"]
     if not isinstance(model.critic, IteratedCritic):
         return build_trainer(model)
@@ -246,6 +246,8 @@ def build_learner(model: Model, initial_policy: Policy | None = None, stored: di
         staged.reason = stored.get("method", {}).get("reason", "the run began before there were grids")
     elif initial_policy is not None:
         staged.reason = "a grid has no use for the initial_policy"
+    elif earlier and config["recipe"] != "grid" and earlier["trainer"].get("neural"):
+        staged.reason = staged.reason or "it begins from the networks of an earlier answer"
     gridded = "grid" in stored if stored else not staged.reason
     if not gridded:
         return staged

@@ -19,6 +19,7 @@ from hjb_ac.model.equation import Policy
 from hjb_ac.model.validation.nonfinite import latest_fault, watching
 from hjb_ac.runs.build import Model, build_learner, warn_if_truncated
 from hjb_ac.runs.goal import Goal
+from hjb_ac.runs.start import begin_from
 from hjb_ac.solvers.descent.guard import advance
 from hjb_ac.solvers.descent.loop import HUGE_LOSS
 from hjb_ac.storage import folder as files
@@ -32,7 +33,10 @@ Row = dict[str, float]
 
 
 class Session:
-    """Trains a model, from the start or from a stored `state`, and keeps `folder` up to date if there is one."""
+    """Trains a model, from the start or from a stored `state`, and keeps `folder` up to date if there is one.
+
+    `earlier` is the checkpoint of a similar problem, whose answer a new run begins from.
+    """
 
     def __init__(
         self,
@@ -40,14 +44,17 @@ class Session:
         folder: Path | None = None,
         state: dict[str, Any] | None = None,
         initial_policy: Policy | None = None,
+        earlier: dict[str, Any] | None = None,
     ):
         self.model, self.folder = model, folder
-        self.trainer = build_learner(model, initial_policy, state and state["trainer"])
+        self.trainer = build_learner(model, initial_policy, state and state["trainer"], earlier)
         self.status, self.message, self.stop_requested = "interrupted", "", False
         self.identity = identify(model.equation)
         self.visited = visited_points(model.equation, model.config["evaluation"]["curve_points"], model.config["seed"])
         self.run_id: str = uuid.uuid4().hex[:12] if state is None else state["run_id"]
         if state is None:
+            if earlier is not None:
+                begin_from(self.trainer, earlier)
             warn_if_truncated(model)
             self.rows = [self._row()]
         else:

@@ -14,7 +14,7 @@ from hjb_ac.networks.operator import residual, violation
 from hjb_ac.solvers.features.loop import NEARLY
 from hjb_ac.solvers.grid.loop import GridSolver
 from hjb_ac.solvers.plainness import is_plain
-from hjb_ac.solvers.staged import TRIAL, Staged
+from hjb_ac.solvers.staged import QUICK, TRIAL, Staged
 
 EXACT = 5e-4  # the relative residual, or else estimated error, with which the features' answer stands
 SHORT = 10.0  # times the residual that descent should reach, at the check's own points
@@ -89,6 +89,9 @@ class GridFirst:
             return iteration.explorer.work > TRIAL and not iteration.progress.error < NEARLY
         solved = iteration.progress.error < EXACT and self.staged.shortfall() < SHORT  # paths may have run away
         return not (solved or self.staged.estimate()[1] < EXACT)
+
+    def begin_from(self, earlier: dict[str, Any]) -> str:
+        return "a grid is solved in full, as no earlier answer spares its finest level" if self._on_grid else QUICK
 
     def extend(self, factor: int) -> None:
         if self._on_grid:

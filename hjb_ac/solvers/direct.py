@@ -8,7 +8,6 @@ from hjb_ac.solvers import quadratic
 from hjb_ac.solvers.descent.loop import Trainer
 from hjb_ac.solvers.features import measure
 from hjb_ac.solvers.features.settings import Settings
-from hjb_ac.solvers.neural.loop import ActorCritic
 from hjb_ac.solvers.neural.start import PATHS
 from hjb_ac.solvers.staged import Staged
 from hjb_ac.verify.simulation import rough_step, visits
@@ -38,9 +37,8 @@ class Direct(Staged):
 
     @torch.no_grad()
     def _round(self) -> Tensor:
-        equation, settings = self.iteration.equation, self.iteration.settings
-        neural = ActorCritic(equation, settings.effort, rng := equation.rng(self.seed, "neural"))
-        z = equation.starts(PATHS, rng)
+        equation, settings, neural = self.iteration.equation, self.iteration.settings, self._new_networks()
+        z = equation.starts(PATHS, rng := neural.rng)
         greedy = measure.first_actor(equation, measure.first_chart(equation, z, rng, logs=False), z, rng)
         if exact := quadratic.solved(equation, greedy.search):
             (self.critic.expansion, self.actor.greedy), self.total_steps = exact, self.step + 1

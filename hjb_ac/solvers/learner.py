@@ -4,6 +4,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+REPEATED = 0.25  # the share of its usual work that a method plans for, from an earlier answer
+
 
 class Learner(Protocol):
     """`loss_sums` (2,) adds up the means of (𝓛Q)² and H since the caller last cleared it.
@@ -20,6 +22,9 @@ class Learner(Protocol):
 
     def update(self) -> None:
         """Take one step."""
+
+    def begin_from(self, earlier: dict[str, Any]) -> str:
+        """Before the first step, take up the answer in the `state_dict` of a similar run. Returns why not, if not."""
 
     def extend(self, factor: int) -> None:
         """After the last step, go on as a run of `factor` times the effort would."""
@@ -40,3 +45,8 @@ class Learner(Protocol):
         """Tensors and plain data, with the modules' states under "actor" and "critic". Copy it to keep it."""
 
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+def method_of(state: dict[str, Any]) -> str:
+    """The name of the one that gave the answer in a `state_dict`. Release 811b02a stored no name."""
+    return str(state.get("method", {}).get("name", "features" if "_extra_state" in state["critic"] else "descent"))

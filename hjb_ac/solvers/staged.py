@@ -17,10 +17,11 @@ from hjb_ac.solvers.descent.loop import Trainer
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.features.loop import NEARLY, PolicyIteration
 from hjb_ac.solvers.features.settings import Settings, suits_networks
+from hjb_ac.solvers.learner import method_of
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.loop import ActorCritic
 from hjb_ac.solvers.neural.start import PATHS, QUIET, Teacher
-from hjb_ac.solvers.pair import IteratedActor, IteratedCritic
+from hjb_ac.solvers.pair import EXTRA, IteratedActor, IteratedCritic
 from hjb_ac.solvers.parts import packed, unpacked
 from hjb_ac.verify.check import check, equation_findings, region_of
 
@@ -34,6 +35,7 @@ MIDWAY, LOST = 0.4, (0.04, 0.01)
 FEW_STATES = 3  # up to here, and with kinks, the features' own hidden layers beat the networks under loud noise
 CLEARLY = 5.0  # an answer whose residual is so many times the other's needs no check to lose
 NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
+QUICK = "such an answer is found in a few steps anyway"
 
 
 class Staged:
@@ -71,6 +73,31 @@ class Staged:
     @property
     def rounds(self) -> int:
         return max(1, round(ROUNDS * self.iteration.settings.effort))
+
+    def begin_from(self, earlier: dict[str, Any]) -> str:
+        """By the method that gave that answer."""
+        method, explorer = method_of(earlier), self.iteration.explorer
+        if method == "descent" and self.first:
+            self.descent.begin_from(earlier)
+            self.first = self.total_steps = self.descent.total_steps
+        elif method == "networks" and (suits_networks(explorer.equation, explorer.settings) or explorer.equation.parts):
+            if not (neural := self._new_networks()).begin_from(earlier["neural"]):
+                return "its policy does too poorly on this problem"
+            self.first, self.tried = 0, True
+            self._take_up(neural)
+        elif method == "features":
+            parts = unpacked([earlier[role][EXTRA] for role in ("critic", "actor")], explorer.equation.device)
+            if not self.iteration.begin_from(earlier["iteration"], *parts):
+                return QUICK
+            self.first, self.total_steps, self.looked, self.tried = 0, self.rounds, True, earlier.get("tried", False)
+            self.critic.expansion, self.actor.greedy = explorer.critic, explorer.actor
+        else:
+            return f"its method was another ({method})"
+        return ""
+
+    def _new_networks(self) -> ActorCritic:
+        precise = self.critic.precise
+        return ActorCritic(precise, self.iteration.settings.effort, precise.rng(self.seed, "neural"))
 
     def extend(self, factor: int) -> None:
         """Whichever method gave the answer goes on."""
@@ -155,7 +182,7 @@ class Staged:
             return not explorer.meets_undefined()
         if self.initial_policy is not None and progress.done:
             return True
-        if explorer.critic.multiplicative:
+        if explorer.critic.multiplicative or progress.share < 1 and not progress.done:
             return False
         stalled = not progress.error < NEARLY and (explorer.work > TRIAL or progress.done)
         layered = explorer.critic.hidden is not None
@@ -185,7 +212,7 @@ class Staged:
         equation, explorer, settings = iteration.equation, iteration.explorer, iteration.settings
         critic, greedy = explorer.critic, replace(explorer.actor, corrections=3)
         descended = bool(self.first) and self.critic.expansion is None
-        neural = ActorCritic(equation, settings.effort, equation.rng(self.seed, "neural"))
+        neural = self._new_networks()
         starts = equation.starts(PATHS, neural.rng)[:, -equation.state_dim :]
         rivals = self._given(starts)
         if descended:
@@ -299,8 +326,7 @@ class Staged:
             state.get("error", math.inf),
         )
         if state.get("neural"):
-            precise = self.critic.precise
-            self.neural = ActorCritic(precise, self.iteration.settings.effort, precise.rng(self.seed, "neural"))
+            self.neural = self._new_networks()
             self.neural.load_state_dict(state["neural"])
         elif isinstance(self.actor.greedy, Greedy):
             self.iteration.explorer.critic, self.iteration.explorer.actor = self.critic.expansion, self.actor.greedy

@@ -1,5 +1,6 @@
 """Tells whether a stored solution belongs to a problem, by the problem's own outputs at stored points."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -151,6 +152,16 @@ def require_same_problem(stored: dict[str, Any], equation: Equation) -> None:
         if (fault := _differing(stored["outputs"], _outputs(equation, z, stored["raw"], marks), 1e-4)) is None:
             return
     raise refuse(f"the {fault} differs")
+
+
+def unlike(stored: dict[str, Any], equation: Equation) -> str | None:
+    """How a stored problem differs in more than its numbers, if it does."""
+    before, now = UNSAID | stored["declared"] | stored.get("parts", {}), _declared(equation) | _parts(equation)
+    for traits in (before, now):
+        traits["parameter_ranges"] = [*traits["parameter_ranges"]]
+        traits["boundaries"] = [re.match(r"\w+\(\d+", text)[0] + ")" for text in traits.get("boundaries", [])]  # type: ignore[index]
+    changed = [name for name, value in now.items() if name != "discount" and (before.get(name) or 0) != (value or 0)]
+    return next((f"its {name} was {before.get(name)}, not {now[name]}" for name in changed), None)
 
 
 class Witness:

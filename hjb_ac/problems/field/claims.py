@@ -117,12 +117,8 @@ class AsianCall(American):
         return like(price * _vecer(self.discount, self.sigma, self.horizon).ev(np.sqrt(left), z), x)
 
 
-@register("problem", "heston_put")
-class HestonPut(American):
-    """An American put, with dS = rS dt + √v·S dW, dv = κ(θ − v) dt + ξ√v dB and dW dB = ρ dt.
-
-    Instance 0 is that of Clarke and Parrott.
-    """
+class Heston(American):
+    """dS = rS dt + √v·S dW and dv = κ(θ − v) dt + ξ√v dB, with dW dB = ρ dt. Instance 0 is that of Clarke and Parrott."""
 
     state_space = Box([0.0, 0.0], math.inf)
 
@@ -132,7 +128,6 @@ class HestonPut(American):
         self.pull, self.level, self.wobble = draws.near(5, 1.2), draws.near(0.16, 1.2), draws.near(0.9, 1.1)
         self.rho, self.dividend = draws.between(0.1, -0.7, 0.3), 0.0
         self.states = Uniform(torch.tensor([0.9 * self.strike, 0.05]), torch.tensor([1.1 * self.strike, 0.25]))
-        self._table = cache(self._extrapolated)  # copies of the problem share it
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return torch.stack([self.discount * x[:, 0], self.pull * (self.level - x[:, 1])], 1)
@@ -141,6 +136,15 @@ class HestonPut(American):
         root = x[:, 1].clamp_min(0).sqrt()
         factor = x.new_tensor([[1, 0], [self.rho, math.sqrt(1 - self.rho**2)]])
         return torch.stack([root * x[:, 0], root * self.wobble], 1)[:, :, None] * factor
+
+
+@register("problem", "heston_put")
+class HestonPut(Heston):
+    """An American put."""
+
+    def __init__(self, *, instance: Natural = 0):
+        super().__init__(instance=instance)
+        self._table = cache(self._extrapolated)  # copies of the problem share it
 
     def stopping_cost(self, t: Tensor, x: Tensor) -> Tensor:
         return (self.strike - x[:, 0]).relu()

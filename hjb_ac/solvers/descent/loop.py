@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from hjb_ac.solvers.descent.objective import Objective
 from hjb_ac.solvers.descent.samplers import Sampler
 from hjb_ac.solvers.descent.schedules import Schedule
+from hjb_ac.solvers.learner import REPEATED
 
 HUGE_LOSS = 1e12
 ADVICE = (
@@ -34,14 +35,14 @@ class Trainer:
         self.objective, self.sampler, self.schedule = objective, sampler, schedule
         self.actor, self.critic = objective.actor, objective.critic
         self.actor_optimizer, self.critic_optimizer = actor_optimizer, critic_optimizer
-        self.step, self.seconds = 0, 0.0
+        self.step, self.seconds, self.skipped = 0, 0.0, 0
         self.total_steps, self.steps_per_round = schedule.rounds * schedule.steps_per_round, schedule.steps_per_round
         # The means of (𝓛Q)² and H on the latest batch, and their sums since the caller last cleared them.
         self.losses = torch.zeros(2, dtype=torch.float64, device=self.critic.equation.device)
         self.loss_sums = torch.zeros_like(self.losses)
 
     def update(self) -> None:
-        batch, critic_rate, actor_rate = self.schedule.update(self.step, self.losses[0])
+        batch, critic_rate, actor_rate = self.schedule.update(self.skipped + self.step, self.losses[0])
         self.critic_optimizer.zero_grad()
         self.actor_optimizer.zero_grad()
         points = self.sampler.draw(batch)
@@ -53,11 +54,19 @@ class Trainer:
         self.loss_sums = self.loss_sums + self.losses
         self.step += 1
 
+    def begin_from(self, earlier: dict[str, Any]) -> str:
+        for name in ("actor", "critic"):
+            weights = {key.removeprefix("network."): v for key, v in earlier[name].items() if key.startswith("network.")}
+            self._parts()[name].network.load_state_dict(weights)
+        self.skipped = int((1 - REPEATED) * self.schedule.rounds) * self.steps_per_round
+        self._plan(self.schedule.rounds)
+        return ""
+
     def extend(self, factor: int) -> None:
         self._plan(factor * self.schedule.rounds)
 
     def _plan(self, rounds: int) -> None:
-        self.schedule.rounds, self.total_steps = rounds, rounds * self.steps_per_round
+        self.schedule.rounds, self.total_steps = rounds, rounds * self.steps_per_round - self.skipped
 
     def row_interval(self, step: int) -> int:
         return max(1, self.total_steps // 100)
@@ -94,11 +103,12 @@ class Trainer:
         """References to the live state: copy it to keep it."""
         state = {name: part.state_dict() for name, part in self._parts().items()}
         state |= {name: getattr(self, name) for name in ("step", "seconds", "losses", "loss_sums")}
-        return state | {"sampler": self.sampler.memory, "rounds": self.schedule.rounds}
+        return state | {"sampler": self.sampler.memory, "rounds": self.schedule.rounds, "skipped": self.skipped}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
+        self.skipped = state.get("skipped", 0)
         self._plan(state.get("rounds", self.schedule.rounds))
         self.step, self.seconds, self.sampler.memory = state["step"], state["seconds"], dict(state["sampler"])
         self.losses, self.loss_sums = (state[name].to(self.losses.device) for name in ("losses", "loss_sums"))

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from hjb_ac.solvers.features.level import levelled
 from hjb_ac.solvers.features.newton import System, ValidationLoss
 from hjb_ac.solvers.features.settings import Settings
 from hjb_ac.solvers.features.start import first_critic
+from hjb_ac.solvers.learner import REPEATED
 
 TOLERANCE = 3e-6  # the relative residual at which there is nothing left to gain
 GOOD_ENOUGH = 3e-3  # below it, the bumps stay where they are, and a critic that stalls gets no hidden layers
@@ -38,6 +39,7 @@ class Progress:
     error: float = math.inf  # the residual, as a share of the spread of Q
     settled: bool = False  # whether the basis is final
     done: bool = False
+    share: float = 1.0  # of the usual budget
     refused: dict[str, float] = field(default_factory=dict)  # the loss when each was last tried
 
 
@@ -59,7 +61,7 @@ class PolicyIteration:
 
     @property
     def budget(self) -> float:
-        return work.budget(self.equation) * self.settings.effort
+        return work.budget(self.equation) * self.settings.effort * self.progress.share
 
     @property
     def spent(self) -> float:
@@ -82,11 +84,25 @@ class PolicyIteration:
         self.rng.load_state_dict(state["rng"])
 
     @torch.no_grad()
+    def begin_from(self, earlier: dict[str, Any], critic: Any, actor: Any) -> bool:
+        """False for an answer with no hidden layers, which is found again in a few steps."""
+        if getattr(critic, "hidden", None) is None:
+            return False
+        explorer, rng = self.explorer, self.rng.state_dict()
+        self.load_state_dict(earlier | {"rng": rng})
+        if critic.timed:
+            critic = replace(critic, chart=replace(critic.chart, horizon=self.equation.span), duration=self.equation.span)
+        explorer.critic, explorer.actor = critic, replace(actor, chart=critic.chart)
+        explorer.work, self.progress = 0.0, replace(self.progress, done=False, age=0, hidden_steps=0, share=REPEATED)
+        explorer.explore(replay=False, reach=0.3)
+        return True
+
+    @torch.no_grad()
     def extend(self, settings: Settings) -> None:
         """Go on under a higher effort, with wider hidden layers, or else with every larger basis on offer again."""
         explorer, progress = self.explorer, self.progress
         self.settings = explorer.settings = settings
-        progress.done = False
+        progress.done, progress.share = False, 1.0
         if explorer.critic.hidden is None:
             progress.settled, progress.stalls, progress.refused = False, 0, {}
         else:
@@ -137,7 +153,7 @@ class PolicyIteration:
         Hidden layers find their shape in many rough steps, and are then refined on ever more points.
         """
         if critic.hidden is not None:
-            cheap = self.budget / 80 / (work.framing(self.equation, critic, 10**6) / 10**6)
+            cheap = self.budget / self.progress.share / 80 / (work.framing(self.equation, critic, 10**6) / 10**6)
             return round(max(2048, 3 * critic.size, min(cheap, (3 + 12 * self.spent) * critic.size)))
         cheap = max(8192 * (self.progress.error < NEARLY), 120_000 // (self.equation.dim + 10))
         return max(self.equation.fewer(2048, 512), 4 * critic.size, min(16 * critic.size, self.equation.fewer(cheap)))

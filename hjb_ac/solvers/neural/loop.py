@@ -15,6 +15,7 @@ from torch import Tensor
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features.expansion.actor import Greedy
+from hjb_ac.solvers.learner import REPEATED
 from hjb_ac.solvers.long_run import TINY, forgetting_of, relative
 from hjb_ac.solvers.neural.course import lead
 from hjb_ac.solvers.neural.improvement import improve, settle
@@ -23,13 +24,15 @@ from hjb_ac.solvers.neural.networks import Corrected, NeuralCritic, widened
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes, is_singular, sizes_of
 from hjb_ac.solvers.neural.start import PATHS, Teacher, first_teacher
-from hjb_ac.solvers.neural.state import State
+from hjb_ac.solvers.neural.state import State, with_horizon
 from hjb_ac.solvers.neural.targets import FEW_STATES, Targets, explore, targets_of, unbiased_targets
 from hjb_ac.solvers.neural.teaching import CRITIC_RATE, taught
 from hjb_ac.solvers.parts import packed, unpacked
 from hjb_ac.verify.settling import settled
 
 RELAXATION = 0.7  # the share of a correction that is fitted: a whole one can overshoot
+GAIN = 3.0  # from an earlier answer, a round may be expected to shrink the correction by so many times
+GENTLER = 0.5  # of the usual rate, for networks that begin from an earlier answer
 GROWN, MOST_STEPS = 1.6, 250  # if corrections grow by the first, a grid of fewer steps than the second is halved
 ROUGH = 0.2  # a round does not count while the costates need to be corrected by this share
 COOLING = 0.15, 0.55  # the share of the rounds in which the noise falls to the true one: with no ridge, and with one
@@ -85,6 +88,19 @@ class ActorCritic:
         return begun is not None
 
     @torch.no_grad()
+    def begin_from(self, earlier: dict[str, Any]) -> bool:
+        """A few rounds, after as many spare ones as it takes to be as good. False if that policy is lost here."""
+        equation, rng = self.equation, self.rng.state_dict()
+        self.load_state_dict(earlier | {"rng": rng})
+        state, rounds = with_horizon(self.state, equation), self.sizes.rounds
+        state.champion, state.best, state.least, state.aim = state.policy.actor, None, math.inf, state.roughness
+        state.first, state.last, state.spare = state.round, state.round + max(2, round(REPEATED * rounds)), rounds
+        state.policy, state.course = replace(state.policy, corrections=0), replace(state.course, heat=0.0)
+        state.costs = state.opening = state.raced(self.equation, state.champion)
+        trial = targets_of(self.equation, state, self.sizes.points // 8, self.rng)
+        return bool(state.costs.isfinite().double().mean() > 0.9) and trial.correction < max(ROUGH, GAIN * state.aim) * trial.costate
+
+    @torch.no_grad()
     def step(self) -> None:
         state, sizes, rng = self.state, self.sizes, self.rng
         targets = self._targets(equation := state.course.heated(self.equation))
@@ -92,7 +108,7 @@ class ActorCritic:
         if not self.losses.isfinite().all():
             return
         first = (state.round - state.first) * sizes.steps
-        rates = falling(CRITIC_RATE, (state.last - state.first) * sizes.steps)[first : first + sizes.steps]
+        rates = falling(CRITIC_RATE * (GENTLER if state.aim else 1), (state.last - state.first) * sizes.steps)[first : first + sizes.steps]
         fit = partial(fit_critic, equation, state.critic, self.descents[0], ridged=state.course.ridged)
         critic = fit(targets.samples, rates, sizes.batch, rng)
         state.critic = critic.covering(equation, z := targets.samples.z)
@@ -102,7 +118,8 @@ class ActorCritic:
         if equation.actions.dim:
             improve(equation, state, self.descents[1], targets.samples, sizes, rates[-1] / CRITIC_RATE, rng)
         state.round += 1
-        if waits := state.spare and targets.correction > ROUGH * targets.costate:
+        state.roughness = targets.correction / (targets.costate + 1e-300)
+        if waits := state.spare and state.roughness > (GAIN ** (1 + self.rounds_left) * state.aim or ROUGH):
             state.spare, state.first, state.last = state.spare - 1, state.first + 1, state.last + 1
         if state.course.heat and not (waits and state.course.ridged):
             self._cool()
@@ -143,7 +160,8 @@ class ActorCritic:
         """Without a strong balance, long steps let the critic's errors feed on themselves. They are then halved."""
         state = self.state
         late = min(1.0, 2 * self.rounds_left / (state.last - state.first)) if is_singular(equation) else 1.0
-        draw = partial(targets_of, equation, state, self.sizes.points, self.rng, RELAXATION * late)  # averages noise
+        share = 1.0 if state.aim and state.round == state.first else RELAXATION * late  # which averages noise
+        draw = partial(targets_of, equation, state, self.sizes.points, self.rng, share)
         targets = draw()
         if state.best is not None and not targets.correction < GROWN * state.least:
             state.critic, state.best, state.least = state.best, None, math.inf

@@ -6,6 +6,7 @@ from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features.work import noise_entries
 
 MANY_STATES = 10  # from here on a problem gets wider networks, and about twice the time
+PER_PARAMETER = 0.12  # more points and steps, as users ask for the slope in each
 
 
 class Sizes(NamedTuple):
@@ -44,11 +45,12 @@ def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:
         (96 if many else 80 if loud else 64) * effort**0.25,
         (15 if singular else 18 if many or loud else 12) * effort**0.25,
     )
+    more = 1 + PER_PARAMETER * len(equation.columns.ranges)
     return Sizes(
         rounds=max(3, round(rounds)),
         spare=max(3, round((0.2 if loud else 0.67) * rounds)),
-        points=round((10_000 if singular else 13_000 if loud and not many else 20_000) * effort**0.8),
-        steps=max(20, round((260 if loud else 220) * effort**0.5)),
+        points=round((10_000 if singular else 13_000 if loud and not many else 20_000) * more * effort**0.8),
+        steps=max(20, round((260 if loud else 220) * more * effort**0.5)),
         batch=64 * round(6 * effort**0.2),
         width=8 * round(width / 8),
         actor_steps=max(10, round((120 if loud else 200) * effort**0.4)),

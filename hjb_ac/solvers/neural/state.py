@@ -1,7 +1,7 @@
 """What the neural actor-critic carries from one round to the next."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from torch import Tensor
@@ -39,6 +39,8 @@ class State:
     first: int = 0
     last: int = 1
     spare: int = 0
+    roughness: float = 0.0  # the last correction of the costates, as a share of them
+    aim: float = 0.0  # that of an earlier answer which this one began from
 
     def tame(self, z: Tensor) -> Tensor:
         return self.critic.frame.sizes(z) < TAME
@@ -58,3 +60,15 @@ class State:
     ) -> Tensor:
         critic = partial(self.critic.at, equation) if self.course.loud else None
         return (course or self.course).costs(equation, policy, self.tame, better=better, critic=critic)
+
+
+def with_horizon(state: State, equation: Equation) -> State:
+    """The state, with its times stretched to the equation's horizon."""
+    if not equation.timed or state.critic.frame.horizon == equation.span:
+        return state
+    frame, course = state.critic.frame, state.course
+    frame = replace(frame, horizon=equation.span, layer=frame.layer * equation.span / frame.horizon)
+    grid = replace(course.grid.until(equation.span), first=course.grid.first * equation.span / course.grid.span)
+    state.critic, state.course = replace(state.critic, frame=frame), replace(course, grid=grid)
+    state.policy = replace(state.policy, actor=replace(state.policy.actor, frame=frame))
+    return state

@@ -1,0 +1,2 @@
+name: call
+instance: 0  # any other number draws other parameters

@@ -1,0 +1,1 @@
+"""Greeks, ranges of parameters, a start from an earlier answer, and exported policies."""
