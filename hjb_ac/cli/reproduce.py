@@ -27,11 +27,13 @@ from hjb_ac.experiments.records.store import Results
 from hjb_ac.experiments.records.timing import alone, peak_megabytes
 from hjb_ac.experiments.speed import bench, race
 from hjb_ac.experiments.systems.tables import against_collocation
+from hjb_ac.experiments.using import measures
+from hjb_ac.experiments.using.cases import case_of
 from hjb_ac.experiments.walls.tables import against_upwinding
 from hjb_ac.problems.boundaries.knock_out import HestonKnockOut
 from hjb_ac.problems.systems.base import System
 from hjb_ac.problems.walls.household import Household
-from hjb_ac.runs.api import restore
+from hjb_ac.runs.api import load, restore
 from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
 from hjb_ac.storage import folder as files
 
@@ -79,6 +81,9 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
             more["reference"] = against_quantlib(model)
         if isinstance(model.equation.source, Household) and state["status"] == "finished":
             more["reference"] = against_upwinding(model)
+    if (case := case_of(name)) and not results.quick and files.read_checkpoint(folder)["status"] == "finished":
+        with cpu_threads(1), plain_warnings():
+            more["reference"] = getattr(measures, case.measure)(load(folder, device="cpu"), *case.given)
     results.write_run(name, folder, **more)
     (folder / RECORDED).touch()
 

@@ -11,6 +11,7 @@ from hjb_ac.experiments.relatives.cases import relative_runs
 from hjb_ac.experiments.speed.cases import scaling_runs
 from hjb_ac.experiments.systems.cases import system_runs
 from hjb_ac.experiments.textbook.cases import TESTED, field_runs
+from hjb_ac.experiments.using.cases import using_runs
 from hjb_ac.experiments.walls.cases import wall_runs
 
 SEEDS = (0, 1, 2)
@@ -108,7 +109,7 @@ def _all() -> dict[str, str]:
 
 
 # One thread each, so that times compare and a launcher can fill the cores.
-_ITERATED = option_runs() | grid_runs() | boundary_runs() | wall_runs()
+_ITERATED = option_runs() | grid_runs() | boundary_runs() | wall_runs() | using_runs()
 _RUNS = _all() | field_runs() | _ITERATED | jump_runs() | relative_runs() | scaling_runs() | system_runs()
 EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in _RUNS.items()}
 

@@ -19,11 +19,12 @@ from hjb_ac.experiments.speed import tables as bench_tables
 from hjb_ac.experiments.systems import tables as system_tables
 from hjb_ac.experiments.textbook import ablation, estimates
 from hjb_ac.experiments.textbook import tables as field_tables
+from hjb_ac.experiments.using import tables as using_tables
 from hjb_ac.experiments.walls import tables as wall_tables
 from hjb_ac.storage.folder import write_atomically, write_figure
 
 TABLES = paper_tables.TABLES + overview.TABLES + grid_tables.TABLES + system_tables.TABLES
-TABLES += boundary_tables.TABLES + wall_tables.TABLES
+TABLES += boundary_tables.TABLES + wall_tables.TABLES + using_tables.TABLES
 TABLES += field_tables.TABLES + ablation.TABLES + option_tables.TABLES + estimates.TABLES
 TABLES += jump_tables.TABLES + relative_tables.TABLES + recipes.TABLES + limit_tables.TABLES + bench_tables.TABLES
 FIGURES = plots.FIGURES + estimates.FIGURES + relative_tables.FIGURES + bench_tables.FIGURES + problem_gallery.FIGURES

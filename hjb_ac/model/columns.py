@@ -60,7 +60,7 @@ class Columns:
         return {name: part.clone(memory_format=torch.contiguous_format) for name, part in parts.items()}
 
     def by_name(self, function: Callable[..., Any], place: int) -> Callable[..., Any]:
-        """The function of states (B, d + n), its argument at that `place`. It gets by name the columns that it lists."""
+        """The function of states (B, d + n), its argument at that `place`. It gets the columns that it lists."""
         if not self.names:
             return function
         listed = [name for name in self.names if lists(function, name)]
@@ -94,14 +94,17 @@ class Columns:
         def box(own: Any, ranges: Ranges) -> Box:
             free = (-math.inf, math.inf)
             ends = [free] * self.states if own is None else zip(own.low.tolist(), own.high.tolist(), strict=True)
-            return Box(*map(list, zip(*ends, *(ranges.get(name, free) for name in self.names), strict=True)))
+            low, high = zip(*ends, *(ranges.get(name, free) for name in self.names), strict=True)
+            return Box(low, high)
 
         region = box(space.region, self.ranges) if space.region or self.ranges else None
-        return Space(space.dim + len(self.names), region, space.exit and box(space.exit, {}), space.periods, space.faces)
+        return Space(
+            space.dim + len(self.names), region, space.exit and box(space.exit, {}), space.periods, space.faces
+        )
 
 
 class Lifted(Distribution):
-    """The `law` of the states; beside it each parameter uniform over its range, and each regime with the same chance."""
+    """The `law` of the states. Beside it each parameter is uniform over its range, and all regimes are as likely."""
 
     def __init__(self, law: Distribution, columns: Columns):
         super().__init__(event_shape=torch.Size([columns.states + len(columns.names)]), validate_args=False)

@@ -172,6 +172,6 @@ class Actor(_Scaled):
         size = 1.0 if self.scale is None else float(self.scale.mean())
         return self.equation.actions.project(self.proposal(self.raw(z))), size
 
-    def standalone(self, example: Tensor) -> nn.Module:
-        """The policy as a module that `torch.export` can follow, given some points (B, D)."""
+    def standalone(self, example: Tensor, *, blocks: bool = False) -> nn.Module:
+        """The policy as a module for `torch.export`, given some points (B, D). In `blocks` it is surer and slower."""
         return self

@@ -1,5 +1,5 @@
 """The paper's problems and the textbook families, with their exact answers."""
 
-from hjb_ac.problems import boundaries, constructed, field, liquidation, lqr, merton, ranges, systems, two_rates, walls
+from hjb_ac.problems import boundaries, constructed, field, liquidation, lqr, merton, systems, two_rates, walls
 
-__all__ = ["boundaries", "constructed", "field", "liquidation", "lqr", "merton", "ranges", "systems", "two_rates", "walls"]
+__all__ = ["boundaries", "constructed", "field", "liquidation", "lqr", "merton", "systems", "two_rates", "walls"]

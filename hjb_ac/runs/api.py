@@ -46,7 +46,9 @@ def builtin(name: str, *overrides: str) -> AnyProblem:
 
 def _name_of(start: Any) -> str | None:
     if not isinstance(start, Solution | str | Path | None):
-        raise InputError(f"start must be a solution or a run folder, not {start!r}. For a starting point, set `states`.")
+        raise InputError(
+            f"start must be a solution or a run folder, not {start!r}. For a starting point, set `states`."
+        )
     return GIVEN if isinstance(start, Solution) else None if start is None else str(start)
 
 

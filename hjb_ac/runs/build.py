@@ -231,7 +231,12 @@ def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
     return policy
 
 
-def build_learner(model: Model, initial_policy: Policy | None = None, stored: dict[str, Any] | None = None, earlier: dict[str, Any] | None = None) -> Learner:
+def build_learner(
+    model: Model,
+    initial_policy: Policy | None = None,
+    stored: dict[str, Any] | None = None,
+    earlier: dict[str, Any] | None = None,
+) -> Learner:
     """A `stored` state goes on by the method that it began with, and so does the checkpoint of an `earlier` answer."""
     config, seed = model.config, model.config["seed"]
     if not isinstance(model.critic, IteratedCritic):

@@ -82,18 +82,25 @@ def _free_of_devices(module: fx.GraphModule, points: fx.Node, constants: list[fx
     module.recompile()
 
 
+def _program(model: Model, blocks: bool) -> torch.export.ExportedProgram:
+    equation, batch = model.equation, torch.export.Dim("batch")
+    z = equation.sample(5, equation.rng(0, ""))
+    policy, example = model.actor.standalone(z, blocks=blocks), tuple(equation.columns.apart(z).values())
+    module = _TimedPolicy(policy) if equation.timed else policy
+    shapes: Any = [{0: batch} for _ in example]
+    if equation.columns.names:
+        module, shapes = Joined(policy, equation.dtype), [tuple(shapes)]
+    return torch.export.export(module.requires_grad_(False), example, dynamic_shapes=shapes)
+
+
 def export_policy(model: Model, path: str | Path) -> None:
     model = place(copied(model), CPU)
-    z = model.equation.sample(5, model.equation.rng(0, ""))
-    equation, batch = model.equation, torch.export.Dim("batch")
-    example = tuple(equation.columns.apart(z).values())
+    further = len(model.equation.columns.names)
     with GLOBAL_STATE, _without_stack_traces():
-        policy = model.actor.standalone(z)
-        module = _TimedPolicy(policy) if equation.timed else policy
-        shapes: Any = [{0: batch} for _ in example]
-        if further := len(equation.columns.names):
-            module, shapes = Joined(policy, equation.dtype), [tuple(shapes)]
-        program = torch.export.export(module.requires_grad_(False), example, dynamic_shapes=shapes)
+        try:
+            program = _program(model, False)
+        except (RuntimeError, AssertionError, IndexError):  # the graph has fixed a size that follows from the batch's
+            program = _program(model, True)
         for part in program.graph_module.modules():
             inputs = part.graph.find_nodes(op="placeholder")
             if part is program.graph_module:  # its own inputs come after the weights; a loop's body has them first

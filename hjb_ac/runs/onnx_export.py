@@ -1,7 +1,6 @@
 """The policy as a plain ONNX graph."""
 
 import logging
-import operator
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, fx, nn
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch import Tensor, nn
 
+from hjb_ac.calculus.written_out import WrittenOut
 from hjb_ac.common.errors import AccuracyWarning, InputError
 from hjb_ac.common.tensors import CPU, GLOBAL_STATE
 from hjb_ac.model.equation import Equation
@@ -23,7 +22,6 @@ from hjb_ac.runs.export import Joined
 from hjb_ac.storage.folder import write_atomically
 
 FORMAT_VERSION = 1  # of the graph's inputs, outputs and metadata
-PRIME = 7919  # a batch's size that no other size is a multiple of
 
 
 class _Outputs(Joined):
@@ -42,35 +40,6 @@ def _quietly() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
-
-
-class _WrittenOut(nn.Module):
-    """The same function as plain operations. That takes in what export cannot follow: autograd, and `len` of a batch.
-
-    It is traced on PRIME points, and every multiple of that number among the sizes is then made one of the batch's.
-    """
-
-    def __init__(self, module: nn.Module, example: list[Tensor]):
-        super().__init__()
-        rows = torch.arange(PRIME) % len(example[0])
-        self.traced = make_fx(lambda *given: module(*given))(*(part[rows] for part in example))
-        (graph := self.traced.graph).eliminate_dead_code()
-        nodes, last = list(graph.nodes), graph.find_nodes(op="placeholder")[-1]
-        with graph.inserting_after(last):
-            batch = graph.call_function(torch.ops.aten.sym_size.int, (last, 0))
-
-        def freed(n: Any) -> Any:
-            sized = type(n) is int and 0 < n < 1 << 40 and not n % PRIME
-            return graph.call_function(operator.mul, (batch, n // PRIME)) if sized else n
-
-        for node in nodes:
-            with graph.inserting_before(node):
-                node.args = fx.node.map_aggregate(node.args, freed)
-        self.traced.recompile()
-        torch.testing.assert_close(self(*example), module(*example), rtol=1e-3, atol=1e-3)
-
-    def forward(self, *given: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self.traced(*given))
 
 
 def _proto(module: nn.Module, example: dict[str, Tensor], outputs: list[str]) -> Any:
@@ -99,7 +68,7 @@ def _converted(policy: nn.Module, equation: Equation, report: Exported) -> bytes
     if equation.constraints is None:
         with suppress(RuntimeError):
             proto = _proto(module, example, outputs)
-    proto = proto or _proto(_WrittenOut(module, [*example.values()]), example, outputs)
+    proto = proto or _proto(WrittenOut(module, [*example.values()]), example, outputs)
     graph = proto.graph
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
         part.ClearField("metadata_props")  # they hold the user's file paths

@@ -37,7 +37,9 @@ def with_columns(equation: Equation, z: Tensor, named: Named) -> Tensor:
     alone = z.ndim == 1
     for name in columns.names:
         given, (low, high) = named.get(name), columns.ranges.get(name, (0, columns.regimes - 1))
-        wanted = f"{name} must be a {'whole ' * (name == 'regime')}number from {low:g} to {high:g}, or one for each point"
+        wanted = (
+            f"{name} must be a {'whole ' * (name == 'regime')}number from {low:g} to {high:g}, or one for each point"
+        )
         try:
             column = _tensor(given).to(z)
             batch = torch.broadcast_shapes(column.shape, z.shape[:-1])

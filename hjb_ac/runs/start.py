@@ -6,8 +6,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from hjb_ac.common.errors import InputError
 from hjb_ac.networks.pair import Scales
 from hjb_ac.runs.build import Model, assembled
@@ -35,8 +33,7 @@ def starting(model: Model, earlier: dict[str, Any] | None = None) -> tuple[Model
         return model, earlier
     if changed := [name for name in SHAPING if earlier["config"][name] != config[name]]:
         raise InputError(f"start was trained with another {changed[0]}: use the same, or leave start out.")
-    scales = {k: v.to(equation.device) if isinstance(v, torch.Tensor) else v for k, v in earlier["scales"].items()}
-    return assembled(model, equation, Scales(**scales)), earlier
+    return assembled(model, equation, Scales(**earlier["scales"])), earlier
 
 
 def begin_from(trainer: Learner, earlier: dict[str, Any]) -> None:

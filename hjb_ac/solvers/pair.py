@@ -4,24 +4,27 @@ That answer works in float64, whatever the precision of its callers.
 """
 
 import math
+from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.fx import GraphModule
-from torch.fx.experimental.proxy_tensor import make_fx
 
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.jet import Jet
 from hjb_ac.calculus.probes import USUAL, Probes
 from hjb_ac.calculus.trace import untraced_jet
+from hjb_ac.calculus.written_out import InBlocks, WrittenOut
 from hjb_ac.model.adapt import in_float64
+from hjb_ac.model.controls.newton import CG_STEPS
 from hjb_ac.model.equation import Equation
 from hjb_ac.networks.operator import stopping
 from hjb_ac.networks.pair import ActionMap, Actor, Critic, Scales
 from hjb_ac.solvers.parts import packed, unpacked
 
-BLOCK = 256  # points at a time in an exported policy
+SAME = 1e-6  # of an action: an exported search may stop this far from the policy's
 EXTRA = "_extra_state"  # torch's key for `get_extra_state`
 
 
@@ -113,9 +116,9 @@ class IteratedActor(Actor):
         self.greedy: Any = None  # a `Greedy`, or the neural stage's policy
         _stored_once_it_exists(self)
 
-    def _best(self, z: Tensor, *, unrolled: bool = False) -> Tensor:
+    def _best(self, z: Tensor) -> Tensor:
         assert self.greedy is not None and self.critic.expansion is not None
-        return self.greedy.act(self.critic.precise, self.critic.expansion, z.double(), unrolled=unrolled).to(z.dtype)
+        return self.greedy.act(self.critic.precise, self.critic.expansion, z.double()).to(z.dtype)
 
     def forward(self, z: Tensor) -> Tensor:
         return super().forward(z) if self.greedy is None else self._best(z)
@@ -123,17 +126,34 @@ class IteratedActor(Actor):
     def unconstrained(self, z: Tensor) -> tuple[Tensor, float]:
         return super().unconstrained(z) if self.greedy is None else (self(z), float(self.greedy.search.unit.mean()))
 
-    def standalone(self, example: Tensor) -> nn.Module:
+    def standalone(self, example: Tensor, *, blocks: bool = False) -> nn.Module:
         if self.greedy is None:
             return super().standalone(example)
-        # Export cannot follow autograd, so the derivatives are first written out, for one block of points.
-        block = example[torch.arange(BLOCK) % len(example)]
-        self._decisions(block)  # what is computed once must not be traced
-        return _InBlocks(make_fx(lambda z: self._decisions(z))(block), example[:1].clone())
+        decide = partial(self._decisions, self._leanest())
+        scans = self.greedy.search.scan is not None and getattr(self.greedy, "corrections", 0) > 0
+        return _NeverEmpty(InBlocks(decide, example) if blocks or scans else WrittenOut(decide, [example]), example)
 
-    def _decisions(self, z: Tensor) -> tuple[Tensor, ...]:
+    @torch.no_grad()
+    def _leanest(self) -> Any:
+        """The shortest search that still gives the policy's actions, at the starts and far around them."""
+        equation, greedy, critic = self.critic.precise, self.greedy, self.critic.expansion
+        if not getattr(greedy, "corrections", 0) or greedy.search.scan is not None:
+            return greedy
+        rng, n = equation.rng(0, "lean"), equation.fewer(512, 64)
+        z = equation.confine(torch.cat([equation.sample(n, rng), *equation.segments(n, rng)]))
+        a = greedy.act(equation, critic, z)
+        for ladder, corrections, steps in product(
+            (False, True), range(1, 4), sorted({1, 2, min(a.shape[1], CG_STEPS)})
+        ):
+            search = replace(greedy.search, ladder=ladder, cg_steps=steps)
+            lean = replace(greedy, search=search, corrections=min(corrections, greedy.corrections))
+            if not ((lean.act(equation, critic, z, unrolled=True) - a).abs() > SAME * (a.abs() + search.unit)).any():
+                return lean
+        return greedy
+
+    def _decisions(self, greedy: Any, z: Tensor) -> tuple[Tensor, ...]:
         """The action, and if the process can stop, whether it should."""
-        a = self._best(z, unrolled=True)
+        a = greedy.act(self.critic.precise, self.critic.expansion, z.double(), unrolled=True).to(z.dtype)
         return (a, stopping(self.critic, z, a).stops) if self.equation.stops else (a,)
 
     def get_extra_state(self) -> Any:
@@ -143,28 +163,15 @@ class IteratedActor(Actor):
         self.greedy = unpacked(state, self.equation.device)
 
 
-class _InBlocks(nn.Module):
-    """Any number of points through a graph that takes BLOCK of them."""
+class _NeverEmpty(nn.Module):
+    """The `inner` module gets one row more, as a graph may read a shape from the first."""
 
-    def __init__(self, graph: GraphModule, filler: Tensor):
+    def __init__(self, inner: nn.Module, example: Tensor):
         super().__init__()
+        self.inner = inner
         self.filler: Tensor
-        self.register_buffer("filler", filler)
-        self.traced = graph
-        graph.graph.eliminate_dead_code()
-        for name, constant in list(graph.named_buffers()):  # export cannot store a view without its base
-            setattr(graph, name, constant.clone(memory_format=torch.contiguous_format))
-        graph.recompile()
+        self.register_buffer("filler", example[:1].clone())
 
     def forward(self, z: Tensor) -> Tensor | tuple[Tensor, ...]:
-        n, constants = z.shape[0], dict(self.traced.named_buffers())
-        blocks = n // BLOCK + 2  # export treats a size of 1 as a special case
-        rows = (torch.arange(blocks)[:, None] * BLOCK + torch.arange(BLOCK)).clamp_max(n)
-        z = torch.cat([z, self.filler])  # so that an empty batch has a row too
-
-        def body(block: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
-            return torch.func.functional_call(self.traced, dict(zip(constants, values, strict=True)), block)
-
-        outputs = torch.ops.higher_order.map_impl(body, [z[rows]], list(constants.values()))
-        first, *rest = (output[torch.arange(n) // BLOCK, torch.arange(n) % BLOCK] for output in outputs)
+        first, *rest = (part[:-1] for part in self.inner(torch.cat([z, self.filler])))
         return (first, *rest) if rest else first

@@ -19,9 +19,9 @@ from torch.nn.functional import pad
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.jet import Jet
 from hjb_ac.common.tensors import CPU
+from hjb_ac.model.columns import regime_of
 from hjb_ac.model.controls.newton import Search
 from hjb_ac.model.equation import Equation
-from hjb_ac.model.columns import regime_of
 from hjb_ac.solvers.grid.spline import Spline
 from hjb_ac.solvers.long_run import LongRun, forgetting_of, patience, unstable
 from hjb_ac.solvers.parts import packed, stored, unpacked

@@ -38,9 +38,13 @@ def _points(solution: Solution) -> tuple[Equation, Tensor]:
     return equation, z
 
 
+def _by_name(function: Callable[..., Tensor], named: dict[str, Tensor], *more: str) -> Tensor:
+    rest = dict(named)
+    return function(*(rest.pop(key) for key in ("t", "x") if key in rest), *more, **rest)
+
+
 def _query(function: Callable[..., Tensor], equation: Equation, z: Tensor, *more: str) -> Tensor:
-    named = equation.columns.apart(z)
-    return function(named.pop("t"), named.pop("x"), *more, **named)
+    return _by_name(function, equation.columns.apart(z), *more)
 
 
 def _bumped(equation: Equation, z: Tensor, column: int, bumps: float = 1.0) -> tuple[list[Tensor], Tensor]:
@@ -96,11 +100,16 @@ def started(solution: Solution, attribute: str) -> Figures:
     """A solve from this one, after that attribute of the problem has grown by a tenth."""
     problem: Any = copy.copy(solution.problem)
     setattr(problem, attribute, getattr(problem, attribute) * CHANGE)
-    began = time.perf_counter()
-    again = solve(problem, start=solution, seed=solution.config["seed"])
-    seconds, verdict = time.perf_counter() - began, again.check()
-    trained = again._state["trainer"]["seconds"]
+    again = solve(problem, "evaluation.check=false", start=solution, seed=solution.config["seed"])
+    trained, began = again._state["trainer"]["seconds"], time.perf_counter()
+    verdict = again.check()
+    seconds = trained + time.perf_counter() - began
     return {"seconds": seconds, "train_seconds": trained, "value_error": verdict.value_error, "ok": verdict.ok}
+
+
+def _decide(solution: Solution, named: dict[str, Tensor]) -> None:
+    for query in (solution.policy, solution.stop)[: 1 + solution._equation.stops]:
+        _by_name(query, named)
 
 
 def deployed(solution: Solution) -> Figures:
@@ -116,13 +125,17 @@ def deployed(solution: Solution) -> Figures:
         solution.export(program := Path(folder, "policy.pt2"))
         session, module = onnxruntime.InferenceSession(graph, options), torch.export.load(program).module()
         assert report is not None
-        figures = {"excess": report.excess, "excess_error": report.excess_error, "kilobytes": graph.stat().st_size / 1e3}
+        figures = {
+            "excess": report.excess,
+            "excess_error": report.excess_error,
+            "kilobytes": graph.stat().st_size / 1e3,
+        }
     for size, count in (("one", 1), ("many", BATCH), ("some", BATCH // 100)):
         named = equation.columns.apart(equation.starts(count, equation.rng(0, "timed")))
         jobs = {"onnx": partial(session.run, None, {name: part.numpy() for name, part in named.items()})}
         if count < BATCH:
             jobs["pt2"] = partial(module, *named.values())
-            jobs["policy"] = partial(solution.policy, *(named.pop(key) for key in ("t", "x") if key in named), **named)
+            jobs["policy"] = partial(_decide, solution, named)
         for name, job in jobs.items():  # apart, as a slow job would empty the cache of a quick one
             figures[f"{name}_{size}"] = medians({name: job}, TIMED_SECONDS)[name]
     return figures

@@ -86,11 +86,11 @@ class Hamiltonian(NamedTuple):
         """For a scan."""
         return self.at(rows)(self.equation.admissible(self.z[rows], a))
 
-    def best_of(self, trials: Tensor) -> tuple[Tensor, Tensor]:
+    def best_of(self, trials: Tensor, *, together: bool = False) -> tuple[Tensor, Tensor]:
         """Of the `trials` (n, B, k), made admissible, the first with the lowest H at each point; and that H."""
         n, b, _ = trials.shape
         actions, values, rows = [], [], torch.arange(b, device=trials.device)
-        for group in trials.split(max(1, TOGETHER // max(1, b * self.width))):
+        for group in trials.split(n if together else max(1, TOGETHER // max(1, b * self.width))):
             each = self if len(group) == 1 else self.at(rows.repeat(len(group)))
             actions.append(a := self.equation.admissible(each.z, group.flatten(0, 1)))
             values.append(each(a))
@@ -139,6 +139,8 @@ class Search:
     corners: list[int]
     scan: Scan | None = None
     edges: bool = False
+    cg_steps: int = CG_STEPS
+    ladder: bool = True  # an exported search may need less of these two
 
     def shifted(self, equation: Equation, a: Tensor, step: Tensor) -> Tensor:
         if not self.any_logged:
@@ -246,8 +248,9 @@ class Search:
         done = small | ((start - lowest - predicted).abs() <= TOLERANCE * predicted + noise)
         doubtful = ~done & ((start - lowest - predicted).abs() > 0.1 * predicted)
         if unrolled:
-            for trial in self._ladder(equation, step, push, grad):
-                best, lowest = _better(hamiltonian, moved(trial).where(doubtful[:, None], best), best, lowest)
+            if self.ladder:
+                trial, value = hamiltonian.best_of(reached(self._ladder(equation, step, push, grad)), together=True)
+                best = trial.where((doubtful & (value < lowest))[:, None], best)
         elif doubtful.any():
             rows = doubtful.nonzero()[:, 0]
             trials = self._ladder(equation, step[rows], push[rows], grad[rows])
@@ -305,7 +308,7 @@ class Search:
         direction = allowed(self._turned(rest))
         first = energy = (rest * direction).sum(1, keepdim=True)
         going = energy > 0
-        for _ in range(min(CG_STEPS, len(self.unit))):
+        for _ in range(min(self.cg_steps, len(self.unit))):
             bent = curvature(direction) / size
             bend = (direction * bent).sum(1, keepdim=True)
             longest = 1 / (direction.abs() / far).amax(1, keepdim=True).clamp_min(1e-300)

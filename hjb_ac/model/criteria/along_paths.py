@@ -5,8 +5,8 @@ from torch import Tensor
 
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.common.tensors import Rng
-from hjb_ac.model.criteria.base import Equation, Policy
 from hjb_ac.model.columns import regime_of
+from hjb_ac.model.criteria.base import Equation, Policy
 
 POWERS = 8
 LAYERS = 4.0  # in a spread, at most: a thinner layer holds too little of a path to matter

@@ -14,6 +14,7 @@ from hjb_ac.problems.field import (
     jumps,
     linear,
     mountain_car,
+    ranges,
     volatility,
 )
 
@@ -31,5 +32,6 @@ __all__ = [
     "jumps",
     "linear",
     "mountain_car",
+    "ranges",
     "volatility",
 ]

@@ -5,8 +5,8 @@ from torch import Tensor
 from hjb_ac.common.registry import Natural, register
 from hjb_ac.problems.field.american import American
 from hjb_ac.problems.field.claims import Heston
-from hjb_ac.problems.field.instance import Draws
 from hjb_ac.problems.field.formulas import black_scholes_call, heston_call
+from hjb_ac.problems.field.instance import Draws
 
 
 @register("problem", "call")

@@ -118,7 +118,7 @@ class AsianCall(American):
 
 
 class Heston(American):
-    """dS = rS dt + √v·S dW and dv = κ(θ − v) dt + ξ√v dB, with dW dB = ρ dt. Instance 0 is that of Clarke and Parrott."""
+    """dS = rS dt + √v·S dW and dv = κ(θ − v) dt + ξ√v dB, with dW dB = ρ dt. Instance 0 is Clarke and Parrott's."""
 
     state_space = Box([0.0, 0.0], math.inf)
 

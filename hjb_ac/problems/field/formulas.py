@@ -26,7 +26,11 @@ def heston_call(left: Tensor, x: Tensor, strike: Tensor, *parameters: Tensor | f
 
     x (B, 2) has the price and the variance, and the `parameters` are κ, θ, ξ and ρ.
     """
-    tau, spot, v = array(left).clip(1e-12)[:, None], array(x[:, :1] / strike[:, None]).clip(1e-12), array(x[:, 1:]).clip(0)
+    tau, spot, v = (
+        array(left).clip(1e-12)[:, None],
+        array(x[:, :1] / strike[:, None]).clip(1e-12),
+        array(x[:, 1:]).clip(0),
+    )
     kappa, theta, xi, rho = (array(p + 0 * left.double())[:, None] for p in parameters)
     total = theta * tau - (v - theta) * np.expm1(-kappa * tau) / kappa + 1e-24
     s, weights = (part / 2 for part in np.polynomial.legendre.leggauss(FREQUENCIES))
@@ -39,8 +43,6 @@ def heston_call(left: Tensor, x: Tensor, strike: Tensor, *parameters: Tensor | f
     excess = (np.exp(1j * u * np.log(spot)) * (transform - np.exp(-total * square / 2))).real / square
     plain = black_scholes_call(torch.from_numpy(spot), 1.0, torch.from_numpy(np.sqrt(total))).numpy()
     return strike * like(plain[:, 0] - np.sqrt(spot[:, 0]) / math.pi * (weights * excess).sum(1), x)
-
-
 
 
 def _quadrature(left: Array) -> tuple[Array, Array]:

@@ -12,9 +12,9 @@ from hjb_ac.calculus.diffusion import as_diffusion
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.registry import Count, Natural, lookup, register
 from hjb_ac.common.tensors import moved
+from hjb_ac.model.columns import lists
 from hjb_ac.model.equation import Equation, equation_of
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
-from hjb_ac.model.columns import lists
 from hjb_ac.model.sets import Reals
 from hjb_ac.problems.field.instance import Draws
 

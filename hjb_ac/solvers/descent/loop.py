@@ -56,7 +56,9 @@ class Trainer:
 
     def begin_from(self, earlier: dict[str, Any]) -> str:
         for name in ("actor", "critic"):
-            weights = {key.removeprefix("network."): v for key, v in earlier[name].items() if key.startswith("network.")}
+            weights = {
+                key.removeprefix("network."): v for key, v in earlier[name].items() if key.startswith("network.")
+            }
             self._parts()[name].network.load_state_dict(weights)
         self.skipped = int((1 - REPEATED) * self.schedule.rounds) * self.steps_per_round
         self._plan(self.schedule.rounds)

@@ -91,7 +91,9 @@ class PolicyIteration:
         explorer, rng = self.explorer, self.rng.state_dict()
         self.load_state_dict(earlier | {"rng": rng})
         if critic.timed:
-            critic = replace(critic, chart=replace(critic.chart, horizon=self.equation.span), duration=self.equation.span)
+            critic = replace(
+                critic, chart=replace(critic.chart, horizon=self.equation.span), duration=self.equation.span
+            )
         explorer.critic, explorer.actor = critic, replace(actor, chart=critic.chart)
         explorer.work, self.progress = 0.0, replace(self.progress, done=False, age=0, hidden_steps=0, share=REPEATED)
         explorer.explore(replay=False, reach=0.3)

@@ -98,7 +98,10 @@ class ActorCritic:
         state.policy, state.course = replace(state.policy, corrections=0), replace(state.course, heat=0.0)
         state.costs = state.opening = state.raced(self.equation, state.champion)
         trial = targets_of(self.equation, state, self.sizes.points // 8, self.rng)
-        return bool(state.costs.isfinite().double().mean() > 0.9) and trial.correction < max(ROUGH, GAIN * state.aim) * trial.costate
+        return (
+            bool(state.costs.isfinite().double().mean() > 0.9)
+            and trial.correction < max(ROUGH, GAIN * state.aim) * trial.costate
+        )
 
     @torch.no_grad()
     def step(self) -> None:
@@ -108,7 +111,9 @@ class ActorCritic:
         if not self.losses.isfinite().all():
             return
         first = (state.round - state.first) * sizes.steps
-        rates = falling(CRITIC_RATE * (GENTLER if state.aim else 1), (state.last - state.first) * sizes.steps)[first : first + sizes.steps]
+        rates = falling(CRITIC_RATE * (GENTLER if state.aim else 1), (state.last - state.first) * sizes.steps)[
+            first : first + sizes.steps
+        ]
         fit = partial(fit_critic, equation, state.critic, self.descents[0], ridged=state.course.ridged)
         critic = fit(targets.samples, rates, sizes.batch, rng)
         state.critic = critic.covering(equation, z := targets.samples.z)

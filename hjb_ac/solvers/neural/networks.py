@@ -13,9 +13,9 @@ from hjb_ac.calculus.autodiff import autodiff_jet, value_and_gradient
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.jet import Jet
 from hjb_ac.common.tensors import Rng, matmul
+from hjb_ac.model.columns import regime_of
 from hjb_ac.model.controls.newton import Hamiltonian, Search, hamiltonian_of
 from hjb_ac.model.equation import Equation
-from hjb_ac.model.columns import regime_of
 from hjb_ac.model.terms.dates import SAME
 from hjb_ac.solvers.features.expansion.coordinates import SOONEST
 from hjb_ac.solvers.features.expansion.mollifier import Mollifier

@@ -11,10 +11,11 @@ from hjb_ac.calculus.diffusion import Diagonal
 from hjb_ac.common.registry import Natural, register
 from hjb_ac.model.problem import HorizonProblem
 from hjb_ac.model.sets import Box, Orthant, Reals
-from hjb_ac.problems.field.instance import Draws
 from hjb_ac.problems.field.formulas import black_scholes_call, heston_call
+from hjb_ac.problems.field.instance import Draws
 
 # mypy: disable-error-code="override"
+
 
 @register("problem", "ranged_put")
 class RangedPut(HorizonProblem):
