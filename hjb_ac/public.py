@@ -7,6 +7,7 @@ from hjb_ac.model.boundaries.absorbing import Absorb
 from hjb_ac.model.boundaries.constraining import Constrain
 from hjb_ac.model.boundaries.periodic import Periodic
 from hjb_ac.model.boundaries.reflecting import Reflect
+from hjb_ac.model.controls.finite import Finite
 from hjb_ac.model.problem import HorizonProblem, Problem
 from hjb_ac.model.sets import Ball, Box, Domain, Orthant, Reals
 from hjb_ac.problems.construction import construct
@@ -23,6 +24,7 @@ __all__ = [
     "Diagonal",
     "DivergedError",
     "Domain",
+    "Finite",
     "HJBError",
     "HorizonProblem",
     "InputError",

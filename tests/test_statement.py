@@ -48,7 +48,7 @@ def test_a_member_that_would_be_ignored_is_refused(problem, message):
         (Walk, {"action": hjb.Reals(1)}, "Did you mean actions"),
         (Walk, {"runing_cost": lambda self, t, x, a: t}, "Did you mean running_cost"),
         (Walk, {"stopping_reward": lambda self, t, x: t}, "Did you mean stopping_cost"),
-        (Walk, {"impulses": 2}, "no such feature"),
+        (Walk, {"impulses": 2}, "impulses need their set"),
         (Walk, {"regimes": 2}, "regimes is ignored"),
         (Queue, {"ergodic": True}, "ergodic is ignored"),
         (Walk, {"exercise_times": [0.5]}, "beside a stopping_cost"),

@@ -51,18 +51,19 @@ def _draw_costs(axis: Any, simulation: dict[str, list[float]] | None) -> None:
 
 
 def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: int | None) -> None:
-    """Where to stop, over two coordinates of z with the others at their medians, or over one alone."""
-    equation, rule = critic.equation, stop_rule(critic)
-    assert rule is not None
+    """Where to stop, switch or take an impulse, over two coordinates of z with the others at their medians, or over one alone."""
+    equation, rule = critic.equation, stop_rule(critic) or (lambda z, _: critic.equation.decide(z)[0])
     rng, d = equation.rng(0, "report"), equation.columns.states
     seen = visits(equation, actor, 1024, dt=rough_step(equation, actor, rng, 4), steps=50, rng=rng)
     low, middle, high = seen.quantile(seen.new_tensor([0.005, 0.5, 0.995]), 0)
+    if equation.interventions:  # paths stay out of that region
+        low, high = equation.confine(torch.stack([low - (high - low) / 3, high + (high - low) / 3]))
     names = ["$t$"] * equation.first_state + [f"$x_{{{i + 1}}}$" for i in range(d)] + equation.columns.names
     if equation.timed:
         low[0], high[0] = 0, 0.999 * equation.span
     s = torch.linspace(0, 1, 60 if equation.dim < 30 else 30, dtype=seen.dtype, device=seen.device)
     across, up = (part.flatten() for part in torch.meshgrid(s, s, indexing="xy"))
-    z = middle.repeat(len(across), 1)
+    z = equation.confine(middle[None]).repeat(len(across), 1) if equation.regimes else middle.repeat(len(across), 1)
     z[:, first] = torch.lerp(low[first], high[first], across)
     if second is not None:
         # Against time all states move together, as the mean of a basket hardly follows any one of them.
@@ -78,19 +79,50 @@ def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: 
     image = shade.view(len(s), -1).cpu().numpy()
     axis.imshow(image, colors, aspect="auto", vmin=0, vmax=1, origin="lower", extent=extent)
     together = ", the others alike" * (equation.timed and first == 0 and d > 1)
-    axis.set(title="Stopping region (shaded)", xlabel=names[first])
+    axis.set(title="Stopping region (shaded)" if equation.stops else "Where to act (shaded)", xlabel=names[first])
     axis.set(yticks=[]) if second is None else axis.set(ylabel=names[second] + together)
+
+
+def _draw_landings(axis: Any, equation: Equation, z: Tensor) -> None:
+    """Where the moves from the points z (B, D) lead: the regime, and the state that impulses move most."""
+    acts, move = equation.decide(z)
+    i = equation.first_state + int(
+        (equation.states(move.landing - z).abs() * acts[:, None]).sum(0).nan_to_num(0).argmax()
+    )
+    for regime in range(max(1, equation.regimes)):
+        rows = acts & ((z[:, -1] == regime) | (not equation.regimes))
+        across = z[rows, min(i, equation.first_state + equation.columns.states - 1)]
+        axis.plot(across.cpu(), move.landing[rows, i].cpu(), ".", ms=3, label=f"from regime {regime}")
+    if equation.regimes:
+        axis.legend()
+    names = [f"$x_{{{j + 1}}}$" for j in range(equation.columns.states)] + equation.columns.names
+    before = names[min(i - equation.first_state, equation.columns.states - 1)]
+    axis.set(title="Where to", xlabel=f"{before} before", ylabel=f"{names[i - equation.first_state]} after")
+
+
+def _around_paths(equation: Equation, actor: Actor) -> Tensor:
+    """Points (B, D) twice as spread as the paths, in any regime."""
+    rng = equation.rng(0, "report")
+    z = visits(equation, actor, 1024, dt=rough_step(equation, actor, rng, 4), steps=50, rng=rng)
+    own = slice(equation.first_state, equation.first_state + equation.columns.states)
+    z[:, own] = 2 * z[:, own] - z[:, own].median(0).values
+    return equation.confine(z)
 
 
 def _draw_slice(axes: Any, actor: Actor, critic: Critic, position: Tensor, z: Tensor, regime: int) -> None:
     """The value and one action along the points z (B, D), in this regime if there are any."""
     equation = critic.equation
     z = pad(z[:, :-1], (0, 1), value=regime) if equation.regimes else z
-    index = (equation.actions.dim - 1) * equation.first_state  # that of the coordinate which the first slice moves
+    index = (
+        max(0, equation.own_actions - 1) * equation.first_state
+    )  # that of the coordinate which the first slice moves
     value, policy = equation.exact("value", z), equation.exact("policy", z)
     pairs = {"Value": (equation.reported(critic(z)), value)}
     if equation.actions.dim:
-        pairs[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
+        pairs[f"Action $a_{{{index + 1}}}$"] = (
+            actor(z)[:, index],
+            None if policy is None or not policy.numel() else policy[:, index],
+        )
     else:
         paid = equation.sign * (equation.stopping_cost(z) if equation.stops else equation.terminal(z))
         name = "Value less that of stopping" if equation.stops else "Value less the terminal one"
@@ -125,9 +157,10 @@ def draw_report(
     """`simulation` is that of the verdict."""
     equation = critic.equation
     unknown = equation.exact("value", equation.sample(2, equation.rng(0, "report"))) is None
-    law = long_run_points(actor, critic)
+    moving = equation.decide is not None
+    law = None if moving else long_run_points(actor, critic)
     title = f"{type(equation.problem).__name__} after {rows[-1]['step']} updates"
-    with panels(2, 3 + unknown + equation.stops + (law is not None), title) as (figure, axes):
+    with panels(2, 3 + unknown + (equation.stops or moving) + (law is not None), title) as (figure, axes):
         _draw_curves(axes[:, 0], rows)
         if unknown:
             _draw_paths(axes[0, 3], actor, critic)
@@ -138,6 +171,11 @@ def draw_report(
                 _draw_stopping(axes[1, -1], actor, critic, 1, 2)
             else:
                 axes[1, -1].set_axis_off()
+        if moving:
+            _draw_stopping(
+                axes[0, -1], actor, critic, 0, 1 if equation.first_state + equation.continuous_dim > 1 else None
+            )
+            _draw_landings(axes[1, -1], equation, _around_paths(equation, actor))
         if law is not None:
             _draw_law(axes[:, -1], equation, law)
         s = torch.linspace(0, 1, 201, dtype=equation.dtype, device=equation.device)[:, None]

@@ -57,6 +57,11 @@ def _calls(equation: Coefficients, z: Tensor) -> list[Call]:
     calls += [(problem, "discount", arguments)] * equation.discount_varies
     calls += [(problem, "stopping_cost", arguments[:-1])] * equation.stops + [(actions, "project", arguments[-1:])]
     calls += [(problem, "regime_rates", arguments)] * bool(equation.regimes)
+    if (moves := getattr(equation, "interventions", None)) and moves.switches:
+        calls.append((problem, "switching_cost", arguments[:-1]))
+    if moves and moves.impulses:
+        impulse = moves.impulses.center.expand(len(z), -1)
+        calls += [(problem, name, (*arguments[:-1], impulse)) for name in ("impulse", "impulse_cost")]
     if problem.jumps is not None:
         marks = Rng(0, "calls").draw(problem.jumps, len(z)).to(z)
         calls += [(problem, name, (*arguments, marks)) for name in ("jump_rate", "jump")]

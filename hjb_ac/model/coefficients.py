@@ -16,8 +16,9 @@ from hjb_ac.model.boundaries.periodic import Circles
 from hjb_ac.model.boundaries.reflecting import Reflect, Reflection
 from hjb_ac.model.boundaries.walls import Walls
 from hjb_ac.model.columns import Lifted
-from hjb_ac.model.optional import boundaries_of, has_exit_cost, is_ergodic
-from hjb_ac.model.problem import OF_STATES, AnyProblem, HorizonProblem, Problem, defines
+from hjb_ac.model.controls.players import Players
+from hjb_ac.model.optional import boundaries_of, has_exit_cost, impulses_of, is_ergodic, opponent_of, reads_switching
+from hjb_ac.model.problem import OF_ACTIONS, OF_STATES, AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Domain, NoActions
 from hjb_ac.model.terms.dates import Dates
 from hjb_ac.model.validation.declared import columns_of, declared_space, law_of
@@ -35,6 +36,7 @@ class Coefficients(ABC):
     region: Domain | None  # the set that x stays in
     exit: Domain | None  # the set that the process ends on leaving
     dates: Dates | None = None  # on which alone it may stop
+    decide: Any = None  # the `Rule` by which paths switch or take impulses, once there is a critic
 
     def __init__(self, problem: AnyProblem, dtype: torch.dtype, device: torch.device):
         self.source, self.dtype, self.device = problem, dtype, device
@@ -46,12 +48,16 @@ class Coefficients(ABC):
         if (law := law_of(problem)) is not getattr(problem, "states", None):
             pin(self.problem, "states", law)
         self.actions: Domain = self.problem.actions
+        self.own_actions, self.game = self.actions.dim, (opponent := opponent_of(problem)) is not None
+        if opponent is not None:
+            self.actions = Players(self.actions, moved(opponent, dtype, device))
         space, timed = declared_space(problem), isinstance(problem, HorizonProblem)
         self.columns = columns = columns_of(problem)
         self.continuous_dim, self.regimes = space.dim + len(columns.ranges), columns.regimes
         self.unpadded: dict[str, Callable[..., Any]] = {}  # with further columns, the functions in the user's shapes
         if columns.names:
             space = columns.lifted(space)
+        if columns.names or self.game:
             self._lift(timed)
         self.state_dim, self.dim, self.ergodic = space.dim, space.dim + timed, is_ergodic(problem)
         self.region, self.exit = (part and moved(part, dtype, device) for part in (space.region, space.exit))
@@ -78,18 +84,27 @@ class Coefficients(ABC):
         self.own_exit_cost = timed and self.exit is not None and has_exit_cost(problem)  # other than ḡ
 
     def _has(self, name: str) -> bool:
+        if name.startswith(("impulse", "switching")):
+            return reads_switching(self.source) if name == "switching_cost" else impulses_of(self.source) is not None
         return self.regimes > 0 if name == "regime_rates" else defines(self.source, name)
 
     def _lift(self, timed: bool) -> None:
         problem, own = self.problem, copy.copy(self.problem)  # its methods must find one another as they were written
-        pin(problem, "states", Lifted(problem.states, self.columns))
-        if self.regimes and not callable(problem.regime_rates):
-            table = torch.as_tensor(problem.regime_rates, dtype=self.dtype, device=self.device)
-            pin(problem, "regime_rates", lambda *given: table.expand(len(given[-1]), -1, -1))
+        if self.columns.names:
+            pin(problem, "states", Lifted(problem.states, self.columns))
+        for name in ("regime_rates", "switching_cost"):
+            if self._has(name) and not callable(rows := getattr(problem, name)):
+                rows = [[0.0] * self.regimes] * self.regimes if rows is None else rows
+                table = torch.as_tensor(rows, dtype=self.dtype, device=self.device)
+                pin(problem, name, lambda *given, table=table: table.expand(len(given[-1]), -1, -1))
         for name in (*OF_STATES, "exact_value", "exact_policy"):
             if callable(function := getattr(own, name)) and self._has(name):
                 place = int(timed and name != "terminal_cost")
-                self.unpadded[name] = self.columns.by_name(function, place)
+                self.unpadded[name] = (
+                    self.columns.for_both(function, place, name)
+                    if name in OF_ACTIONS
+                    else self.columns.by_name(function, place)
+                )
                 pin(problem, name, self.columns.padded(name, self.unpadded[name], place))
 
     @abstractmethod
@@ -142,6 +157,8 @@ class Coefficients(ABC):
         used = {"domain": self.path_sampled and self.exit is not None and "Absorb" not in kinds}
         used |= {"exercise_times": self.dates is not None, "a discount that varies": self.discount_varies}
         used |= {"regimes": self.regimes > 0, "ergodic": self.ergodic, "parameter_ranges": bool(self.columns.ranges)}
+        used |= {"Finite": self.actions.discrete, "opponent": self.game}
+        used |= {"switching_cost": self._has("switching_cost"), "impulses": self._has("impulse")}
         return kinds + [name for name, there in used.items() if there]
 
     @property
@@ -212,6 +229,12 @@ class Coefficients(ABC):
         """The same equation with another ḡ."""
         equation = copy.copy(self)
         pin(equation, "payoff", payoff)
+        return equation
+
+    def deciding(self, rule: Any) -> Self:
+        """The same equation, whose paths switch and take impulses by that `Rule`."""
+        equation = copy.copy(self)
+        equation.decide = rule
         return equation
 
     def fixing(self, values: list[float]) -> Self:

@@ -34,11 +34,15 @@ def regime_of(x: Any, count: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Columns:
-    """A solver's state holds the problem's own `states`, a column for each of the `ranges`, and last any regime."""
+    """A solver's state holds the problem's own `states`, a column for each of the `ranges`, and last any regime.
+
+    Its action ends with the `opponent`'s numbers.
+    """
 
     states: int
     ranges: Ranges = field(default_factory=dict)
     regimes: int = 0
+    opponent: int = 0
 
     @property
     def names(self) -> list[str]:
@@ -71,6 +75,22 @@ class Columns:
 
         return call
 
+    def for_both(self, function: Callable[..., Any], place: int, name: str) -> Callable[..., Any]:
+        """`by_name`, for a function whose next argument is the action. It gets the opponent's as `w`, if it lists that."""
+        if not self.opponent:
+            return self.by_name(function, place)
+        listed, watches = [name for name in self.names if lists(function, name)], lists(function, "w")
+
+        def call(*given: Any) -> Any:
+            (x, both), rest = given[place : place + 2], given[place + 2 :]
+            a, w = both[:, : -self.opponent], both[:, -self.opponent :]
+            found = function(
+                *given[:place], x[:, : self.states], a, *rest, **self.split(x, listed), **({"w": w} if watches else {})
+            )
+            return torch.cat([found, w], 1) if name == "constrain" else found
+
+        return call
+
     def padded(self, name: str, function: Callable[..., Any], place: int) -> Callable[..., Any]:
         """The problem's function of that name, with a 0 for each further column where it gives a number a state."""
         n = len(self.names)
@@ -81,7 +101,9 @@ class Columns:
                 return Diagonal(pad(cast(Diagonal, as_diffusion(phi, given[place][:, :-n])).scale, (0, n)))
             return pad(phi, (0, n * (phi.shape == 2 * phi.shape[-1:]), 0, n))  # a square matrix may be diagonal
 
-        if name in ("drift", "jump"):
+        if not n:
+            return function
+        if name in ("drift", "jump", "impulse"):
             return lambda *given: pad(function(*given), (0, n))
         return diffusion if name == "diffusion" else function
 

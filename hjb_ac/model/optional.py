@@ -68,6 +68,7 @@ def further_arguments(problem: AnyProblem) -> set[str]:
     found, base = set[str](), HorizonProblem if isinstance(problem, HorizonProblem) else Problem
     for name in OF_STATES:
         count = len(inspect.signature(usual if callable(usual := getattr(base, name)) else base.drift).parameters) - 1
+        count -= name == "switching_cost"
         with suppress(TypeError, ValueError):
             found.update([*inspect.signature(getattr(problem, name)).parameters][count:])
     return found
@@ -78,6 +79,21 @@ def ranges_of(problem: AnyProblem) -> Mapping[str, Any]:
     given = problem.parameter_ranges
     ours = isinstance(given, Mapping) and not ignores_parts(problem) and further_arguments(problem) & given.keys()
     return given if ours else {}
+
+
+def reads_switching(problem: AnyProblem) -> bool:
+    return problem.switching_cost is not None and reads_regime(problem)
+
+
+def impulses_of(problem: AnyProblem) -> Domain | None:
+    whole = all(callable(getattr(problem, name)) and defines(problem, name) for name in ("impulse", "impulse_cost"))
+    return problem.impulses if whole and isinstance(problem.impulses, Domain) and not ignores_parts(problem) else None
+
+
+def opponent_of(problem: AnyProblem) -> Domain | None:
+    """Unless a method lists `w`, that member is the user's own."""
+    ours = isinstance(problem.opponent, Domain) and not ignores_parts(problem) and "w" in further_arguments(problem)
+    return problem.opponent if ours else None
 
 
 def is_ergodic(problem: AnyProblem) -> bool:

@@ -26,6 +26,10 @@ class Problem:
 
     `parameter_ranges` maps names to (low, high), and one solve covers all those values. Each method that lists such a
     name gets it as (B,).
+
+    `switching_cost` lets the controller change the regime: (n, n) from row to column, or a method of x that gives
+    (B, n, n). `impulses` is a set of choices z, each of which moves the state at once. `opponent` is the set of a second
+    player, who wants the opposite and sees our action; a method that lists `w` gets that player's action, (B, l).
     """
 
     domain: Domain
@@ -36,6 +40,9 @@ class Problem:
     regime_rates: Any = None
     ergodic: Any = False
     parameter_ranges: Any = None
+    switching_cost: Any = None
+    impulses: Any = None
+    opponent: Any = None
     jumps: Distribution | None = None
     discount: Any = 0.0
     maximize: bool = False
@@ -72,6 +79,14 @@ class Problem:
         """Γ, (B, d): what such a jump adds to X. The drift is not compensated for it."""
         raise NotImplementedError
 
+    def impulse(self, x: Tensor, z: Tensor) -> Tensor:
+        """(B, d): what the choice z (B, m) among the `impulses` adds to X."""
+        raise NotImplementedError
+
+    def impulse_cost(self, x: Tensor, z: Tensor) -> Tensor:
+        """(B,). It needs a fixed part."""
+        raise NotImplementedError
+
     def constrain(self, x: Tensor, a: Tensor) -> Tensor:
         """The admissible action for a in `actions`, where the bounds depend on the state. (B, k)."""
         return a
@@ -106,6 +121,9 @@ class HorizonProblem:
     regimes: Any = None
     regime_rates: Any = None
     parameter_ranges: Any = None
+    switching_cost: Any = None
+    impulses: Any = None
+    opponent: Any = None
     jumps: Distribution | None = None
     discount: Any = 0.0
     maximize: bool = False
@@ -135,6 +153,12 @@ class HorizonProblem:
     def jump(self, t: Tensor, x: Tensor, a: Tensor, z: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def impulse(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def impulse_cost(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def constrain(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return a
 
@@ -156,9 +180,9 @@ class HorizonProblem:
 AnyProblem = Problem | HorizonProblem
 
 
-OF_STATES = (  # the methods that take the states
-    "drift diffusion running_cost discount constrain terminal_cost exit_cost stopping_cost jump_rate jump regime_rates"
-).split()
+# The methods that take the actions, and all that take the states
+OF_ACTIONS = "drift diffusion running_cost discount constrain jump_rate jump regime_rates".split()
+OF_STATES = [*OF_ACTIONS, *"terminal_cost exit_cost stopping_cost switching_cost impulse impulse_cost".split()]
 
 
 def defines(problem: AnyProblem, name: str) -> bool:

@@ -26,6 +26,8 @@ class Domain:
     if it fills only a tiny part of its box.
     """
 
+    discrete = False  # whether an action may have no others near it
+
     def __init__(self, low: Any, high: Any, dim: int | None = None):
         try:
             bounds = [torch.as_tensor(b, dtype=torch.float64, device="cpu") for b in (low, high)]
@@ -103,6 +105,14 @@ class Domain:
         `excess` is the raw action minus the admissible one and `passed` the gradient that got through.
         """
         return torch.where((passed == 0) & (grad * excess > 0), grad, 0.0)
+
+
+class Searched(Domain):
+    """A set of actions that knows how to find the best."""
+
+    def optimum(self, search: Any, hamiltonian: Any, a: Tensor, steps: int, unrolled: bool) -> Tensor:
+        """As `Search.descend`."""
+        raise NotImplementedError
 
 
 class Box(Domain):

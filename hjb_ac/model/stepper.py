@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from hjb_ac.calculus.stiffness import rosenbrock
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.criteria.base import Equation
+from hjb_ac.model.terms.interventions import intervened
 
 Time = Tensor | float  # (B,), or one for all paths
 
@@ -68,4 +69,4 @@ class Step:
         """`end`, with fresh noise and jumps."""
         noise = self.noise(h, rng)
         self.jump(h, rng)
-        return self.end(h, noise, rng)
+        return intervened(self.equation, self.end(h, noise, rng))[0]

@@ -12,6 +12,7 @@ from hjb_ac.calculus.jet import Jet
 from hjb_ac.calculus.probes import USUAL, Probes
 from hjb_ac.calculus.trace import differentiate, untraced_jet
 from hjb_ac.model.equation import Equation
+from hjb_ac.model.terms.interventions import Move
 
 ActionMap = Literal["clamp", "release", "smooth"]
 
@@ -68,7 +69,14 @@ class Critic(_Scaled):
     def forward(self, z: Tensor) -> Tensor:
         equation, q = self.equation, self.continuation(z)
         q = torch.minimum(q, equation.stopping(z)) if equation.stops else q
+        if equation.interventions is not None:
+            q = torch.minimum(q, self.move(z).value)
         return q.where(~equation.has_left(z), equation.exit_cost(z)) if equation.path_sampled and equation.exit else q
+
+    def move(self, z: Tensor) -> Move:
+        """The best switch or impulse."""
+        assert self.equation.interventions is not None
+        return self.equation.interventions.best(lambda z: self.continuation(z).where(self.covers(z), torch.inf), z)
 
     def covers(self, z: Tensor) -> Tensor:
         """Whether training was meant to reach z, (B,). A critic of a tube around the paths knows nothing beyond."""
@@ -83,6 +91,11 @@ class Critic(_Scaled):
     def long_run(self) -> Any:
         """The `LongRun` that Q is relative to, if it is."""
         return None
+
+    @property
+    def rebate(self) -> float:
+        """What training took off the cost of a switch or an impulse, for the delay in making it."""
+        return 0.0
 
     def delays(self, z: Tensor) -> Tensor:
         """δ of the stopping term that Q was trained with, (B,)."""

@@ -1,5 +1,16 @@
 """The paper's problems and the textbook families, with their exact answers."""
 
-from hjb_ac.problems import boundaries, constructed, field, liquidation, lqr, merton, systems, two_rates, walls
+from hjb_ac.problems import boundaries, choices, constructed, field, liquidation, lqr, merton, systems, two_rates, walls
 
-__all__ = ["boundaries", "constructed", "field", "liquidation", "lqr", "merton", "systems", "two_rates", "walls"]
+__all__ = [
+    "boundaries",
+    "choices",
+    "constructed",
+    "field",
+    "liquidation",
+    "lqr",
+    "merton",
+    "systems",
+    "two_rates",
+    "walls",
+]

@@ -29,6 +29,7 @@ from hjb_ac.runs.solution import Solution
 from hjb_ac.runs.start import starting
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import require_same_problem
+from hjb_ac.verify.check import ORDER
 
 
 @contextmanager
@@ -105,6 +106,8 @@ def solve(
         complaints = [ending["warning"]] if ending and ending["warning"] else []
         if config["evaluation"]["check"] and not (verdict := solution.check()):
             complaints += [f"The answer fails its check: {'; '.join(verdict.reasons)}.", advice(session.model, state)]
+        if config["evaluation"]["check"] and verdict.order_matters:
+            warnings.warn(ORDER, stacklevel=2)
     if complaints:
         warnings.warn(" ".join(complaints), AccuracyWarning, stacklevel=2)
     return solution

@@ -11,6 +11,7 @@ from torch import Tensor
 from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.adapt import in_float64
+from hjb_ac.model.decisions import moves
 from hjb_ac.model.equation import Equation, Policy, equation_of
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem
 from hjb_ac.model.snapshot import snapshot
@@ -37,7 +38,9 @@ def _traits(equation: Equation) -> dict[str, Any]:
     return {
         "horizon": equation.problem.horizon if equation.timed else None,
         "number of states": equation.columns.states,
-        "number of actions": equation.actions.dim,
+        "number of actions": equation.own_actions,
+        "opponent's actions": equation.columns.opponent,
+        "moves": [name for name in equation.parts if name in ("switching_cost", "impulses")],
         "number of regimes": equation.regimes,
         "parameters": [*equation.columns.ranges],
         "maximize": equation.sign < 0,
@@ -59,15 +62,21 @@ def _other_equation(model: Model, problem: AnyProblem) -> Equation:
             )
     validate(other, rounds=True, steps=True)
     other = other.to(own.device)
-    return (in_float64(other) if own.dtype == torch.float64 else other).about(own.average, own.forgetting)
+    other = (in_float64(other) if own.dtype == torch.float64 else other).about(own.average, own.forgetting)
+    if (there := other.interventions) is None or own.decide is None:
+        return other
+    return other.deciding(lambda z: there.taking(z, moves(own, z, own.decide)))
 
 
 class _Rule:
     """A user's policy, as functions of z (B, D). It gives actions (B, k), or the pair of those and whether to stop."""
 
-    def __init__(self, function: Callable[..., Any], equation: Equation, starts: Tensor, dtype: torch.dtype):
+    def __init__(
+        self, function: Callable[..., Any], equation: Equation, starts: Tensor, dtype: torch.dtype, learned: Policy
+    ):
+        self.learned = learned  # whose opponent plays on
         self.equation, self.dtype, self.warned = equation, starts.dtype, False
-        self.function, count = equation.columns.by_name(function, equation.first_state), equation.actions.dim
+        self.function, count = equation.columns.by_name(function, equation.first_state), equation.own_actions
         given = f"{'t (B,) and ' * equation.timed}x (B, {equation.columns.states})"
         wanted = f"policy must map {given} to actions (B, {count}){', or to those and (B,) booleans' * equation.stops}"
         z = starts[:1].expand(count + 2, -1)  # so that B differs from k
@@ -88,7 +97,9 @@ class _Rule:
         return [torch.as_tensor(part).to(z) for part in (found if isinstance(found, tuple) else [found])]
 
     def act(self, z: Tensor) -> Tensor:
-        allowed = self.equation.admissible(z, a := self._decisions(z)[0])
+        a = self._decisions(z)[0]
+        a = torch.cat([a, self.learned(z)[:, a.shape[1] :]], 1) if self.equation.game else a
+        allowed = self.equation.admissible(z, a)
         if not self.warned and ((allowed - a).abs() > ROUNDING * (1 + a.abs())).any():
             self.warned = True
             warnings.warn("policy gives actions that are not allowed; the nearest allowed are used.", stacklevel=2)
@@ -116,7 +127,7 @@ def closed_loops(
         loops.append(ClosedLoop(other, lambda z: other.admissible(z, model.actor(z)), stop))
     if policy is not None:
         last = loops[-1]
-        rule = _Rule(policy, last.equation, starts, getattr(torch, model.config["dtype"]))
+        rule = _Rule(policy, last.equation, starts, getattr(torch, model.config["dtype"]), last.policy)
         stop = _where_allowed(last.equation, rule.stop) if rule.stops else last.stop
         loops.append(ClosedLoop(last.equation, rule.act, stop))
     return loops

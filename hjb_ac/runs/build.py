@@ -215,6 +215,8 @@ def first_policy(model: Model, function: Callable[..., torch.Tensor]) -> Policy:
             f"{WIDE} states. Leave it out."
         )
 
+    if equation.game:
+        raise InputError("initial_policy would be ignored, as the policies of a game run no race: leave it out.")
     function = equation.columns.by_name(function, equation.first_state)
 
     def policy(z: torch.Tensor) -> torch.Tensor:

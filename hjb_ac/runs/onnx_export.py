@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from hjb_ac.calculus.written_out import WrittenOut
 from hjb_ac.common.errors import AccuracyWarning, InputError
 from hjb_ac.common.tensors import CPU, GLOBAL_STATE
+from hjb_ac.model.decisions import decisions
 from hjb_ac.model.equation import Equation
 from hjb_ac.runs.build import Model, copied, place
 from hjb_ac.runs.distil import MOST_EXCESS, Exported, distilled
@@ -64,7 +65,8 @@ def _converted(policy: nn.Module, equation: Equation, report: Exported) -> bytes
 
     z = equation.sample(equation.dim + equation.actions.dim + 11, equation.rng(0, ""))  # a size that no other axis has
     module, example = _Outputs(policy.requires_grad_(False), equation.dtype).eval(), equation.columns.apart(z)
-    outputs, proto = ["action", *["stop"] * equation.stops], None
+    stops = z[:, 0] > 0 if equation.stops else None
+    outputs, proto = [*decisions(equation, z, equation.at_rest(z), stops, equation.decide)], None
     if equation.constraints is None:
         with suppress(RuntimeError):
             proto = _proto(module, example, outputs)
@@ -79,7 +81,7 @@ def _converted(policy: nn.Module, equation: Equation, report: Exported) -> bytes
 def export_onnx(model: Model, path: Path) -> Exported:
     if not all(map(find_spec, ("onnx", "onnxscript"))):
         raise InputError("Writing ONNX needs two more packages: pip install 'hjb_ac[onnx]'")
-    if not (model.equation.actions.dim or model.equation.stops):
+    if not (model.equation.actions.dim or model.equation.stops or model.equation.interventions):
         raise InputError(f"{type(model.equation.problem).__name__} has no actions and never stops: there is no policy.")
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {path.parent}: create it, or name another.")

@@ -17,6 +17,7 @@ from hjb_ac.common.errors import InputError
 from hjb_ac.common.registry import Count, Positive
 from hjb_ac.common.tensors import default_dtype, usual_torch
 from hjb_ac.config.schema import AtLeastTwo, coerce
+from hjb_ac.model.decisions import moves
 from hjb_ac.model.problem import AnyProblem
 from hjb_ac.runs import derivatives
 from hjb_ac.runs.backtest import closed_loops, compared
@@ -201,7 +202,37 @@ class Solution:
 
     def policy(self, *point: Any, **named: Any) -> Any:
         """The actor's admissible action: (B, k)."""
-        return self._evaluate(lambda model, z: model.actor(z), (self._equation.actions.dim,), point, named)
+        count = self._equation.own_actions
+        return self._evaluate(lambda model, z: model.actor(z)[:, :count], (count,), point, named)
+
+    def _require(self, member: str) -> None:
+        if member not in self._equation.parts:
+            raise InputError(f"{type(self.problem).__name__} has no {member}, so there is no such decision.")
+        if self._equation.interventions and self._equation.decide is None:
+            raise InputError("This solution is untrained, so it has no rule for that: leave out max_steps=0.")
+
+    def opponent_policy(self, *point: Any, **named: Any) -> Any:
+        """The opponent's best answer to `policy`: (B, l)."""
+        self._require("opponent")
+        count = self._equation.columns.opponent
+        return self._evaluate(lambda model, z: model.actor(z)[:, -count:], (count,), point, named)
+
+    def switch(self, *point: Any, **named: Any) -> Any:
+        """The regime to be in, coming from `regime`: (B,) integers."""
+        self._require("switching_cost")
+        found = self._evaluate(lambda m, z: moves(m.equation, z, m.equation.decide)["switch"], (), point, named)
+        return found.long() if isinstance(found, Tensor) else found.astype(np.int64)
+
+    def impulse(self, *point: Any, **named: Any) -> tuple[Any, Any]:
+        """Whether to take an impulse now, as (B,) booleans; and which, (B, m). It is 0 where none is taken."""
+        self._require("impulses")
+
+        def both(model: Model, z: Tensor) -> Tensor:
+            found = moves(model.equation, z, model.equation.decide)
+            return torch.cat([found["act"][:, None].to(z), found["impulse"]], 1)
+
+        found = self._evaluate(both, (1 + self._equation.problem.impulses.dim,), point, named)
+        return found[..., 0] > 0, found[..., 1:]
 
     def stop(self, *point: Any, **named: Any) -> Any:
         """Whether to stop now and take the `stopping_cost`: (B,) booleans, all false if there is none."""
@@ -306,6 +337,9 @@ class Solution:
         paths = sample_paths(loop.equation, loop.policy, starts, stop=loop.stop, **settings)
         regimes = paths.states[..., -1].long() if equation.regimes else None
         paths = replace(paths, states=paths.states[..., : equation.columns.states], regimes=regimes)
+        if equation.game:
+            ours, theirs = paths.actions.split([equation.own_actions, equation.columns.opponent], -1)
+            paths = replace(paths, actions=ours, opponent_actions=theirs)
         return _like(point[-1], paths)
 
     @_as_solved
@@ -324,13 +358,14 @@ class Solution:
     def export(self, path: str | Path) -> Exported | None:
         """Write the policy for `torch.export.load(path).module()`, which needs torch alone. Any batch size works.
 
-        With a `stopping_cost`, that module returns the pair of `policy` and `stop`. After x it takes each parameter
+        With a `stopping_cost`, that module returns the pair of `policy` and `stop`. Likewise `opponent_policy`,
+        `switch` and the pair of `impulse` follow the action, if there are any. After x it takes each parameter
         as (B,), and then any regimes as (B,) integers.
 
         A path that ends in .onnx gets a small graph for ONNX Runtime instead, and the result says what that loses.
         """
-        if self._equation.stops and not self._state["trainer"]["step"]:
-            raise InputError("This solution is untrained, so it has no stopping rule to export: leave out max_steps=0.")
+        if (self._equation.stops or self._equation.parts) and not self._state["trainer"]["step"]:
+            raise InputError("This solution is untrained, so it has no rule to export: leave out max_steps=0.")
         if isinstance(path, str | Path) and Path(path).suffix.lower() == ".onnx":
             return export_onnx(self._model, Path(path).expanduser())
         export_policy(self._model, path)

@@ -40,7 +40,7 @@ def outline(model: Model, state: dict[str, Any]) -> dict[str, Any]:
 
 def _comparable(equation: HorizonEquation, model: Model) -> bool:
     wanted = model.config["evaluation"]["utility_paths"] and not (
-        equation.ends_early or equation.walls or equation.regimes
+        equation.ends_early or equation.walls or equation.regimes or equation.game or equation.interventions
     )
     return bool(wanted) and stable_steps(equation, model.actor) <= LONGEST
 

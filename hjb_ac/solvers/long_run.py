@@ -31,7 +31,7 @@ def relative(equation: Equation, tiny: float = TINY) -> Equation:
     """A copy that is relative if the equation is ergodic, or if its discount looks so `tiny` at the start."""
     if not isinstance(equation, InfiniteHorizonEquation) or equation.ends_early or equation.discount_varies:
         return equation
-    if equation.columns.ranges:  # each value of a parameter has an average of its own
+    if equation.columns.ranges or equation.interventions:  # the first has many averages, the second no law on a grid
         return equation
     rate = equation.first_forgetting()
     return equation.about(0.0, rate * (equation.discount < tiny * rate))

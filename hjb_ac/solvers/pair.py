@@ -19,6 +19,7 @@ from hjb_ac.calculus.trace import untraced_jet
 from hjb_ac.calculus.written_out import InBlocks, WrittenOut
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.controls.newton import CG_STEPS
+from hjb_ac.model.decisions import decisions
 from hjb_ac.model.equation import Equation
 from hjb_ac.networks.operator import stopping
 from hjb_ac.networks.pair import ActionMap, Actor, Critic, Scales
@@ -62,6 +63,8 @@ class IteratedCritic(Critic):
             equation.average = self.long_run.average if self.long_run else 0.0
             if self.long_run or not equation.ergodic:
                 equation.forgetting = self.long_run.forgetting if self.long_run else 0.0
+            if (moves := equation.interventions) is not None:
+                equation.decide = critic and moves.rule(self.continuation, self.covers)
 
     @property
     def long_run(self) -> Any:
@@ -84,6 +87,10 @@ class IteratedCritic(Critic):
     def own_error(self) -> float | None:
         error = getattr(self.expansion, "error", math.inf)
         return error if math.isfinite(error) else None
+
+    @property
+    def rebate(self) -> float:
+        return getattr(self.expansion, "rebate", 0.0)
 
     def delays(self, z: Tensor) -> Tensor:
         return super().delays(z) if self.expansion is None else self.expansion.delays(self.precise, z.double()).to(z)
@@ -152,9 +159,10 @@ class IteratedActor(Actor):
         return greedy
 
     def _decisions(self, greedy: Any, z: Tensor) -> tuple[Tensor, ...]:
-        """The action, and if the process can stop, whether it should."""
+        """What an exported policy gives."""
         a = greedy.act(self.critic.precise, self.critic.expansion, z.double(), unrolled=True).to(z.dtype)
-        return (a, stopping(self.critic, z, a).stops) if self.equation.stops else (a,)
+        stops = stopping(self.critic, z, a).stops if self.equation.stops else None
+        return tuple(decisions(self.equation, z, a, stops, self.equation.decide).values())
 
     def get_extra_state(self) -> Any:
         return packed(self.greedy)

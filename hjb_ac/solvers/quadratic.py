@@ -18,17 +18,19 @@ from torch.nn.functional import pad
 
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.jet import Jet
+from hjb_ac.common.errors import InputError
 from hjb_ac.common.tensors import CPU
 from hjb_ac.model.columns import regime_of
 from hjb_ac.model.controls.newton import Search
 from hjb_ac.model.equation import Equation
+from hjb_ac.model.validation.choices import no_value
 from hjb_ac.solvers.grid.spline import Spline
 from hjb_ac.solvers.long_run import LongRun, forgetting_of, patience, unstable
 from hjb_ac.solvers.parts import packed, stored, unpacked
 from hjb_ac.verify.settling import settled
 
 Array = np.ndarray
-PARTS = {"regimes", "ergodic", "a discount that varies"}  # those that leave a value quadratic
+PARTS = {"regimes", "ergodic", "a discount that varies", "opponent"}  # those that leave a value quadratic
 NODES = 21  # in time, at which coefficients that change are read
 MISFIT = 1e-9  # of a coefficient, at most, at random points
 TRIED, FAR = 64, 30.0  # those points, and the reach of the farthest in sizes of the start law
@@ -125,15 +127,22 @@ def forms_of(equation: Equation) -> tuple[Callable[[float], Forms], Array] | Non
     return (at, ending) if all(_fits(equation, at(t), ending, t, w[:4]) for t in tried) else None
 
 
-def _slope(forms: Forms, p: Array) -> tuple[Array, Array]:
-    """∂P/∂τ (n, 1 + d, 1 + d) for the time left τ, and the gain (n, 1 + d, k) with a = y·gain."""
+def _slope(forms: Forms, p: Array, rivals: int) -> tuple[Array, Array]:
+    """∂P/∂τ (n, 1 + d, 1 + d) for the time left τ, and the gain (n, 1 + d, k) with a = y·gain.
+
+    The last `rivals` actions are the opponent's.
+    """
     size, m = p.shape[1], forms.cost.copy()
     half = p[:, :, 1:] @ forms.drift
     m[:, :size] += half
     m[:, :, :size] += half.mT
     m += (forms.noise.mT @ (p[:, None, 1:, 1:] @ forms.noise)).sum(1)
     m[:, :size, :size] += np.tensordot(forms.chain, p, 1)
-    np.linalg.cholesky(m[:, size:, size:])  # raises unless H has a least action
+    ours, theirs = slice(size, m.shape[1] - rivals), slice(m.shape[1] - rivals, None)
+    np.linalg.cholesky(-m[:, theirs, theirs])  # these raise unless H has a greatest w, and then a least a
+    np.linalg.cholesky(
+        m[:, ours, ours] - m[:, ours, theirs] @ np.linalg.solve(m[:, theirs, theirs], m[:, theirs, ours])
+    )
     gain = -np.linalg.solve(m[:, size:, size:], m[:, size:, :size]).mT
     slope = m[:, :size, :size] + gain @ m[:, size:, :size]
     return (slope + slope.mT) / 2, gain
@@ -153,11 +162,11 @@ def _integrated(slope: Callable[[float, Array], Array], p: Array, times: Array) 
     return found.y.T.reshape(-1, *p.shape)
 
 
-def _steady(forms: Forms, time: float) -> tuple[Array, float]:
+def _steady(forms: Forms, time: float, rivals: int = 0) -> tuple[Array, float]:
     """P with the constant 0 in the first regime, and the average cost that it is relative to."""
 
     def slope(_: float, p: Array) -> Array:
-        found = _slope(forms, p)[0]
+        found = _slope(forms, p, rivals)[0]
         found[:, 0, 0] -= found[0, 0, 0]
         return found
 
@@ -165,7 +174,7 @@ def _steady(forms: Forms, time: float) -> tuple[Array, float]:
     for _ in range(DOUBLINGS):
         before, p, time = p, _integrated(slope, p, np.array([0, time]))[-1], 2 * time
         if np.abs(p - before).max() <= STEADY * np.abs(p).max():
-            return p, float(_slope(forms, p)[0][0, 0, 0])
+            return p, float(_slope(forms, p, rivals)[0][0, 0, 0])
     raise np.linalg.LinAlgError
 
 
@@ -234,9 +243,9 @@ class LinearPolicy:
 
 
 def _for_ever(equation: Equation, forms: Forms, search: Search) -> tuple[QuadraticCritic, LinearPolicy]:
-    discounts = -forms.chain.sum(1)
-    p, average = _steady(forms, 1 / (equation.first_forgetting() + discounts.mean()) / 10)  # type: ignore[attr-defined]
-    gain = _slope(forms, p)[1]
+    discounts, rivals = -forms.chain.sum(1), equation.columns.opponent
+    p, average = _steady(forms, 1 / (equation.first_forgetting() + discounts.mean()) / 10, rivals)  # type: ignore[attr-defined]
+    gain = _slope(forms, p, rivals)[1]
     policy = LinearPolicy(torch.from_numpy(gain.copy()) if gain.size else None, search)
     found = None
     if not equation.discount_varies:
@@ -261,19 +270,22 @@ def solved(equation: Equation, search: Search) -> tuple[QuadraticCritic, LinearP
     if (read := forms_of(equation)) is None:
         return None
     (forms, ending), device, span = read, equation.device, equation.to_cross
+    rivals = equation.columns.opponent
     try:
         if not equation.timed:
             answer = _for_ever(equation.to(CPU).about(0.0, equation.forgetting), forms(0.0), search)
         else:
             left = span * np.linspace(0, 1, TIMES + 1) ** 2
-            p = _integrated(lambda time, p: _slope(forms(span - time), p)[0], ending, left)[::-1]
+            p = _integrated(lambda time, p: _slope(forms(span - time), p, rivals)[0], ending, left)[::-1]
             times = span - left[::-1]
-            gains = np.stack([_slope(forms(t), own)[1] for t, own in zip(times, p, strict=True)])
+            gains = np.stack([_slope(forms(t), own, rivals)[1] for t, own in zip(times, p, strict=True)])
             answer = (
                 QuadraticCritic(_table(times, p)),
                 LinearPolicy(_table(times, gains) if gains.size else None, search),
             )
     except np.linalg.LinAlgError:
+        if equation.game:
+            raise InputError(no_value(equation, "its Riccati equation blows up")) from None
         if equation.ergodic:
             raise unstable(equation) from None
         return None

@@ -39,7 +39,7 @@ def stationary(actor: Actor, critic: Critic, n: int, seed: int, equation: Equati
     equation, owner = equation or critic.equation, type(critic.equation.problem).__name__
     if not equation.infinite_horizon or equation.ends_early:
         raise InputError(f"{owner} ends, at a horizon, at a boundary or by stopping, so it has no long-run law.")
-    if not equation.columns.ranges and (draws := _from_grid(actor, n, seed)) is not None:
+    if not (equation.columns.ranges or equation.interventions) and (draws := _from_grid(actor, n, seed)) is not None:
         return draws.to(equation.device, equation.dtype)
     if (found := settled(equation, actor, rng := equation.rng(seed, "stationary"))) is None:
         raise InputError(f"{owner} has no long-run law under this policy: its paths drift off, or never settle.")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hjb_ac.common.tensors import Rng, robust_spread
+from hjb_ac.model.decisions import decisions
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.descent.optimizers import soap
 from hjb_ac.solvers.neural.regression import falling
@@ -26,7 +27,8 @@ def _spread(values: Tensor) -> Tensor:
 class Student(nn.Module):
     """raw action = Σⱼ wⱼ(t, regime)·Gⱼ(1, u) + layers(u, t, regime), in the standard states u. z is (B, D).
 
-    The gains G hold a regulator exactly. Where the process can stop, the layers also see ψ, and give a logit.
+    The gains G hold a regulator exactly. Where the process can stop, the layers also see ψ, and give a logit. They
+    give one for each regime to switch to, and one for an impulse, followed by that impulse.
     """
 
     center: Tensor
@@ -35,6 +37,7 @@ class Student(nn.Module):
     gains: Tensor
     orders: Tensor
     kinds: Tensor
+    reach: Tensor
 
     def __init__(self, equation: Equation, z: Tensor, a: Tensor):
         """With the gains that best give the actions a (B, k) at z, and no layers yet."""
@@ -86,23 +89,66 @@ class Student(nn.Module):
         each, count = u @ self.gains, len(self.unit)
         return each if waves.shape[1] == 1 else (waves[:, None] @ each.unflatten(1, (waves.shape[1], count)))[:, 0]
 
+    @property
+    def heads(self) -> list[int]:
+        """The layers' outputs for the action, stopping, a switch, whether to take an impulse, and which."""
+        equation, moves = self.equation, self.equation.interventions
+        size = moves.impulses.dim if moves and moves.impulses else 0
+        return [len(self.unit), equation.stops, equation.regimes * bool(moves and moves.switches), size > 0, size]
+
     def forward(self, z: Tensor) -> tuple[Tensor, ...]:
-        """The admissible actions (B, k), and if the process can stop, whether it should: (B,)."""
+        """The outputs of `decisions`."""
+        a, found = self.decide(z)
+        return (*decisions(self.equation, z, a, found.pop("stop", None), None).values(), *found.values())
+
+    def decide(self, z: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The admissible actions (B, k) of all players, and any other decisions by name."""
         equation, (u, waves, seen), count = self.equation, self.inputs(z), len(self.unit)
         raw = self.linear(u, waves) if count else z[:, :0]
         if len(self.layers):
             found = self.layers(seen)
             raw = raw + found[:, :count] * self.unit if count else raw
         a = equation.admissible(z, raw) if count else raw
-        if not equation.stops:
-            return (a,)
-        stops = found[:, -1] > 0
-        return a, stops if equation.dates is None else stops & equation.dates.due(z[:, 0])
+        if equation.stops:
+            stops = found[:, -1] > 0
+            return a, {"stop": stops if equation.dates is None else stops & equation.dates.due(z[:, 0])}
+        if (moves := equation.interventions) is None:
+            return a, {}
+        logits, (act, *_), chosen = (
+            found[:, count : count + self.heads[2]],
+            found[:, -1 - self.heads[4] :].unbind(1),
+            {},
+        )
+        if moves.switches:
+            chosen["switch"] = logits.argmax(1)
+        if moves.impulses is not None:
+            impulse = moves.impulses.project(self.reach[0] + self.reach[1] * found[:, -self.heads[4] :])
+            acts = (act > 0) & (chosen["switch"] == z[:, -1]) if moves.switches else act > 0
+            chosen |= {"act": acts, "impulse": impulse * acts[:, None]}
+        return a, chosen
 
-    def fit(self, z: Tensor, a: Tensor, stops: Tensor, width: int, steps: int, rng: Rng) -> None:
-        """New layers, for what the gains leave of the actions a (B, k), and for whether to stop (B,)."""
+    def _misses(self, found: Tensor, wanted: dict[str, Tensor]) -> Tensor | float:
+        """The loss of the decisions other than the action."""
+        _, stop, switch, act, impulse = found.split([*map(int, self.heads)], 1)
+        loss: Tensor | float = 0.0
+        for logit, name in ((stop, "stop"), (act, "act")):
+            if name in wanted:
+                wrong = nn.functional.softplus(SHARPNESS * logit[:, 0] * (1 - 2 * wanted[name].to(found.dtype)))
+                loss = loss + wrong.mean() / SHARPNESS
+        if "switch" in wanted:
+            loss = loss + nn.functional.cross_entropy(SHARPNESS * switch, wanted["switch"]) / SHARPNESS
+        if "impulse" in wanted:
+            errors = impulse - (wanted["impulse"] - self.reach[0]) / self.reach[1]
+            loss = loss + (errors.square().sum(1) * wanted["act"]).sum() / (10 + wanted["act"].sum()) / SHARPNESS
+        return loss
+
+    def fit(self, z: Tensor, a: Tensor, wanted: dict[str, Tensor], width: int, steps: int, rng: Rng) -> None:
+        """New layers, for what the gains leave of the actions a (B, k), and for the other decisions that are `wanted`."""
         equation, (u, waves, seen), count = self.equation, self.inputs(z), len(self.unit)
-        linear, sizes = self.linear(u, waves), [seen.shape[1], *[width] * DEPTH, count + equation.stops]
+        linear, sizes = self.linear(u, waves), [seen.shape[1], *[width] * DEPTH, sum(self.heads)]
+        if "impulse" in wanted:
+            taken = torch.cat([wanted["impulse"][wanted["act"]], wanted["impulse"][:2]])
+            self.register_buffer("reach", torch.stack([taken.mean(0), _spread(taken)]))
         layers = [nn.utils.skip_init(nn.Linear, *pair, dtype=z.dtype) for pair in zip(sizes, sizes[1:], strict=False)]
         for layer in layers:
             layer.weight.copy_(rng.normal(*layer.weight.shape) / layer.in_features**0.5 * (layer is not layers[-1]))
@@ -113,12 +159,10 @@ class Student(nn.Module):
             rows = rng.integers(len(z), BATCH)
             with torch.enable_grad():
                 found = self.layers(seen[rows])
-                raw, wanted = linear[rows] + found[:, :count] * self.unit, a[rows]
-                mended = (equation.feasible(z[rows], raw.detach()) - wanted).abs() < ROUNDING * self.unit
-                loss = ((raw - wanted) / self.unit * ~mended).square().sum(1).mean()
-                if equation.stops:
-                    wrong = nn.functional.softplus(SHARPNESS * found[:, -1] * (1 - 2 * stops[rows].to(z.dtype)))
-                    loss = loss + wrong.mean() / SHARPNESS
+                raw = linear[rows] + found[:, :count] * self.unit
+                mended = (equation.feasible(z[rows], raw.detach()) - a[rows]).abs() < ROUNDING * self.unit
+                loss = ((raw - a[rows]) / self.unit * ~mended).square().sum(1).mean()
+                loss = loss + self._misses(found, {name: part[rows] for name, part in wanted.items()})
                 optimizer.zero_grad()
                 loss.backward()
             optimizer.param_groups[0]["lr"] = rate

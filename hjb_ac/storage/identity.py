@@ -16,10 +16,18 @@ from hjb_ac.model.equation import Equation, equation_of
 from hjb_ac.model.optional import boundaries_of, ignores_parts
 from hjb_ac.model.sets import Box
 from hjb_ac.model.terms.jumps import Marks
+from hjb_ac.model.validation.choices import CHOICES
 
 DRAWS = 1 << 14  # of a law that has no density
 # What older checkpoints do not say
-UNSAID = {"stopping": False, "jumping": False, "number of regimes": 0, "ergodic": False, "parameter_ranges": {}}
+UNSAID = {
+    "stopping": False,
+    "jumping": False,
+    "number of regimes": 0,
+    "ergodic": False,
+    "parameter_ranges": {},
+    "choices": [],
+}
 
 
 def _declared(equation: Equation) -> dict[str, Any]:
@@ -33,6 +41,7 @@ def _declared(equation: Equation) -> dict[str, Any]:
         "jumping": equation.problem.jumps is not None,
         "number of regimes": equation.regimes,
         "ergodic": equation.ergodic,
+        "choices": [name for name in equation.parts if name in CHOICES],
         "parameter_ranges": {name: [*ends] for name, ends in equation.columns.ranges.items()},
     }
 
@@ -58,6 +67,12 @@ def _outputs(equation: Equation, z: Tensor, raw: Tensor, nodes: Tensor | None) -
             torch.cat([domain.low, domain.high]) if isinstance(domain, Box) else domain.eta(equation.arguments(z)[-1])
         )
         optional |= {"exit cost": equation.exit_cost(z), "domain": shape}
+    if (moves := equation.interventions) and moves.switches:
+        optional["switching cost"] = equation.problem.switching_cost(*equation.arguments(z))
+    if moves and moves.impulses:
+        raw_impulse = torch.linspace(-3, 3, len(z)).to(z).sinh()[:, None].expand(-1, moves.impulses.dim)
+        move = moves.push(z, moves.impulses.project(raw_impulse))
+        optional |= {"impulse": move.landing, "impulse cost": move.cost}
     if equation.regimes:
         optional["regime rate"] = equation.problem.regime_rates(*equation.arguments(z), a)
     if (jumps := equation.jumps) and nodes is not None:

@@ -15,7 +15,7 @@ from hjb_ac.networks.operator import block_size, violation
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify import walls
 from hjb_ac.verify.dynkin import Integrals, PathBuffer, integrate
-from hjb_ac.verify.gains import action_gains
+from hjb_ac.verify.gains import action_gains, all_gains
 from hjb_ac.verify.simulation import Simulation, rough_step, sample_paths, simulate, stop_rule, visits
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
@@ -24,7 +24,11 @@ POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
 # Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
 TRAIL_POINTS, TRAIL_SEARCHED = 12_000, 768
-LEFTOVER = 0.02
+LEFTOVER, ORDER_LIMIT = 0.02, 0.02
+ORDER = (
+    "The order of the players matters. This is the value if the opponent sees our action, and we would do better if "
+    "we saw the opponent's."
+)
 BETWEEN_NODES = 5  # times the usual limit: there a grid's residual swings about 0, and cancels along a path
 
 
@@ -50,7 +54,8 @@ class Verdict:
 
     Three figures are estimates. `value_error` is ‖Q − V‖/‖V‖ over the states that the policy visits, and
     `slope_error` roughly that of ∇Q. `regret` is the mean over the start law of what the policy loses.
-    If Q is relative to a long-run average cost, `average_error` is the absolute error of that.
+    If Q is relative to a long-run average cost, `average_error` is the absolute error of that. In a game, `regret`
+    is the most that either player could gain alone, and `order_gap` the share of H that moving first costs us.
     """
 
     findings: list[Finding]
@@ -59,6 +64,7 @@ class Verdict:
     regret: float = math.nan
     slope_error: float = math.nan
     average_error: float | None = None
+    order_gap: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -68,6 +74,10 @@ class Verdict:
     def reasons(self) -> list[str]:
         return [finding.reason for finding in self.findings if not finding.ok]
 
+    @property
+    def order_matters(self) -> bool:
+        return self.order_gap is not None and self.order_gap > ORDER_LIMIT
+
     def __bool__(self) -> bool:
         return self.ok
 
@@ -76,7 +86,8 @@ class Verdict:
         for f in self.findings:
             outcome = "ok" if f.ok else f"FAILED: {f.meaning}"
             lines.append(f"  {f.name:<18} {f.value:8.1e}  (limit {f.limit:g})  {outcome}")
-        return "\n".join([*lines, f"  {'regret':<18} {self.regret:8.1e}  in the problem's units"])
+        lines.append(f"  {'regret':<18} {self.regret:8.1e}  in the problem's units")
+        return "\n".join([*lines, *[ORDER] * self.order_matters])
 
     __repr__ = __str__
 
@@ -105,7 +116,9 @@ def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
     if equation.jumps:
         terms = torch.cat([terms, equation.jumps.term(equation.terminal, z, a)[None]])
     unit = max(typical(terms.sum(0)), 0.01 * typical(terms.abs().sum(0)), 1e-300)
-    if not equation.smooth or equation.walls:  # no point falls on a kink or a wall: they show only in Q − ḡ
+    if (
+        not equation.smooth or equation.walls or equation.interventions
+    ):  # no point falls on a kink or a wall: they show only in Q − ḡ
         moved = typical(critic(z) - jet.value)
         unit = max(unit, moved / equation.lifetime(actor))
     return unit
@@ -243,6 +256,13 @@ def _average_error(critic: Critic, along: Integrals, weights: Tensor, slope_erro
     return max(critic.long_run.error, math.hypot(mean, noise) if critic.own_error is None else mean - 3 * noise)
 
 
+def _order_gap(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> float | None:
+    if not critic.equation.coupled:
+        return 0.0 if critic.equation.game else None
+    gaps = all_gains(actor, critic, z := z[:SEARCH_POINTS], SEARCH_STEPS, 0.5, rng)[:, 4]
+    return float(gaps.nanmean()) / _unit(actor, critic, z)
+
+
 def _at_most(name: str, value: float, limit: float, meaning: str) -> Finding:
     return Finding(name, value, limit, math.isfinite(value) and value <= limit, meaning)
 
@@ -320,4 +340,6 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     if critic.long_run:  # what is lost in each unit of time, or under a discount in all
         regret /= equation.span * (equation.discount or 1)
     columns = {name: column.tolist() for name, column in table.items()}
-    return Verdict(findings, columns, error, regret, slope_error, average_error)
+    return Verdict(
+        findings, columns, error, regret, slope_error, average_error, _order_gap(actor, critic, visited, rng)
+    )

@@ -12,7 +12,7 @@ from torch import Tensor
 from hjb_ac.common.tensors import Rng, in_blocks
 from hjb_ac.networks.operator import block_size, residual, stopping
 from hjb_ac.networks.pair import Actor, Critic
-from hjb_ac.verify.gains import action_gains
+from hjb_ac.verify.gains import all_gains
 
 SEARCH_STEPS, REACH = 14, 30.0
 SIGNIFICANT = 4.0  # about three standard deviations of a sum of squared means
@@ -91,6 +91,7 @@ class Integrals:
     `residual` is that of 𝓛ᵘQ, `gain` of what the best nearby action gains, `stake` of what the choice of action is
     worth, and `variation` of ‖Φᵀ∇Q‖². `capped` is the discount factor of a path that did not end, and else 0.
     With stopping, they run until the policy stops, and `slack` is what stopping with hindsight would have gained.
+    In a game, `rival` is what the opponent's best answer gains, and the `residual` is taken under that answer.
     """
 
     residual: Tensor
@@ -99,9 +100,10 @@ class Integrals:
     variation: Tensor
     capped: Tensor
     slack: Tensor
+    rival: Tensor | None = None
 
     def __getitem__(self, starts: slice) -> "Integrals":
-        return Integrals(**{name: value[starts] for name, value in vars(self).items()})
+        return Integrals(**{k: v[starts] if isinstance(v, Tensor) else v for k, v in vars(self).items()})
 
     @property
     def whole(self) -> float:
@@ -122,6 +124,7 @@ class Integrals:
     def regret(self, slope_error: float) -> Tensor:
         """Vᵘ − V, (P,): what the actor loses against Q, and what acting on the wrong slopes of Q loses."""
         gain = self.gain.mean(1).clamp_min(0) + self.slack.mean(1)
+        gain = gain.maximum(self.rival.mean(1)) if self.rival is not None else gain
         return (gain + slope_error**2 * self.stake.mean(1)) * self.whole
 
     def value_error(self, values: Tensor, weights: Tensor, slope_error: float) -> float:
@@ -214,7 +217,7 @@ def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: 
         time = time * (1 + trail.left / covered).where(trail.capped > 0, 1).nan_to_num(1, 1)[path]
         trail.capped = torch.zeros_like(trail.capped)
     few, chances = _priority_sample((errors * time).abs().nan_to_num(0, 0), searched, rng)
-    gain, _, stake = action_gains(actor, critic, z[few], SEARCH_STEPS, REACH, rng).nan_to_num(0, 0, 0).unbind(1)
+    gain, _, stake, rival, _ = all_gains(actor, critic, z[few], SEARCH_STEPS, REACH, rng).nan_to_num(0, 0, 0).unbind(1)
     # Where H is all but flat its minimum lies far off, and gains much only on paper. But undoing a huge residual is
     # real, and what is left of one is rounding.
     most = torch.fmax(OUTLIER * gain.quantile(0.9), errors[few])
@@ -235,4 +238,5 @@ def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: 
         pushed, size, misses = trail.at_walls()
         lost = lost.index_add(0, pushed, size * misses)
     last, capped, slack = (part.view(starts, -1) for part in (trail.mismatch + lost, trail.capped, slack))
-    return Integrals(whole + last, gain + share * whole, stake, variation, capped, slack)
+    rival = along(rival.clamp_max(torch.fmax(OUTLIER * rival.quantile(0.9), -errors[few])) / chances, few)
+    return Integrals(whole + last + rival, gain + share * whole, stake, variation, capped, slack, rival)

@@ -38,7 +38,7 @@ def _measure(actor: Actor, critic: Critic, draw: Callable[[int, Rng], Tensor], n
             }
             extremes += value.aminmax()
         if (policy := equation.exact("policy", z)) is not None:
-            pairs["actor"] = (actor(z), policy)
+            pairs["actor"] = (actor(z)[:, : equation.own_actions], policy)
         if not pairs:
             break
         for name, (learned, exact) in pairs.items():
@@ -59,7 +59,11 @@ def visited_points(equation: Equation, n: int, seed: int, actor: Actor | None = 
     def optimal(z: Tensor) -> Tensor:
         return equation.problem.exact_policy(*equation.arguments(z))
 
-    policy = optimal if equation.exact("policy", probe) is not None else actor
+    policy = (
+        optimal
+        if equation.exact("policy", probe) is not None and not (equation.game or equation.interventions)
+        else actor
+    )
     if policy is None or (policy is actor and equation.exact("value", probe) is None):
         return None
     steps = min(400, max(4, n // 8))

@@ -1,13 +1,17 @@
 """What other actions would gain over the actor's, against the critic."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hjb_ac.common.tensors import Rng, in_blocks, typical
 from hjb_ac.model.controls import scan
+from hjb_ac.model.controls.finite import Finite
 from hjb_ac.model.controls.jumps import steered_jumps
+from hjb_ac.model.controls.players import joined, seated
 from hjb_ac.model.equation import Equation
 from hjb_ac.networks.operator import block_size, residual
 from hjb_ac.networks.pair import Actor, Critic
@@ -66,9 +70,33 @@ def _globally_best(equation: Equation, function: Function, width: int, z: Tensor
     return torch.cat(parts)
 
 
-def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
-    equation, (origin, natural) = actor.equation, actor.unconstrained(z)
-    (anywhere, width), center = _hamiltonian(critic, z, origin), equation.actions.center.expand_as(origin)
+class Hunt(NamedTuple):
+    """A search at the points z (B, D), where H holds `width` numbers a point and an action has a `natural` size."""
+
+    z: Tensor
+    width: int
+    natural: float
+    steps: int
+    reach: float
+    rng: Rng
+
+
+def _among_rows(equation: Equation, anywhere: Function, origin: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    assert isinstance(equation.actions, Finite)
+    trials = torch.stack([equation.admissible(z, a.expand_as(origin)) for a in (origin, *equation.actions.rows)])
+    values = torch.stack([anywhere(a, EVERY) for a in trials])
+    lowest, index = values.nan_to_num(torch.inf).min(0)
+    stake = values[1:].nanmean(0) - lowest
+    return torch.stack([values[0] - lowest, stake, stake], 1), trials[index, torch.arange(len(z), device=z.device)]
+
+
+def _search(equation: Equation, anywhere: Function, origin: Tensor, hunt: Hunt) -> tuple[Tensor, Tensor]:
+    """The three differences of `action_gains` (B, 3) from the actions `origin` (B, k), and the best actions nearby."""
+    (z, width, natural, steps, reach, rng), center = hunt, equation.actions.center.expand_as(origin)
+    if not equation.actions.dim:
+        return z.new_zeros(len(z), 3), origin
+    if equation.actions.discrete:
+        return _among_rows(equation, anywhere, origin, z)
 
     def function(a: Tensor) -> Tensor:
         return anywhere(a, EVERY)
@@ -107,16 +135,44 @@ def _search(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, r
     further = (lowest[few] - found).nan_to_num(0).where((distant != best[few]).any(1), 0)
     lowest = lowest - further[torch.arange(len(z), device=z.device) % len(further)]  # they stand for the other points
     central, nudged = central - lowest, (nudged - lowest) / NUDGE**2
-    return torch.stack([start - lowest, central, torch.fmin(central, nudged).clamp_min(0)], 1)
+    return torch.stack([start - lowest, central, torch.fmin(central, nudged).clamp_min(0)], 1), best
+
+
+def _gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
+    equation, (origin, natural) = actor.equation, actor.unconstrained(z)
+    anywhere, width = _hamiltonian(critic, z, origin)
+    hunt = Hunt(z, width, natural, steps, reach, rng)
+    if not equation.game:
+        return pad(_search(equation, anywhere, origin, hunt)[0], (0, 2))
+
+    def deviation(player: int, own: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+        def function(a: Tensor, rows: Tensor | slice) -> Tensor:
+            return (1 - 2 * player) * anywhere(joined(player, a, other[rows]), rows)
+
+        return _search(seated(equation, player), function, own, hunt)
+
+    a, w = origin.split([equation.own_actions, equation.columns.opponent], 1)
+    (ours, better), theirs = deviation(0, a, w), deviation(1, w, a)[0]
+    gain = ours[:, 0]
+    if equation.coupled:  # the opponent sees the deviation, and answers it
+        gain = (gain - deviation(1, w, better)[0][:, 0] + theirs[:, 0]).clamp_min(0).minimum(gain)
+    return torch.cat([gain[:, None], ours[:, 1:] + theirs[:, 1:], theirs[:, :1], (ours[:, 0] - gain)[:, None]], 1)
 
 
 @torch.no_grad()
+def all_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
+    """`action_gains`; what an opponent could gain; and what we could gain more if that one had to move first: (B, 5)."""
+    if not actor.equation.actions.dim:
+        return z.new_zeros(len(z), 5)
+    return in_blocks(lambda part: _gains(actor, critic, part, steps, reach, rng), z, block_size(critic))
+
+
 def action_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
     """Three differences of H from its lowest, by descent from the actor's action and a scan for other wells: (B, 3).
 
     They are those of the actor's action; of the centre of the action set; and the same, but no more than if H were
-    quadratic, as it may be singular there. Descent stays within `reach` times a typical action.
+    quadratic, as it may be singular there. Descent stays within `reach` times a typical action. In a game, both
+    players' differences are added.
     """
-    if not actor.equation.actions.dim:
-        return z.new_zeros(len(z), 3)
-    return in_blocks(lambda part: _search(actor, critic, part, steps, reach, rng), z, block_size(critic))
+    gains = all_gains(actor, critic, z, steps, reach, rng)
+    return gains[:, :3] + pad(gains[:, 3:4], (0, 2))

@@ -14,6 +14,7 @@ from hjb_ac.common.aligned import Aligned
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.model.stepper import Step
+from hjb_ac.model.terms.interventions import intervened
 from hjb_ac.networks.operator import stops
 from hjb_ac.networks.pair import Critic
 
@@ -52,6 +53,7 @@ class Paths:
     states: Tensor
     actions: Tensor
     regimes: Tensor | None = None
+    opponent_actions: Tensor | None = None
 
 
 class Follower(Protocol):
@@ -84,7 +86,7 @@ def _euler(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
     """The next points; as (B,) the time taken, the surprise in the critic, and which paths have ended; and any pushes.
 
-    The surprise has mean zero: it is ∇QᵀΦΔW, plus that of the jumps.
+    The surprise has mean zero: it is ∇QᵀΦΔW, plus that of the jumps. The cost of any intervention is taken from it.
 
     With `stretch` (B,), each step and its margin suit its point.
     """
@@ -98,7 +100,10 @@ def _euler(
     noise = step.noise(h, rng)
     surprise = torch.zeros_like(h) if critic is None else (_gradient(critic, z) * noise).sum(1)
     surprise = surprise + step.jump(h, rng, critic)
-    z = step.end(h, noise, rng)
+    start, z = z, step.end(h, noise, rng)
+    if equation.decide is not None:
+        z, paid = intervened(equation, z)
+        surprise = surprise - paid * (-equation.rate(start, a) * h).exp()
     return z, h, surprise, equation.ended(z, step.diffusion, margin) | ~z.isfinite().all(1), step.pushes
 
 
@@ -141,6 +146,8 @@ def simulate(
     stretch, aligned = torch.ones_like(starts[:, 0]) * stretch, Aligned(rng) if common else None
     room, begun, capped = max(256, min(POOL, (1 << 21) // equation.dim)), 0, starts.new_zeros(2, dtype=torch.float64)
     sums = torch.zeros(2, len(starts), dtype=torch.float64, device=starts.device)
+    starts, paid = intervened(equation, starts)
+    opening = sums[0] + paid
     # A pool of running paths, refilled as they end: the point, and the path's number, cost, discount and steps.
     z, ledger = starts[:0], sums.new_zeros(0, 4)
     while begun < total or len(z):
@@ -148,6 +155,7 @@ def simulate(
             numbers = torch.arange(begun, begun + fresh, device=starts.device)
             entries = sums.new_tensor([0, 0, 1, 0]).repeat(fresh, 1)
             entries[:, 0] = numbers
+            entries[:, 1] = opening[numbers // paths]
             z, ledger, begun = torch.cat([z, starts[numbers // paths]]), torch.cat([ledger, entries]), begun + fresh
         if observe is not None:
             observe(z)
@@ -234,6 +242,8 @@ def sample_paths(
 ) -> Paths:
     ended = torch.zeros_like(starts[:, 0], dtype=torch.bool)
     times, points, actions = [equation.time(starts)], [equation.wrapped(starts)], [policy(starts)]
+    if equation.decide is not None and not (moved := intervened(equation, points[0])[0]).equal(points[0]):
+        times, points, actions = 2 * times, [*points, moved], [*actions, policy(moved)]
     while len(points) <= max_steps and not ended.all():
         if stop is not None and (ended := ended | stop(points[-1], actions[-1])).all():
             break
@@ -260,7 +270,7 @@ def visits(
         skip = max(0.0, equation.to_cross / steps - dt)
     if equation.forgetting:  # the long run matters, and not the start alone
         steps = max(steps, min(WHOLE_WALK, math.ceil(equation.span / dt)))
-    z, seen = equation.wrapped(equation.starts(paths, rng)), []
+    z, seen = intervened(equation, equation.wrapped(equation.starts(paths, rng)))[0], []
     for _ in range(steps + 64 * bool(equation.stiff)):
         short = (z[:, 0] / (8 * dt)).clamp_max(1) if equation.stiff else 1.0  # as the first steps then are
         seen.append(z[rng.uniform(len(z)) < short * 64 / steps])

@@ -11,14 +11,15 @@ from hjb_ac.calculus.autodiff import derivative, value_and_gradient
 from hjb_ac.calculus.probes import COUNT, Probes
 from hjb_ac.calculus.trace import untraced_jet
 from hjb_ac.model.controls.jumps import SteeredJumps, steered_jumps
+from hjb_ac.model.controls.players import CORNERS, Seat
 from hjb_ac.model.controls.scan import WELLS, Scan
 from hjb_ac.model.equation import Equation
-from hjb_ac.model.sets import Box
+from hjb_ac.model.sets import Box, Searched
 
 Linear = Callable[[Tensor], Tensor]  # (B, k) → (B, k)
 
 LADDER = (4.0, 16.0, 1 / 3, 1 / 10, 1 / 50, 1 / 1000)  # lengths to try where the Newton step did not do as predicted
-CORNERS = 8  # up to this many bounded actions, each bound is tried too
+__all__ = ["CORNERS", "Hamiltonian", "Search", "hamiltonian_of"]
 CG_STEPS, TOLERANCE, REACH = 12, 1e-6, 4.0
 RIM = 1e-7  # an action this near a curved bound, in its own units, lies on it
 POLISH = 3  # the least number of steps after a scan
@@ -31,7 +32,7 @@ class Hamiltonian(NamedTuple):
     `hessian` is ∇²Q over the n coordinates in `steered`, (B, n, n); it is None if no action changes the noise.
     A wide problem has only its diagonal (B, d), or for a dense Φ the `critic` itself, to be differentiated along Φ.
     On a grid, a negative drift meets the slope `behind` (B, d).
-    If the discount varies, H has −γ times Q, the `level` (B,).
+    If the discount varies, H has −γ times Q, the `level` (B,). In a game, a `seat` makes it one player's.
     """
 
     equation: Equation
@@ -43,8 +44,11 @@ class Hamiltonian(NamedTuple):
     critic: Callable[[Tensor], Tensor] | None = None
     behind: Tensor | None = None
     level: Tensor | None = None
+    seat: Seat | None = None
 
     def __call__(self, a: Tensor) -> Tensor:
+        if self.seat is not None:
+            return self.seat(self, a)
         equation, arguments = self.equation, self.equation.arguments(self.z)
         drift = equation.problem.drift(*arguments, a)
         value = self._transport(drift) + equation.cost(self.z, a)
@@ -77,9 +81,9 @@ class Hamiltonian(NamedTuple):
         hessian, behind, level = (
             None if part is None else part[rows] for part in (self.hessian, self.behind, self.level)
         )
-        jumps = self.jumps and self.jumps.at(rows)
+        jumps, seat = self.jumps and self.jumps.at(rows), self.seat and self.seat._replace(other=self.seat.other[rows])
         return self._replace(
-            z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=jumps, behind=behind, level=level
+            z=self.z[rows], grad=self.grad[rows], hessian=hessian, jumps=jumps, behind=behind, level=level, seat=seat
         )
 
     def objective(self, rows: Tensor, a: Tensor) -> Tensor:
@@ -182,6 +186,8 @@ class Search:
         equation = hamiltonian.equation
         if not a.shape[1]:
             return a
+        if isinstance(equation.actions, Searched):
+            return equation.actions.optimum(self, hamiltonian, a, steps, unrolled) if steps else a
         if hamiltonian.jumps is not None and hamiltonian.jumps.known is None:  # a guess may jump out of the state space
             center = equation.at_rest(hamiltonian.z)
             a = _better(hamiltonian, center, a, hamiltonian(a).nan_to_num(torch.inf))[0]

@@ -15,8 +15,10 @@ from hjb_ac.calculus.stiffness import Modes
 from hjb_ac.common.tensors import CPU, Rng, typical
 from hjb_ac.model.adapt import bring_constants, keep_references_on_the_cpu
 from hjb_ac.model.coefficients import Coefficients
+from hjb_ac.model.controls.players import meet
 from hjb_ac.model.dimension import WIDE, dimension_of
 from hjb_ac.model.problem import AnyProblem
+from hjb_ac.model.terms.interventions import Interventions
 from hjb_ac.model.terms.jumps import Jumps
 from hjb_ac.model.terms.switching import Switching
 
@@ -43,6 +45,7 @@ class Equation(Coefficients):
     def __init__(self, problem: AnyProblem, dtype: torch.dtype, device: torch.device):
         super().__init__(problem, dtype, device)
         self.jumps = Switching(self) if self.regimes else None if problem.jumps is None else Jumps(self)
+        self.interventions = Interventions(self) if {"switching_cost", "impulses"} & {*self.parts} else None
         self.dimension = dimension_of(self.state_dim, self.dim, device)
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> Self:
@@ -85,6 +88,11 @@ class Equation(Coefficients):
         return typical(
             self.stopping_cost(self.confine(torch.cat(self.segments(256, self.rng(0, "stakes"))))).nan_to_num(0, 0, 0)
         )
+
+    @cached_property
+    def coupled(self) -> bool:
+        """Whether the best action of one player of a game depends on the other's."""
+        return self.game and self.own_actions > 0 and meet(self)
 
     @property
     def high_dimensional(self) -> bool:

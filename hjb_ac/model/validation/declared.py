@@ -21,15 +21,19 @@ from hjb_ac.model.optional import (
     further_arguments,
     horizon_domain,
     is_ergodic,
+    opponent_of,
     ranges_of,
     reads_regime,
+    reads_switching,
     space_of,
     takes,
 )
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Box, Domain
 
-RESERVED = "t x regime paths dt max_steps seed policy problem n action stop".split()  # by queries and exports
+RESERVED = (
+    "t x w regime paths dt max_steps seed policy problem n action stop opponent switch act impulse".split()
+)  # by queries and exports
 POINT_SPREAD = 0.005  # of each coordinate of a fixed start; for a zero, of the least other one, or of 1
 
 
@@ -89,7 +93,8 @@ def declared_space(problem: AnyProblem) -> Space:
 
 def columns_of(problem: AnyProblem) -> Columns:
     ranges = {name: (float(low), float(high)) for name, (low, high) in ranges_of(problem).items()}
-    return Columns(declared_space(problem).dim, ranges, int(problem.regimes) if reads_regime(problem) else 0)
+    regimes, opponent = int(problem.regimes) if reads_regime(problem) else 0, opponent_of(problem)
+    return Columns(declared_space(problem).dim, ranges, regimes, opponent.dim if opponent else 0)
 
 
 def is_enclosed(problem: AnyProblem) -> bool:
@@ -112,12 +117,12 @@ def _require_ranges(problem: AnyProblem) -> None:
             raise InputError(f"{owner} cannot go with ergodic, which has one average: use a discount.")
 
 
-def _are_rates(given: Any, count: int, arguments: int, names: list[str]) -> bool:
+def _is_table(given: Any, count: int, arguments: int, names: list[str]) -> bool:
     try:
         table = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         return callable(given) and takes(given, arguments, names)
-    return table.shape == (count, count) and bool(table.isfinite().all())
+    return table.shape == (count, count)
 
 
 def require_declared(problem: AnyProblem) -> None:
@@ -131,11 +136,15 @@ def require_declared(problem: AnyProblem) -> None:
             raise InputError(f"{type(problem).__name__}.{name} must be {wanted}, not {value!r}.")
 
     if getattr(problem, "actions", None) is not None:
-        require("actions", lambda v: isinstance(v, Domain), "Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)")
+        require(
+            "actions",
+            lambda v: isinstance(v, Domain),
+            "Reals(k), Orthant(k), Box(low, high), Ball(k, radius) or Finite(rows)",
+        )
     if problem.jumps is not None or defines(problem, "jump") and defines(problem, "jump_rate"):
         require("jumps", lambda v: isinstance(v, Distribution), "the law of the marks, a torch.distributions object")
     arguments = ["t"] * isinstance(problem, HorizonProblem) + ["x", "a"]
-    method, names = f"or a method of ({', '.join(arguments)})", [*ranges_of(problem), "regime"]
+    method, names = f"or a method of ({', '.join(arguments)})", [*ranges_of(problem), "regime", "w"]
     _require_ranges(problem)
     if varies := callable(problem.discount):
         require("discount", lambda v: takes(v, len(arguments), names), f"a number, {method}")
@@ -146,11 +155,15 @@ def require_declared(problem: AnyProblem) -> None:
     if reads_regime(problem):
         require("regimes", lambda v: isinstance(v, Integral) and int(v) > 1, "a whole number of at least 2")
         n, table = int(problem.regimes), "table of the rates from row to column"
-        require("regime_rates", lambda v: _are_rates(v, n, len(arguments), names), f"a {n} by {n} {table}, {method}")
+        if problem.regime_rates is not None or not reads_switching(problem):
+            require("regime_rates", lambda v: _is_table(v, n, len(arguments), names), f"a {n} by {n} {table}, {method}")
+        if reads_switching(problem):
+            wanted = f"a {n} by {n} table of the costs from row to column, or a method of ({', '.join(arguments[:-1])})"
+            require("switching_cost", lambda v: _is_table(v, n, len(arguments) - 1, names), wanted)
     law = "a torch.distributions object, or a list of numbers for a fixed start"
     if isinstance(problem, Problem):
         sets = "a Ball, a Box, Reals(d), Orthant(d) or a bounded Domain of your own"
-        require("domain", lambda v: isinstance(v, Box) or isinstance(v, Domain) and v.bounded, sets)
+        require("domain", lambda v: isinstance(v, Box) or isinstance(v, Domain) and v.bounded and not v.discrete, sets)
         require("exercise_times", lambda _: exercise_times_of(problem) is None, "left out where there is no horizon")
         if not is_enclosed(problem):
             never, d = "on an unbounded domain, which is never left", problem.domain.dim

@@ -17,16 +17,17 @@ from hjb_ac.model.optional import (
     exercise_times_of,
     has_exit_cost,
     horizon_domain,
+    impulses_of,
     is_ergodic,
+    opponent_of,
     ranges_of,
     reads_regime,
+    reads_switching,
 )
 from hjb_ac.model.problem import AnyProblem, HorizonProblem, Problem, defines
 from hjb_ac.model.sets import Domain
 from hjb_ac.model.validation.declared import declared_space, is_enclosed
 
-# Features that are easily written down, but that no solver here has
-UNSUPPORTED = "impulse impulse_cost impulses opponent switching_cost".split()
 SIMILAR = 0.8  # difflib's ratio, from which a name counts as a near miss
 
 
@@ -55,6 +56,19 @@ def _unread(problem: AnyProblem) -> Iterator[str]:
             yield f"{name} is ignored: regimes need their number, their rates and a method that lists `regime`. {own}"
     if problem.parameter_ranges is not None and not ranges_of(problem):
         yield f"parameter_ranges is ignored: it is read as a dict of names that the methods list as arguments. {own}"
+    if problem.switching_cost is not None and not reads_switching(problem):
+        yield f"switching_cost is ignored: it needs `regimes`, and a method that lists `regime`. {own}"
+    for name in ("impulses", "impulse", "impulse_cost"):
+        found = getattr(problem, name)
+        if (
+            found is not None
+            and (not callable(found) or name == "impulses" or defines(problem, name))
+            and not impulses_of(problem)
+        ):
+            yield f"{name} is ignored: impulses need their set, and the methods impulse and impulse_cost. {own}"
+            break
+    if problem.opponent is not None and not opponent_of(problem):
+        yield f"opponent is ignored: it is read as a set of actions, beside a method that lists `w`. {own}"
     if getattr(problem, "ergodic", False) is not False and not is_ergodic(problem):
         yield f"ergodic is ignored: it is read as True on a Problem with no discount that never ends. {own}"
     paid = has_exit_cost(problem) and declared_space(problem).exit is not None
@@ -94,9 +108,6 @@ def _misnamed(problem: AnyProblem) -> Iterator[str]:
     depth = {name: i for i, scope in reversed([*enumerate(scopes)]) for name in scope if not name.startswith("_")}
     read = _names_read(scopes)
     for name in sorted(depth.keys() - members - {"ergodic", "exercise_times", "horizon", "state_space"}):
-        if name in UNSUPPORTED:
-            yield f"{name} is ignored: this release has no such feature. If it is yours alone, rename it."
-            continue
         plain = re.sub(r"_(reward|payoff)s?$", "_cost", name.lower()).replace("discount_rate", "discount")
         plain = "boundaries" if plain == "boundary" else plain
         for member in difflib.get_close_matches(plain, members, 1, SIMILAR):

@@ -16,6 +16,7 @@ from hjb_ac.model.criteria.discounted import InfiniteHorizonEquation
 from hjb_ac.model.problem import defines
 from hjb_ac.model.sets import Box
 from hjb_ac.model.terms.jumps import Dependence, Jumps
+from hjb_ac.model.validation.choices import require_combinable, require_sound_choices
 from hjb_ac.model.validation.nonfinite import describe, not_finite, payoff_label, terminal_fault
 from hjb_ac.model.validation.seams import require_seamless
 from hjb_ac.model.validation.smoothness import find_kink
@@ -27,6 +28,7 @@ ITERATION = (
 )
 NO_ACTIONS = "If there is something to steer, actions must be Reals(k), Orthant(k), Box(low, high) or Ball(k, radius)."
 ENDINGS, JUMPS = ("terminal_cost", "exit_cost", "stopping_cost"), ("jump_rate", "jump")
+IMPULSES = "impulse", "impulse_cost"
 
 
 def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int = 0) -> Tensor:
@@ -35,6 +37,11 @@ def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int 
     *time, x = equation.arguments(z)
     given = {} if name == "terminal_cost" else dict(zip("t", time, strict=False))
     given |= {"x": x} if name in ENDINGS else {"x": x, "a": a}
+    if name in IMPULSES:
+        del given["a"]
+        given["z"] = equation.interventions.impulses.project(
+            equation.rng(mark, "validate").normal(len(z), equation.interventions.impulses.dim)
+        )  # type: ignore[union-attr]
     if name in JUMPS:  # the same mark for a row, whatever the other rows are
         given["z"] = equation.rng(mark, "validate").draw(equation.problem.jumps, len(z))
     copies = {key: value.clone() for key, value in given.items()}
@@ -56,7 +63,9 @@ def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int 
 
     shapes: list[tuple[int, ...]]
     if name != "diffusion":
-        vectors: dict[str, tuple[tuple[int, ...], str]] = dict.fromkeys(("drift", "jump"), ((n, d), "(B, d)"))
+        vectors: dict[str, tuple[tuple[int, ...], str]] = dict.fromkeys(
+            ("drift", "jump", "impulse"), ((n, d), "(B, d)")
+        )
         vectors["constrain"] = (n, k), "(B, k)"
         vectors["regime_rates"] = (n, regimes, regimes), "(B, n, n)"
         shape, text = vectors.get(name, ((n,), "(B,)"))
@@ -77,7 +86,8 @@ def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int 
             f"{label} returned {result.dtype}, but the solver runs in {equation.dtype}. Build tensors from x "
             "(x.new_ones, torch.ones_like), or keep them as attributes, which the solver converts."
         )
-    _require_finite(equation, label, result, z, None if name in ENDINGS else a)
+    if name not in IMPULSES:  # one that is undefined is not taken
+        _require_finite(equation, label, result, z, None if name in ENDINGS else a)
     return result
 
 
@@ -217,20 +227,23 @@ def _check_coefficients(equation: Equation, smooth: bool) -> None:
         a, other = (checked_call(equation, "constrain", z, actions.project(raw)) for raw in near)
         for name in (*steered, *endings, *["constrain"][: actions.dim]):
             _require_own_rows(equation, name, z, a)
+        for name in IMPULSES * ("impulses" in equation.parts):
+            checked_call(equation, name, z, a)
         edge = equation.boundary(n, rng)
         for name in equation.endings:
             checked_call(equation, name, edge, a)
     with torch.enable_grad():
-        for name in steered if actions.dim else ():
+        for name in steered if actions.dim and not actions.discrete else ():
             # Midway between admissible actions, so that small steps stay admissible.
             _require_gradient(equation, name, z, (a + other) / 2, other)
     require_seamless(equation, z, a)
     require_tenable(equation, z, a)
+    require_sound_choices(equation, z, a)
     if equation.jumps:
         _check_jumps(equation, equation.jumps, z, a, other)
     if smooth:
         _require_terminal_gradient(equation, z, a)
-    for name, shape in (("value", (n,)), ("policy", (n, actions.dim))):
+    for name, shape in (("value", (n,)), ("policy", (n, equation.own_actions))):
         if (exact := equation.exact(name, z)) is not None and exact.shape != shape:
             label = f"{type(equation.problem).__name__}.exact_{name}"
             raise InputError(f"{label} returned shape {tuple(exact.shape)}; expected {shape}.")
@@ -302,9 +315,12 @@ def validate(equation: Equation, *, smooth: bool = True, rounds: bool = False, s
         raise InputError(f"{type(equation.problem).__name__}.stopping_cost needs {ITERATION}.")
     if equation.infinite_horizon and not smooth:
         raise InputError("An unbounded domain has no boundary to penalise: use method.boundary=hard.")
+    require_combinable(equation)
     try:
         _check_coefficients(equation, smooth)
     except InputError as error:
+        if equation.interventions and "without end" in str(error):
+            raise
         if not equation.actions.dim:
             raise InputError(f"{error} {NO_ACTIONS}") from error
         if equation.actions.free or not isinstance(equation.actions, Box):

@@ -106,8 +106,15 @@ class _Disguised:
 
     def __init__(self, base: Any, how: How, instance: int):
         equation = equation_of(base, torch.float64)
-        if not equation.path_sampled or equation.region or equation.walls or base.jumps is not None or equation.stops:
-            raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, can be disguised.")
+        if (
+            not equation.path_sampled
+            or equation.region
+            or equation.walls
+            or base.jumps is not None
+            or equation.stops
+            or equation.interventions
+        ):
+            raise InputError("Only a diffusion on all of ℝᵈ, with no stopping, switch or impulse, can be disguised.")
         d = equation.continuous_dim
         starts = equation.states(equation.starts(4096, equation.rng(0, "disguise")))[:, :d]
         noise = equation.diffusion(equation.sample(1, equation.rng(0, "")), equation.actions.center[None]).variance[
@@ -121,32 +128,37 @@ class _Disguised:
         self.base = base
         if equation.regimes:
             self.regimes, self.regime_rates = base.regimes, base.regime_rates
+        if equation.game:
+            self.opponent = base.opponent
         if equation.ergodic:
             self.ergodic, self.exact_average = True, base.exact_average
         self._copies: dict[tuple[torch.dtype, torch.device], Any] = {}
         vars(self).update({"horizon": base.horizon} if equation.timed else {"domain": Reals(len(unit))})
 
-    def _call(self, name: str, *arguments: Tensor, regime: Tensor | None = None) -> Any:
+    def _call(self, name: str, *arguments: Tensor, regime: Tensor | None = None, w: Tensor | None = None) -> Any:
         place = 0 if name == "terminal_cost" else self.first
         x = arguments[place]
         if (key := (x.dtype, x.device)) not in self._copies:
             self._copies[key] = moved(self.base, *key)
-        named = {"regime": regime} if lists(function := getattr(self._copies[key], name), "regime") else {}
+        function = getattr(self._copies[key], name)
+        named = {
+            key: value for key, value in (("regime", regime), ("w", w)) if value is not None and lists(function, key)
+        }
         return function(*arguments[:place], self.warp(x), *arguments[place + 1 :], **named)
 
     def _columns(self, *arguments: Tensor, regime: Tensor | None) -> Tensor:
         return as_diffusion(self._call("diffusion", *arguments, regime=regime), arguments[self.first]).columns
 
-    def drift(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
-        drift = self._call("drift", *arguments, regime=regime)
+    def drift(self, *arguments: Tensor, regime: Tensor | None = None, w: Tensor | None = None) -> Tensor:
+        drift = self._call("drift", *arguments, regime=regime, w=w)
         return self.warp.drift(arguments[self.first], drift, self._columns(*arguments, regime=regime))
 
     def diffusion(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
         columns = self.warp.noise(arguments[self.first], self._columns(*arguments, regime=regime))
         return columns[0].T if not self.warp.bend and len(columns) == 1 else columns.mT
 
-    def running_cost(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
-        return self._call("running_cost", *arguments, regime=regime)
+    def running_cost(self, *arguments: Tensor, regime: Tensor | None = None, w: Tensor | None = None) -> Tensor:
+        return self._call("running_cost", *arguments, regime=regime, w=w)
 
     def exact_value(self, *arguments: Tensor, regime: Tensor | None = None) -> Tensor:
         return self._call("exact_value", *arguments, regime=regime)

@@ -15,7 +15,7 @@ from hjb_ac.problems.field.instance import Draws, array, like
 TIMES = 256  # steps of the table of the Riccati equations' solution, which is read by cubics
 
 
-def _matrices(draws: Draws, d: int) -> list[Tensor]:
+def dense_matrices(draws: Draws, d: int) -> list[Tensor]:
     """A, B, Φ and the weights of the states."""
     eye = torch.eye(d, dtype=torch.float64)
     drift, lever, noise = (draws.normal(d, d) / d**0.5 for _ in range(3))
@@ -36,7 +36,7 @@ class RegimeRegulator(HorizonProblem):
 
     def __init__(self, *, dim: Count = 4, instance: Natural = 0):
         draws = Draws("regime regulator", instance)
-        each = zip(*(_matrices(draws, dim) for _ in range(self.regimes)), strict=True)
+        each = zip(*(dense_matrices(draws, dim) for _ in range(self.regimes)), strict=True)
         self.flow, self.lever, self.noise, self.weights = map(torch.stack, each)
         self.regime_rates = draws.units(self.regimes**2, 2).view(self.regimes, -1).fill_diagonal_(0)
         self.actions, self.states = Reals(dim), Normal(torch.zeros(dim), torch.ones(dim))
@@ -94,7 +94,7 @@ class AverageRegulator(Problem):
     ergodic = True
 
     def __init__(self, *, dim: Count = 4, instance: Natural = 0):
-        self.flow, self.lever, self.noise, self.weights = _matrices(Draws("average regulator", instance), dim)
+        self.flow, self.lever, self.noise, self.weights = dense_matrices(Draws("average regulator", instance), dim)
         self.domain = self.actions = Reals(dim)
         self.states = Normal(torch.zeros(dim), 0.5 * torch.ones(dim))
         a, b, phi, q = map(array, (self.flow, self.lever, self.noise, self.weights))

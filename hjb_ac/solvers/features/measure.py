@@ -12,7 +12,7 @@ from hjb_ac.model.controls import scan
 from hjb_ac.model.controls.newton import CORNERS, REACH, Hamiltonian, Search
 from hjb_ac.model.criteria.base import WIDE
 from hjb_ac.model.equation import Equation
-from hjb_ac.model.sets import Box
+from hjb_ac.model.sets import Box, Searched
 from hjb_ac.solvers.descent.scaling import has_no_zero, keeps_sign
 from hjb_ac.solvers.features.expansion.actor import Greedy, regressors
 from hjb_ac.solvers.features.expansion.coordinates import Transform
@@ -100,6 +100,8 @@ def first_actor(equation: Equation, chart: Transform, z: Tensor, rng: Rng) -> Gr
 def tuned(search: Search, hamiltonian: Hamiltonian, a: Tensor) -> Search:
     """The search with the unit of the actions a (B, k), and the metric of ∂²H/∂a² at a few of them."""
     equation, k = hamiltonian.equation, a.shape[1]
+    if equation.actions.discrete:
+        return search
     size = a.abs().nanquantile(0.8, 0).nan_to_num(0, 0, 0)
     unit = torch.maximum(size, search.unit / 10).where(size > 0, search.unit).minimum(2 * equation.actions.half_width)
     diagonal = search.metric.ndim == 1
@@ -124,7 +126,8 @@ def tuned(search: Search, hamiltonian: Hamiltonian, a: Tensor) -> Search:
 
 def scanning(search: Search, hamiltonian: Hamiltonian, a: Tensor, entries: int, rng: Rng) -> Search:
     """The search with the scan that H needs about its local minima a (B, k), judged on about so many numbers."""
-    actions = hamiltonian.equation.actions
+    if isinstance(actions := hamiltonian.equation.actions, Searched):
+        return search
     lines = min(4 * len(a), max(2, entries // (scan.FINE * (hamiltonian.width + actions.dim))))
     # If the action sets the size of a jump, far actions would show only how the critic extrapolates.
     far_off = hamiltonian.jumps is not None and hamiltonian.jumps.known is None

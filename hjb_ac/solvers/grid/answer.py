@@ -79,7 +79,7 @@ class GridPolicy:
     def act(self, equation: Equation, critic: GridCritic | None, z: Tensor, *, unrolled: bool = False) -> Tensor:
         if self.spline is None:
             return z[:, :0]
-        a = self.spline(on_grid(equation, z))
+        a = self.spline.derivatives(on_grid(equation, z), 0, nearest=equation.actions.discrete).flatten(1)
         if self.floor is not None:
             a = (self.floor + a.exp()).where(self.search.logged, a)
         return equation.admissible(z, a)

@@ -176,7 +176,7 @@ class GridSolver:
             state.extrapolated[-1] = state.values[-1] + weight * (state.values[-1] - state.values[-2])
             before = resampled(rough.values, rough.nodes, table.nodes, table.floors)
             better = table.values + weight * (table.values - before)
-            table = table._replace(values=np.where(table.margins > 0, table.values, better))
+            table = table._replace(values=np.where((table.margins > 0) & equation.stops, table.values, better))
         return self._answer(table)
 
     def _answer(self, table: Table) -> tuple[GridCritic, GridPolicy]:

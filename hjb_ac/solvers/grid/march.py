@@ -161,7 +161,12 @@ def _back(scheme: Scheme, times: Array, values: Array, count: int, tune: bool) -
     """
     equation, end, before = scheme.equation, _singular_time(scheme), values
     steps, rate, slices = np.diff(transformed(times, end))[::-1], 0 * values, [_slice(scheme, values, times[-1])]
-    gentle = not (scheme.steered or has_wealth(equation, scheme.stencil.floors) or equation.stops_anytime)
+    gentle = not (
+        scheme.steered
+        or has_wealth(equation, scheme.stencil.floors)
+        or equation.stops_anytime
+        or equation.interventions
+    )
     kept = set(np.linspace(0, len(steps), min(count, len(times))).round().astype(int))
     for j, (t, step) in enumerate(zip(times[-2::-1], steps, strict=True)):
         scheme.move_to(float(t))

@@ -14,7 +14,9 @@ from hjb_ac.common.tensors import CPU
 from hjb_ac.model.controls.jumps import steered_jumps
 from hjb_ac.model.controls.newton import Hamiltonian, Search
 from hjb_ac.model.equation import Equation
+from hjb_ac.model.sets import Searched
 from hjb_ac.solvers.features import measure
+from hjb_ac.solvers.grid.interventions import best_moves
 from hjb_ac.solvers.grid.jumps import jump_rates
 from hjb_ac.solvers.grid.linear import System, solved
 from hjb_ac.solvers.grid.payoff import paid_at
@@ -35,6 +37,7 @@ FASTEST = 1e5  # crossings of the grid in a step: an infinite best action, as in
 SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
 APART = 0.2  # of an action: a neighbour's that is nearer lies in the same well
 BROAD = 0.15  # of a state like wealth: in wider cells third order fades, as no cubic follows a steep power
+AJAR = 1e-3  # of a value: a node that moved in the last step goes on doing so from a guess that much too low
 SETTLED = 1e-7  # of a value: if no node would gain more by stopping or by going on, the region stands
 
 
@@ -133,7 +136,13 @@ class Scheme:
     def undershoots(self, found: Array, values: Array, inertia: float) -> bool:
         """Whether a step from the values broke the maximum principle. Actions can exploit third order to that end."""
         inside, decay = self.stencil.inside, inertia + self.latest.decay
-        if not np.isfinite(found).all() or np.min(decay) <= 0 or self.equation.jumps and self.equation.exit:
+        if (
+            not np.isfinite(found).all()
+            or np.min(decay) <= 0
+            or self.equation.jumps
+            and self.equation.exit
+            or self.equation.interventions
+        ):
             return not np.isfinite(found).all()
         lowest = min(((self.latest.cost + inertia * values) / decay)[inside].min(), values.min())
         lowest = min(lowest, self.stencil.paid[self.stencil.exists & ~self.stencil.linked].min(initial=np.inf))
@@ -173,6 +182,7 @@ class Scheme:
         if self.touchy and stencil.floors[axis] is not None:  # a power of a state fades far out
             usual = np.minimum(usual, np.abs(values) * stencil.turns[axis])
         toll = (TOLL if self.firm[axis] else 1) * (np.abs(slopes[::-1]) + usual) + self.tolls[:, axis].numpy()
+        toll = toll * (not self.equation.game)  # what one player is charged, the other would gain
         return toll * (~stencil.exists[4 * axis : 4 * axis + 2] & self.equation.path_sampled & ~stencil.walled[axis])
 
     def hamiltonian(self, values: Array, changes: Array, slopes: Array) -> Hamiltonian:
@@ -216,6 +226,9 @@ class Scheme:
 
     def improve(self, hamiltonian: Hamiltonian, steps: int, inertia: float) -> None:
         """A node may also take a neighbour's action, by which a better well spreads over a ridge."""
+        if isinstance(self.equation.actions, Searched):
+            self.a = self.search.improve(hamiltonian, self.a, steps)
+            return
         offsets = self.stencil.offsets[: 4 * len(self.stencil.shape)].reshape(-1, 4)[:, :2].flat
         a, trials = self.a.clone(), torch.stack([self.a.roll(-int(offset), 0) for offset in (0, *offsets)])
         apart = (trials[1:] - a).abs().amax(0) > APART * a.abs().clamp_min(self.search.unit)
@@ -298,7 +311,10 @@ class Scheme:
         return weights, nearest
 
     def evaluate(self, values: Array, changes: Array, anchor: Array, inertia: float, short: bool) -> Array:
-        """V with inertia·(V − anchor) = 𝓛V under the present actions, or V = ψ where that is less. From `values`."""
+        """V with inertia·(V − anchor) = 𝓛V under the present actions, or V = ψ where that is less. From `values`.
+
+        With switches or impulses, ψ is the cost of the best move plus V where it lands.
+        """
         equation, stencil, obstacle = self.equation, self.stencil, self.obstacle
         self.latest = own = self.coefficients(values, changes)
         (weights, nearest), jumps = self.weights(own), None
@@ -308,20 +324,27 @@ class Scheme:
             decay, source = decay + total, source + paid
         diagonal, sizes = decay + np.einsum("kn,kn->n", weights, stencil.exists), np.abs(values) + self.usual(values)
         sizes = sizes + (np.abs(source / diagonal)[self.watched].mean() or 1.0)
-        near = equation.problem.jumps is None
+        near = equation.problem.jumps is None and "impulses" not in equation.parts
+        moves = best_moves(equation, stencil, self.z, values) if equation.interventions else None
         for sweep in range(sum(stencil.shape)):
             rest = np.einsum("kn,kn->n", weights, changes) + source - decay * values
             if jumps is not None:
                 rest += jumps @ stencil.continued(values, 2)[:, 0]
+            obstacle = obstacle if moves is None else moves.fees + moves.landings @ values
             if obstacle is not None:
                 self.margin = values + rest / diagonal - obstacle
                 stopped = (self.margin > 1e-12 * sizes) & stencil.inside
+                if moves is not None:  # only nodes that a move would improve may begin one, so that none go in a circle
+                    stopped &= values > obstacle - self.stopped * AJAR * sizes
                 moved = np.abs(self.margin / sizes)[stopped != self.stopped].max(initial=0)
                 if sweep and moved < SETTLED * (1 if short else 1e-3):
                     break
                 self.stopped, rest = stopped, np.where(stopped, diagonal * (obstacle - values), rest)
             going = stencil.inside & ~self.stopped
             local, leaps = stencil.matrix(diagonal, -weights * going), None if jumps is None else jumps * going[:, None]
+            if moves is not None:
+                onward = (moves.landings * (diagonal * self.stopped)[:, None]).tocsr()
+                leaps = onward if leaps is None else leaps + onward
             links = stencil.linked[: 4 * len(nearest)].reshape(len(nearest), 4, -1)[:, :2] & going
             links &= self.straight
             system = System(

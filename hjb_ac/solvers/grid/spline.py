@@ -127,14 +127,18 @@ class Spline:
             powers = torch.stack([value, first / distance[:, None], second / distance[:, None] ** 2], 1)
         return cell, powers @ self.pieces[axis][cell]
 
-    def derivatives(self, z: Tensor, order: int) -> Tensor:
-        """At z (B, D): (B, n, order + 1, …, order + 1), with the order of the derivative along each axis."""
+    def derivatives(self, z: Tensor, order: int, nearest: bool = False) -> Tensor:
+        """At z (B, D): (B, n, order + 1, …, order + 1), with the order of the derivative along each axis.
+
+        A linear spline can give the values at the `nearest` node instead.
+        """
         *sizes, outputs = self.coefficients.shape
         first, bases = torch.zeros_like(z[:, 0], dtype=torch.long), []
         offsets = first.new_zeros(1)
         for axis, size in enumerate(sizes):
             cell, basis = self._basis(axis, z[:, axis], order)
             alive = torch.arange(basis.shape[2], device=z.device)
+            basis = (basis.argmax(2, keepdim=True) == alive).to(z.dtype) if nearest else basis
             first, offsets = first * size + cell, (offsets[:, None] * size + alive).flatten()
             bases.append(basis)
         found = self.coefficients.flatten(0, -2)[first[:, None] + offsets].to(z.dtype)

@@ -17,6 +17,7 @@ from hjb_ac.solvers.features import measure
 from hjb_ac.solvers.grid.answer import GridPolicy, on_grid
 from hjb_ac.solvers.grid.axes import LEVELS, LOGS, Axis, Regimes, graded, normalised
 from hjb_ac.solvers.grid.errors import wanted_densities
+from hjb_ac.solvers.grid.interventions import worth_on
 from hjb_ac.solvers.grid.jumps import corners
 from hjb_ac.solvers.grid.law import law_on
 from hjb_ac.solvers.grid.logs import LogScheme
@@ -121,7 +122,9 @@ def spline_of(table: Table) -> Spline:
 
 def values_at(equation: Equation, table: Table, z: Tensor) -> Tensor:
     """(B,)."""
-    values = spline_of(table)(on_grid(equation, z))[:, 0]
+    values = spline_of(table._replace(margins=0 * table.margins) if equation.interventions else table)(
+        on_grid(equation, z)
+    )[:, 0]
     values = values if table.power is None else table.power.value(equation, z, values)
     return values.minimum(equation.stopping(z)) if equation.stops else values
 
@@ -135,6 +138,14 @@ def policy_of(equation: Equation, table: Table, search: Search) -> GridPolicy:
     logs = np.log((table.actions - floor.numpy()).clip(TINY)).astype(table.actions.dtype)
     actions = np.where(search.logged.numpy(), logs, table.actions)
     return GridPolicy(Spline.through(table.nodes, actions, table.floors, 1, straight=True), search, floor)
+
+
+def _deciding(equation: Equation, table: Table) -> Equation:
+    """With paths that switch and take impulses as the table says."""
+    if equation.interventions is None:
+        return equation
+    critic = partial(worth_on, spline_of(table), table.nodes)
+    return equation.deciding(equation.interventions.rule(critic, lambda z: z[:, 0].isfinite()))
 
 
 def relative(change: Tensor, values: Tensor) -> float:
@@ -261,7 +272,11 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
     for i, axis in enumerate(axes[-d:][: equation.continuous_dim]):
         lines[i, :, i] = torch.from_numpy(axis.nodes(LINE))
     floors = [axis.floor for axis in axes[-d:]]
-    power = None if equation.forgetting else power_of(equation, first.search, steered, lines, floors)
+    power = (
+        None
+        if equation.forgetting or equation.interventions or equation.game
+        else power_of(equation, first.search, steered, lines, floors)
+    )
     for i in np.flatnonzero((earned := incomes(equation, z, floors)) > 0).tolist():
         axes[i - d] = _walled(axes[i - d], states[:, i].numpy(), GRACE * equation.span * earned[i])
         if power is not None:
@@ -272,7 +287,7 @@ def first_layout(equation: Equation, rng: Rng) -> Layout:
 
 def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Array | None], rng: Rng) -> Layout:
     """Around the paths of the solution's policy, and at least as far as the `ends`."""
-    (table, scheme), axes = solved, []
+    (table, scheme), axes, equation = solved, [], _deciding(equation, solved.table)
     policy = partial(policy_of(equation, table, layout.search).act, equation, None)
     z = torch.cat([points := _points(equation, table, policy, rng), _dependence(equation, policy, rng)])
     if (

@@ -112,7 +112,8 @@ class Course:
         """(B,), under the same noise at every call, and by default from the same starts. See `cost_of`."""
         rng = equation.rng(0, "race")
         plan = self.plain(equation.starts(RUNNERS, rng)[:, -len(self.tube) :] if starts is None else starts)
-        return cost_of(equation, walk(equation, policy, plan, tame, rng, better), critic)
+        costs = cost_of(equation, walk(equation, policy, plan, tame, rng, better), critic)
+        return costs.where(costs.isinf(), 1) if equation.game else costs  # two players' cost ranks neither's policy
 
 
 def lead(costs: Tensor, rival: Tensor, tolerance: float = TOLERANCE) -> tuple[float, float]:

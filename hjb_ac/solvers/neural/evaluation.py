@@ -85,7 +85,10 @@ def cost_of(equation: Equation, paths: Walk, critic: Function | None = None) -> 
         terms = terms + _midway(paths) * (paths.pushes @ equation.reflection.costs)
     terms = terms.nan_to_num(*3 * [torch.inf]).where(paths.whole | (paths.stays == 0), torch.inf)
     bound = equation.stopping(z).view_as(rates) if equation.stops else torch.full_like(rates, torch.inf)
-    values = None if critic is None or not (equation.ends_early or equation.forgetting) else critic(z).view_as(rates)
+    if moves := critic is not None and equation.interventions is not None:  # a path is paid the critic where it lands
+        bound = equation.decide(z)[1].value.view_as(rates)
+    needed = equation.ends_early or equation.forgetting or moves
+    values = critic(z).view_as(rates) if critic is not None and needed else None
     total = equation.terminal(paths.z[-1]) if values is None or equation.timed else values[-1].minimum(bound[-1])
     for j in reversed(range(len(terms))):
         total = terms[j] + (rule.carried[j] * total).where(paths.whole[j], 0)

@@ -46,8 +46,8 @@ def corrected(equation: Equation, state: State, z: Tensor, a: Tensor) -> Tensor:
 
 
 def _cornered(equation: Equation, state: State) -> bool:
-    """Where a boundary meets the horizon, the best action grows without bound, and no actor can follow it."""
-    return equation.timed and equation.exit is not None and state.round >= UNSURE
+    """Whether no actor can follow the best action: it jumps, or grows without bound where a boundary meets the horizon."""
+    return equation.actions.discrete or equation.timed and equation.exit is not None and state.round >= UNSURE
 
 
 def improve(
@@ -68,9 +68,12 @@ def improve(
     search = state.policy.search
     blocks = hamiltonians(equation, state, z, samples.seen[rows])
     pairs = [(a, search.improve(own if state.course.loud else true, a, 4)) for a, own, true in blocks]
-    best = _trusted(state, *(torch.cat(column) for column in zip(*pairs, strict=True)))
+    a, best = (torch.cat(column) for column in zip(*pairs, strict=True))
+    best = best if equation.actions.discrete else _trusted(state, a, best)
     new = fit_actor(equation, old, descent, z, best, falling(ACTOR_RATE * max(0.1, pace), sizes.actor_steps), rng)
-    if (equation.ends_early or equation.forgetting) and state.course.loud:  # the critic has a say in how a path ends
+    if (
+        equation.ends_early or equation.forgetting or equation.interventions
+    ) and state.course.loud:  # the critic has a say in how a path ends
         state.costs = state.raced(equation, state.champion)
     for share in SHARES:
         gain, doubt = lead(costs := state.raced(equation, actor := old.towards(new, share)), state.costs, tolerance)

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from hjb_ac.calculus.autodiff import Function
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.model.terms.interventions import Rule
 from hjb_ac.solvers.neural.dates import dated_weights, edges_of
 from hjb_ac.solvers.neural.layers import Layers, depths, inward, passage
 from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, resolvents, stiff_part
@@ -120,10 +121,12 @@ def walk(
     rng: Rng,
     better: Better | None = None,
     stopped: Function | None = None,
+    moving: Rule | None = None,
 ) -> Walk:
     """A path begins anew where it is not `tame`, which maps z to (B,) booleans, or soon after it has `stopped`.
 
     `better` maps z and the policy's actions to those to take instead. The difference is held over the step.
+    Soon after it is `moving` by a switch or an impulse, a path begins anew where that lands.
     """
     x, d, times, steps = plan.starts, plan.starts.shape[1], plan.each_time, plan.times.diff(dim=0)
     matrices = resolvents(stiff_part(plan.jacobians, steps.amax(1)), steps)
@@ -154,10 +157,16 @@ def walk(
         pushes += [] if pushed is None else [pushed]
         stays, lasts = links[-1].passage(x, ahead[:, -d:])
         fresh = plan.fresh[j] if stopped is None else plan.fresh[j] | stopped(z) & (rng.uniform(len(x)) < LEAVING)
+        later = plan.later[j]
+        if moving is not None and len(rows := (~fresh & (rng.uniform(len(x)) < LEAVING)).nonzero()[:, 0]):
+            acts, move = moving(z[rows])
+            fresh = fresh.index_put((rows,), acts)
+            later = later.index_put((rows[acts],), move.landing[acts, -d:])
+            later = later.where(~equation.has_left(later)[:, None], plan.later[j])
         exits = torch.lerp(x, ahead[:, -d:].nan_to_num(0, 0, 0), lasts[:, None])
         passages.append((fresh, h, stays, lasts, exits, torch.ones_like(h) * equation.rate(z, a)))
         whole.append(tame(ahead) & ~fresh & (stays > 0))
-        x = ahead[:, -d:].where(whole[-1][:, None], plan.later[j])
+        x = ahead[:, -d:].where(whole[-1][:, None], later)
     columns = (torch.stack(column) for column in zip(*passages, strict=True))
     paths = Walk(torch.stack(points), torch.stack(actions), torch.stack(whole), links, *columns)
     paths = paths._replace(pushes=torch.stack(pushes)) if pushes else paths

@@ -14,6 +14,7 @@ from hjb_ac.common.tensors import Rng, robust_spread
 from hjb_ac.model.controls.newton import hamiltonian_of
 from hjb_ac.model.criteria.along_paths import PathSampledEquation
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.model.sets import Searched
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.features.measure import first_chart
 from hjb_ac.solvers.features.points import across_domain
@@ -170,7 +171,9 @@ def first_teacher(
     equation = mollified(equation, z[:, -equation.state_dim :])
     d, routes = equation.state_dim, None
     x, (grid, jacobian) = z[:, -d:], _first_grid(equation, z)
-    blind = bool(equation.exit or equation.dates or equation.walls)  # routes know of none of these
+    # Routes know of none of these.
+    blind = bool(equation.exit or equation.dates or equation.walls or equation.interventions)
+    blind = blind or isinstance(equation.actions, Searched)
     if shoots and equation.actions.dim and not blind:
         shooting, routes = _best_span(equation, grid, jacobian, x, [rival.policy for rival in rivals][:2], rng)
     found = routes is not None and len(routes.cost) > 0
@@ -253,7 +256,7 @@ def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function
     density = min(course.grid.density, max(NOISY_DENSITY, 2 * steered, 2 * free))
     if free > course.grid.density:  # louder noise takes paths to where such a drift is stiffer still, and they blow up
         density = 2 * course.grid.density
-    if (equation.ends_early or equation.walls) and equation.parts:
+    if (equation.ends_early or equation.walls or equation.interventions) and equation.parts:
         density = max(density, ENDING_DENSITY)
     return course.on(replace(course.grid, density=density))
 

@@ -48,6 +48,12 @@ class State:
     def stopped(self, equation: Equation) -> Function | None:
         return (lambda z: self.critic.at(equation, z) >= equation.stopping(z)) if equation.stops_anytime else None
 
+    def deciding(self, equation: Equation) -> Equation:
+        """With the critic's rule for switches and impulses."""
+        if equation.interventions is None:
+            return equation
+        return equation.deciding(equation.interventions.rule(partial(self.critic.at, equation), self.critic.covers))
+
     def actor(self, equation: Equation) -> Policy:
         return partial(self.policy.actor, equation)
 
@@ -59,7 +65,7 @@ class State:
         self, equation: Equation, policy: Policy, course: Course | None = None, better: Better | None = None
     ) -> Tensor:
         critic = partial(self.critic.at, equation) if self.course.loud else None
-        return (course or self.course).costs(equation, policy, self.tame, better=better, critic=critic)
+        return (course or self.course).costs(self.deciding(equation), policy, self.tame, better=better, critic=critic)
 
 
 def with_horizon(state: State, equation: Equation) -> State:

@@ -17,6 +17,7 @@ from hjb_ac.solvers.neural.conditions import on_walls
 from hjb_ac.solvers.neural.course import GROUPS
 from hjb_ac.solvers.neural.evaluation import MODEST, corrections, quadrature
 from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
+from hjb_ac.solvers.neural.interventions import with_moves
 from hjb_ac.solvers.neural.paths import Plan, Walk, walk
 from hjb_ac.solvers.neural.regression import Balance, Samples
 from hjb_ac.solvers.neural.residuals import PROBE, Generator, Residuals, Stencil, stencil_at
@@ -76,12 +77,15 @@ def explore(
     if plain:
         plan = replace(course.plain(starts[:n]), times=plan.times)
     better = partial(corrected, equation, state) if state.greedy else None
-    return plan, walk(equation, actor, plan, state.tame, rng, better, stopped or state.stopped(equation))
+    moving = state.deciding(equation).decide if state.size else None
+    return plan, walk(equation, actor, plan, state.tame, rng, better, stopped or state.stopped(equation), moving)
 
 
 def _evaluated(equation: Equation, state: State, points: int, rng: Rng, **how: Any) -> tuple[Plan, Walk, Residuals]:
     plan, paths = explore(equation, state, points, rng, **how)
     found = _residuals(equation, state, paths, rng)
+    if equation.interventions and state.size:  # before its first fit, the critic is ḡ
+        found = with_moves(state.deciding(equation), state, paths, found)
     if paths.weights is not None:  # what follows a date does not count before it, if the process stops there
         paths.weights[2] = (found.value < equation.stopping(paths.z.flatten(0, 1))).view(len(paths.z), -1)[1:]
     return plan, paths, found
@@ -104,7 +108,7 @@ def _savings(equation: Equation, state: State, z: Tensor, seen: Tensor) -> Tenso
     improve, limit = state.policy.search.improve, state.size / state.course.grid.span
     rates = torch.cat([true(a) - true(improve(own, a, 2)) for a, own, true in hamiltonians(equation, state, z, seen)])
     rates = rates.nan_to_num(0, 0, 0).clamp(-limit, limit)
-    return rates * (rates.mean() > 0)
+    return rates if equation.game else rates * (rates.mean() > 0)
 
 
 def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Residuals:
@@ -201,7 +205,7 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
     moves, own = (costate * unit).norm(dim=2), (found.costate * unit).norm(dim=1).view_as(value)
     weight, value = credible(torch.hypot(value - value.median(1, True).values, moves), MODEST * own), share * value
     if not (
-        equation.timed or equation.stops or equation.forgetting
+        equation.timed or equation.stops or equation.forgetting or equation.interventions
     ):  # an error of Q's level returns where the paths are cut short
         left = rule.summed(rule.cut, torch.ones_like(value[0]))
         value = value + _level(equation, plan, paths, rates + pushed, weight) * (

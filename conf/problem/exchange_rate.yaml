@@ -1,0 +1,2 @@
+name: exchange_rate
+instance: 0  # any other number draws other parameters

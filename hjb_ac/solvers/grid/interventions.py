@@ -1,0 +1,41 @@
+"""Switches and impulses on a grid: the best move from each node, as a linear function of the values."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from hjb_ac.model.equation import Equation
+from hjb_ac.solvers.grid.jumps import corners
+from hjb_ac.solvers.grid.spline import Spline
+from hjb_ac.solvers.grid.stencil import Stencil
+
+Array = np.ndarray
+
+
+class Moves(NamedTuple):
+    """𝓜V = fees + landings·V, of shapes (N,) and (N, N). The fees hold what a cubic adds to linear interpolation."""
+
+    fees: Array
+    landings: csr_array
+
+
+def worth_on(spline: Spline, nodes: list[Array], z: Tensor) -> Tensor:
+    """The spline of the last columns of z (B, D), which have these `nodes`; infinite beyond them."""
+    x, (low, high) = z[:, -len(nodes) :], z.new_tensor([[own[0], own[-1]] for own in nodes]).T
+    return spline(x)[:, 0].where(((x >= low) & (x <= high)).all(1), torch.inf)
+
+
+def best_moves(equation: Equation, stencil: Stencil, z: Tensor, values: Array) -> Moves:
+    """From the nodes z (N, D), against the values (N,)."""
+    assert equation.interventions is not None
+    spline = Spline.through(stencil.nodes, stencil.continued(values, 2).reshape(*stencil.shape, 1), stencil.floors, 3)
+    move = equation.interventions.best(lambda landing: worth_on(spline, stencil.nodes, landing), z)
+    index, shares = corners(stencil.nodes, equation.states(move.landing).nan_to_num(0).numpy())
+    shares *= (move.value.isfinite() & ~equation.has_left(move.landing)).numpy()[:, None]
+    rows = np.arange(0, shares.size + 1, shares.shape[1])
+    landings = csr_array((shares.ravel(), index.ravel(), rows), shape=(len(z), len(z)))
+    landings.eliminate_zeros()
+    return Moves(move.value.numpy() - landings @ values, landings)
