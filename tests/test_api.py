@@ -73,7 +73,8 @@ def test_the_notebook_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     assert (
         abs(names["value"] - (simulated.mean - simulated.bias)) < 5e-4 * simulated.mean + 3 * simulated.standard_error
     )
-    assert cold == 8 and 0 < mild < 8 and warm == 0 and names["report"].ok and (names["slope"] < 0).all()
+    assert cold == 8 and 0 < mild < 8 and warm == 0 and names["report"].ok and names["gap"] < 0.1
+    assert (names["slope"] < 0).all()
     assert all(names[name].difference > 3 * names[name].difference_error for name in ("thermostat", "draughty"))
     assert names["solution"].plot()._repr_png_().startswith(b"\x89PNG")
 

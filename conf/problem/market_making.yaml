@@ -1,3 +1,3 @@
 name: market_making
-limit: 10  # of the inventory, on either side
+limit: 5  # of the inventory, on either side
 instance: 0  # any other number draws other parameters

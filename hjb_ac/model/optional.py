@@ -70,7 +70,8 @@ def further_arguments(problem: AnyProblem) -> set[str]:
         count = len(inspect.signature(usual if callable(usual := getattr(base, name)) else base.drift).parameters) - 1
         count -= name == "switching_cost"
         with suppress(TypeError, ValueError):
-            found.update([*inspect.signature(getattr(problem, name)).parameters][count:])
+            each = enumerate(inspect.signature(getattr(problem, name)).parameters.values())
+            found.update(own.name for i, own in each if i >= count or own.kind is own.KEYWORD_ONLY)
     return found
 
 

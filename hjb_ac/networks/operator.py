@@ -88,8 +88,8 @@ def stops(critic: Critic, z: Tensor, a: Tensor) -> Tensor:
 def violation(critic: Critic, z: Tensor, a: Tensor) -> Tensor:
     """What the equation leaves over, (B,): 𝓛ᵃQ, of which only a gain from going on counts where the process stops."""
     error = residual(critic, z, a)[1]
-    if critic.equation.interventions is not None:  # Q rises above the best move, so near that it may be a little dear
-        return error.where(critic.continuation(z) < critic.move(z).value - critic.rebate, error.clamp_max(0))
+    if critic.equation.interventions is not None:
+        return error.where(critic.continuation(z) < critic.move(z).value, error.clamp_max(0))
     if not critic.equation.stops_anytime:
         return error
     state = stopping(critic, z, a)

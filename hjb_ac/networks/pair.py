@@ -92,11 +92,6 @@ class Critic(_Scaled):
         """The `LongRun` that Q is relative to, if it is."""
         return None
 
-    @property
-    def rebate(self) -> float:
-        """What training took off the cost of a switch or an impulse, for the delay in making it."""
-        return 0.0
-
     def delays(self, z: Tensor) -> Tensor:
         """δ of the stopping term that Q was trained with, (B,)."""
         return torch.full_like(z[:, 0], 1e-30)

@@ -8,6 +8,7 @@ from hjb_ac.config.schema import GIVEN, Config, parse
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.equation import Equation
 from hjb_ac.model.sets import Box
+from hjb_ac.model.validation.choices import CHOICES
 from hjb_ac.solvers.features.settings import OWN_PARTS, applies, settings_of, suits_networks
 from hjb_ac.solvers.grid.loop import MOST_STATES
 from hjb_ac.solvers.quadratic import forms_of
@@ -55,7 +56,7 @@ def why_not_best(config: Config, equation: Equation) -> str:
         return "the problem is linear and quadratic, and so is its value"
     if (
         equation.columns.states == MOST_STATES
-        and not (equation.ends_early or equation.walls)
+        and not (equation.ends_early or equation.walls or {*CHOICES} & {*equation.parts})
         and suits_networks(equation, settings_of(config))
     ):
         return "in three states a grid is coarse, and the costs are smooth"

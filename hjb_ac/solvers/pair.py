@@ -88,10 +88,6 @@ class IteratedCritic(Critic):
         error = getattr(self.expansion, "error", math.inf)
         return error if math.isfinite(error) else None
 
-    @property
-    def rebate(self) -> float:
-        return getattr(self.expansion, "rebate", 0.0)
-
     def delays(self, z: Tensor) -> Tensor:
         return super().delays(z) if self.expansion is None else self.expansion.delays(self.precise, z.double()).to(z)
 

@@ -15,7 +15,7 @@ from hjb_ac.model.columns import regime_of
 from hjb_ac.model.controls.finite import Finite
 from hjb_ac.model.optional import impulses_of, reads_switching
 
-NODES, SCATTERED = 21, 40  # impulses that are tried first: along one number, and over several
+NODES, SCATTERED = 15, 40  # impulses that are tried first: along one number, and over several
 REACH = 8.0  # times the range of the process: the largest move that is tried
 ZOOMS, NARROWING = (2, 5), (6.0, 2.0)  # by one number, or several: parabolas that follow, and how their step shrinks
 ROWS = 1 << 15  # landings that are valued at a time

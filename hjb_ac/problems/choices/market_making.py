@@ -26,7 +26,7 @@ class MarketMaking(HorizonProblem):
 
     maximize, horizon, actions = True, 1.0, Reals(2)
 
-    def __init__(self, *, limit: Count = 10, instance: Natural = 0):
+    def __init__(self, *, limit: Count = 5, instance: Natural = 0):
         draws = Draws("market making", instance)
         self.arrivals, self.decay = draws.near(140, 1.3), draws.near(1.5, 1.3)
         self.holding, self.closing = draws.near(0.01, 2), draws.near(0.001, 2)

@@ -36,6 +36,8 @@ def best_moves(equation: Equation, stencil: Stencil, z: Tensor, values: Array) -
     index, shares = corners(stencil.nodes, equation.states(move.landing).nan_to_num(0).numpy())
     shares *= (move.value.isfinite() & ~equation.has_left(move.landing)).numpy()[:, None]
     rows = np.arange(0, shares.size + 1, shares.shape[1])
-    landings = csr_array((shares.ravel(), index.ravel(), rows), shape=(len(z), len(z)))
+    landings = csr_array((shares.flatten(), index.ravel(), rows), shape=(len(z), len(z)))
     landings.eliminate_zeros()
-    return Moves(move.value.numpy() - landings @ values, landings)
+    fees, cost = move.value.numpy() - landings @ values, move.cost.numpy()
+    # In coarse cells the cubic's part could outweigh the cost, and moves would then pay for themselves without end.
+    return Moves(np.where(shares.any(1), np.maximum(fees, cost - np.abs(cost) / 2), fees), landings)

@@ -130,6 +130,8 @@ def _step(scheme: Scheme, values: Array, guess: Array, anchor: Array, inertia: f
             return found
         if scheme.allowed and scheme.undershoots(found, values, inertia / 2):
             return None
+        if scheme.equation.game and iteration >= (PATIENCE if rough else HOLD):  # at a ridge, two players may cycle
+            return found
         surprise, change, guess = np.abs(found - guess), np.abs(found - values) + STEADY[0] * np.abs(found), found
         if rough:
             again = (unsettled := np.mean(surprise / (change + surprise + 1e-300))) > NEAR

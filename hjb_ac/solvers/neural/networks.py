@@ -283,7 +283,6 @@ class NeuralCritic:
     exercise: Exercise | None = None
     hints: Tensor | None = None  # (2, n): the centre and the spread of further inputs, which tell how near kinks are
     long_run: LongRun | None = None
-    rebate: float = 0.0  # taken off the cost of a switch or an impulse, for the `delay` in making it
 
     def delays(self, equation: Equation, z: Tensor) -> Tensor:
         """δ of the stopping term, (B,). It vanishes at the horizon."""

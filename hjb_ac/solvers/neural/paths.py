@@ -18,6 +18,7 @@ from hjb_ac.solvers.neural.stepping import advanced, damped, drift_of, point, re
 
 Better = Callable[[Tensor, Tensor], Tensor]  # z (B, D) and actions (B, k) → actions
 
+STRAYING = 0.15  # the chance a step that every other path changes its regime: one that all have left would go unlearnt
 LEAVING = 0.3  # the chance a step that a stopped path begins anew: the critic is needed a little way beyond the rule
 
 
@@ -163,6 +164,9 @@ def walk(
             fresh = fresh.index_put((rows,), acts)
             later = later.index_put((rows[acts],), move.landing[acts, -d:])
             later = later.where(~equation.has_left(later)[:, None], plan.later[j])
+        if moving is not None and equation.regimes:
+            strays = ~fresh & (rng.uniform(len(x)) < STRAYING * (torch.arange(len(x), device=x.device) % 2))
+            fresh, later = fresh | strays, torch.cat([x[:, :-1], later[:, -1:]], 1).where(strays[:, None], later)
         exits = torch.lerp(x, ahead[:, -d:].nan_to_num(0, 0, 0), lasts[:, None])
         passages.append((fresh, h, stays, lasts, exits, torch.ones_like(h) * equation.rate(z, a)))
         whole.append(tame(ahead) & ~fresh & (stays > 0))

@@ -12,7 +12,8 @@ PER_PARAMETER = 0.12  # more points and steps, as users ask for the slope in eac
 class Sizes(NamedTuple):
     """Each of the `rounds` simulates so many `points`, and takes `steps` of the critic on a `batch` of them.
 
-    So many `spare` rounds may be added while the policy is still being found.
+    So many `spare` rounds may be added while the policy is still being found. A switch or an impulse comes
+    after the `delay`, a share of the span: a shorter one errs less, and leaves Q a sharper bend to fit.
     """
 
     rounds: int
@@ -23,6 +24,7 @@ class Sizes(NamedTuple):
     width: int
     actor_steps: int
     actor_width: int
+    delay: float
 
 
 def is_singular(equation: Equation) -> bool:
@@ -55,6 +57,7 @@ def sizes_of(equation: Equation, effort: float, loud: bool) -> Sizes:
         width=8 * round(width / 8),
         actor_steps=max(10, round((120 if loud else 200) * effort**0.4)),
         actor_width=8 * round(0.75 * width / 8),
+        delay=0.008 / effort**0.5,
     )
 
 

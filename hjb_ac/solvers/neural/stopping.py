@@ -8,7 +8,7 @@ from hjb_ac.solvers.neural.paths import Walk
 from hjb_ac.solvers.neural.residuals import Residuals
 
 
-def killing_rates(paths: Walk, error: Tensor, excess: Tensor, most: Tensor) -> Tensor:
+def _rates(paths: Walk, error: Tensor, excess: Tensor, most: Tensor) -> Tensor:
     """The rate `most` where going on along the path would cost more than ψ, and else 0. All are (N + 1, B).
 
     By the critic alone, a region that stops too soon would shrink by one delay a round. The paths may look ahead, as
@@ -33,8 +33,13 @@ def penalised(paths: Walk, found: Residuals, bound: Residuals, delay: Tensor) ->
     """
     excess = found.value - bound.value + delay * bound.error.relu() / 2
     rise = found.costate - bound.costate + (delay * (bound.error > 0) / 2)[:, None] * bound.slope
+    return killed(paths, found, excess, rise, delay)
+
+
+def killed(paths: Walk, found: Residuals, excess: Tensor, rise: Tensor, delay: Tensor) -> Residuals:
+    """The residuals less κ times the `excess` (B,), whose gradient is `rise` (B, d), for a rate κ of 0 or 1/`delay`."""
     parts = (part.nan_to_num(0, 0, 0).view(len(paths.z), -1) for part in (found.error, excess, 1 / delay))
-    killing = killing_rates(paths, *parts).flatten()
+    killing = _rates(paths, *parts).flatten()
     return found._replace(
         error=found.error - killing * excess, slope=found.slope - killing[:, None] * rise, killing=killing
     )

@@ -15,7 +15,6 @@ from hjb_ac.solvers.features.measure import rounding_of
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.dates import exercise_of
 from hjb_ac.solvers.neural.improvement import ACTOR_RATE
-from hjb_ac.solvers.neural.interventions import DELAY
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes
@@ -84,7 +83,7 @@ def taught(
         few = slice(None, None, 1 + len(z) // PATHS)
         critic = replace(critic, delay=delay_of(equation, z[few], a[few], course.grid.span))
     if equation.interventions:
-        critic = replace(critic, delay=DELAY * course.grid.span)
+        critic = replace(critic, delay=sizes.delay * course.grid.span)
     descents = Descent(critic.network), Descent(actor.network)
 
     if k:
