@@ -51,7 +51,7 @@ def _draw_costs(axis: Any, simulation: dict[str, list[float]] | None) -> None:
 
 
 def _draw_stopping(axis: Any, actor: Actor, critic: Critic, first: int, second: int | None) -> None:
-    """Where to stop, switch or take an impulse, over two coordinates of z with the others at their medians, or over one alone."""
+    """Where to stop, switch or take an impulse, over one or two coordinates of z, the others at their medians."""
     equation, rule = critic.equation, stop_rule(critic) or (lambda z, _: critic.equation.decide(z)[0])
     rng, d = equation.rng(0, "report"), equation.columns.states
     seen = visits(equation, actor, 1024, dt=rough_step(equation, actor, rng, 4), steps=50, rng=rng)

@@ -76,7 +76,7 @@ class Columns:
         return call
 
     def for_both(self, function: Callable[..., Any], place: int, name: str) -> Callable[..., Any]:
-        """`by_name`, for a function whose next argument is the action. It gets the opponent's as `w`, if it lists that."""
+        """`by_name`, for a function whose next argument is the action. It gets the opponent's if it lists `w`."""
         if not self.opponent:
             return self.by_name(function, place)
         listed, watches = [name for name in self.names if lists(function, name)], lists(function, "w")

@@ -28,8 +28,8 @@ class Problem:
     name gets it as (B,).
 
     `switching_cost` lets the controller change the regime: (n, n) from row to column, or a method of x that gives
-    (B, n, n). `impulses` is a set of choices z, each of which moves the state at once. `opponent` is the set of a second
-    player, who wants the opposite and sees our action; a method that lists `w` gets that player's action, (B, l).
+    (B, n, n). `impulses` is a set of choices z, each of which moves the state at once. `opponent` is the set of a
+    second player, who wants the opposite and sees our action; a method that lists `w` gets that one's action, (B, l).
     """
 
     domain: Domain

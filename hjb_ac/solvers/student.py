@@ -143,7 +143,7 @@ class Student(nn.Module):
         return loss
 
     def fit(self, z: Tensor, a: Tensor, wanted: dict[str, Tensor], width: int, steps: int, rng: Rng) -> None:
-        """New layers, for what the gains leave of the actions a (B, k), and for the other decisions that are `wanted`."""
+        """New layers, for what the gains leave of the actions a (B, k), and for the other decisions `wanted`."""
         equation, (u, waves, seen), count = self.equation, self.inputs(z), len(self.unit)
         linear, sizes = self.linear(u, waves), [seen.shape[1], *[width] * DEPTH, sum(self.heads)]
         if "impulse" in wanted:

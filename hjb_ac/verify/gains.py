@@ -161,7 +161,7 @@ def _gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rn
 
 @torch.no_grad()
 def all_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
-    """`action_gains`; what an opponent could gain; and what we could gain more if that one had to move first: (B, 5)."""
+    """`action_gains`; what an opponent could gain; and what we would gain if that one had to move first: (B, 5)."""
     if not actor.equation.actions.dim:
         return z.new_zeros(len(z), 5)
     return in_blocks(lambda part: _gains(actor, critic, part, steps, reach, rng), z, block_size(critic))

@@ -21,7 +21,8 @@ class Finite(Searched):
             table = torch.zeros(0)
         if table.ndim not in (1, 2) or not table.numel() or not table.isfinite().all():
             raise InputError(
-                f"Finite needs at least one row of finite numbers, all of one length, as in [[-1.0], [1.0]]; got {rows!r}."
+                "Finite needs at least one row of finite numbers, all of one length, as in [[-1.0], [1.0]]; "
+                f"got {rows!r}."
             )
         self.rows = table.reshape(len(table), -1)
         self.low, self.high = self.rows.aminmax(dim=0)

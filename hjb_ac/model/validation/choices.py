@@ -59,8 +59,8 @@ def _require_dear_impulses(moves: Interventions, z: Tensor) -> None:
     if (still & (costs <= 0)).any() or (undone & ~still[:, None] & ~still[:, :, None]).any():
         sense = "Under maximize it is a reward, so a fee is negative. " * (equation.sign < 0)
         raise InputError(
-            f"{type(equation.problem).__name__}.impulse_cost lets an impulse, or two that undo each other, cost nothing "
-            f"or pay, and so they could be repeated without end. {sense}Add a fixed fee."
+            f"{type(equation.problem).__name__}.impulse_cost lets an impulse, or two that undo each other, cost "
+            f"nothing or pay, and so they could be repeated without end. {sense}Add a fixed fee."
         )
 
 

@@ -37,11 +37,9 @@ def checked_call(equation: Equation, name: str, z: Tensor, a: Tensor, mark: int 
     *time, x = equation.arguments(z)
     given = {} if name == "terminal_cost" else dict(zip("t", time, strict=False))
     given |= {"x": x} if name in ENDINGS else {"x": x, "a": a}
-    if name in IMPULSES:
+    if name in IMPULSES and equation.interventions and (impulses := equation.interventions.impulses):
         del given["a"]
-        given["z"] = equation.interventions.impulses.project(
-            equation.rng(mark, "validate").normal(len(z), equation.interventions.impulses.dim)
-        )  # type: ignore[union-attr]
+        given["z"] = impulses.project(equation.rng(mark, "validate").normal(len(z), impulses.dim))
     if name in JUMPS:  # the same mark for a row, whatever the other rows are
         given["z"] = equation.rng(mark, "validate").draw(equation.problem.jumps, len(z))
     copies = {key: value.clone() for key, value in given.items()}

@@ -46,7 +46,7 @@ def corrected(equation: Equation, state: State, z: Tensor, a: Tensor) -> Tensor:
 
 
 def _cornered(equation: Equation, state: State) -> bool:
-    """Whether no actor can follow the best action: it jumps, or grows without bound where a boundary meets the horizon."""
+    """Whether no actor can follow the best action: it jumps, or has no bound where a boundary meets the horizon."""
     return equation.actions.discrete or equation.timed and equation.exit is not None and state.round >= UNSURE
 
 
