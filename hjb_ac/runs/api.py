@@ -19,7 +19,7 @@ from hjb_ac.model.equation import equation_of
 from hjb_ac.model.optional import ignoring_parts
 from hjb_ac.model.problem import AnyProblem
 from hjb_ac.networks.pair import Scales
-from hjb_ac.runs.advice import advice
+from hjb_ac.runs.advice import complaint
 from hjb_ac.runs.build import Model, build_model, build_problem, first_policy
 from hjb_ac.runs.goal import outcome
 from hjb_ac.runs.progress import Progress
@@ -105,7 +105,7 @@ def solve(
         ending = outcome(state)
         complaints = [ending["warning"]] if ending and ending["warning"] else []
         if config["evaluation"]["check"] and not (verdict := solution.check()):
-            complaints += [f"The answer fails its check: {'; '.join(verdict.reasons)}.", advice(session.model, state)]
+            complaints.append(complaint(session.model, state, verdict))
         if config["evaluation"]["check"] and verdict.order_matters:
             warnings.warn(ORDER, stacklevel=2)
     if complaints:

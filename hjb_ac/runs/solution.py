@@ -13,7 +13,7 @@ import torch
 from annotated_types import Ge
 from torch import Tensor
 
-from hjb_ac.common.errors import InputError
+from hjb_ac.common.errors import AccuracyWarning, InputError
 from hjb_ac.common.registry import Count, Positive
 from hjb_ac.common.tensors import default_dtype, usual_torch
 from hjb_ac.config.schema import AtLeastTwo, coerce
@@ -263,10 +263,11 @@ class Solution:
         (z, batch), x = points(self._equation, point, named, paths), point[-1]
         model, ends = self._model_for(z), z.new_empty(0, 2)
         if len(z):
-            ends = interval(
-                model.actor, model.critic, self._inside(z), self.check(), model.equation.rng(seed, "interval"), paths
-            )
-            ends = self._equation.sign * ends
+            z, verdict, rng = self._inside(z), self.check(), model.equation.rng(seed, "interval")
+            if not verdict:
+                doubt = f"This interval cannot be trusted, as the answer fails its check: {verdict.reasons[0]}."
+                warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+            ends = self._equation.sign * interval(model.actor, model.critic, z, verdict, rng, paths)
         low, high = (end.reshape(batch) for end in ends.to(z).aminmax(dim=1))
         return (low.numpy(), high.numpy()) if isinstance(x, np.ndarray) else (low, high)
 

@@ -76,7 +76,7 @@ def summarise(model: Model, state: dict[str, Any], verdict: Verdict | None = Non
     if verdict is not None:
         summary |= {"value_error": verdict.value_error, "regret": verdict.regret, "check": verdict.to_dict()}
         summary |= {"average_cost_error": verdict.average_error} if equation.ergodic else {}
-        summary |= {} if verdict.ok else {"advice": advice(model, state)}
+        summary |= {} if verdict.ok else {"advice": advice(model, state, verdict)}
         wanted = settings["utility_paths"] and name not in summary and not critic.long_run
         if wanted and "critic_re" not in summary and (found := simulated_cost(actor, critic, seed)):
             summary[name], summary[f"{name}_se"] = found

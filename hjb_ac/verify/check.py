@@ -16,10 +16,11 @@ from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify import walls
 from hjb_ac.verify.dynkin import Integrals, PathBuffer, integrate
 from hjb_ac.verify.gains import action_gains, all_gains
+from hjb_ac.verify.routes import Race, race
 from hjb_ac.verify.simulation import Simulation, rough_step, sample_paths, simulate, stop_rule, visits
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
-ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT, SLOPE_LIMIT = 0.05, 1.5, 0.005, 0.02, 0.1
+ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT, SLOPE_LIMIT = 0.02, 1.5, 0.005, 0.02, 0.1
 POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
 # Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
@@ -29,6 +30,8 @@ ORDER = (
     "The order of the players matters. This is the value if the opponent sees our action, and we would do better if "
     "we saw the opponent's."
 )
+BOTTOMLESS = "the value looks infinite, as ever larger actions do ever better"
+SHOWN = 8  # numbers of an action that a message has room for
 BETWEEN_NODES = 5  # times the usual limit: there a grid's residual swings about 0, and cancels along a path
 
 
@@ -215,6 +218,11 @@ def _growth(actor: Actor, critic: Critic, dt: float, rng: Rng) -> float:
     )
     if len(paths.times) <= 200:  # all have been absorbed, or else have blown up
         return 0.0 if equation.exit is not None and paths.states.isfinite().all() else math.inf
+    if not (equation.ends_early or equation.interventions or equation.reflection or critic.long_run):
+        # Rare paths may carry the growth. But costs of one sign cannot add up to a value of the other.
+        signs = equation.cost(paths.states.flatten(0, 1), paths.actions.flatten(0, 1)).sign()
+        if (signs == signs[0]).all() and (signs[0] * critic(paths.states[0]) < 0).all():
+            return math.inf
     return float(sizes[-1] / (sizes[: len(sizes) // 2 + 1].max() + 1e-300))
 
 
@@ -254,6 +262,18 @@ def _average_error(critic: Critic, along: Integrals, weights: Tensor, slope_erro
     """The integrals have that error for their mean, times the span. On a grid they are noisy, as for the value."""
     mean, noise = (part / critic.equation.span for part in along.mean_error(weights, slope_error))
     return max(critic.long_run.error, math.hypot(mean, noise) if critic.own_error is None else mean - 3 * noise)
+
+
+def _start_error(critic: Critic, z: Tensor, integrals: Integrals, size: float) -> float:
+    """The error that is proven at the starts z (P, D), over the values there or their `size` along the paths."""
+    values = critic(z).double().square().mean().sqrt().clamp_min(size).expand(len(z))
+    return integrals.proven_error(values, torch.full_like(values, 1 / len(z)))
+
+
+def _beaten(rivals: Race) -> str:
+    if not (rivals.mean and 0 < len(rivals.action) <= SHOWN):
+        return "a route that the policy never takes does better than the critic"
+    return f"a route that holds the action [{', '.join(f'{a:.3g}' for a in rivals.action)}] beats the critic"
 
 
 def _order_gap(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> float | None:
@@ -320,6 +340,12 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
         error = math.hypot(*errors) / float(weights @ (values + equation.level).square() + 1e-300) ** 0.5
     elif average_error is not None:
         error = math.hypot(error, critic.long_run.level_error / float(weights @ values.square() + 1e-300) ** 0.5)
+    size, beginnings = float(weights @ values.square()) ** 0.5, integrals[-BEGINNINGS:]
+    if average_error is None:
+        error = max(error, _start_error(critic, traced[VISITED:], beginnings, size))
+    if rivals := race(actor, critic, size, equation.rng(seed, "routes")):
+        findings.append(_at_most("other_routes", rivals.share, ERROR_LIMIT, _beaten(rivals)))
+        error = max(error, rivals.share)
     error = math.hypot(error, torch.finfo(equation.dtype).eps / 2)
     # A capped path is paid the critic, which hides that share of the critic's error.
     gap, capped = _gap(equation, starts, table) * integrals.whole, float(integrals.capped.mean())
@@ -334,9 +360,13 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     ]
     findings += _wall_findings(actor, critic, trail, dt)
     if equation.infinite_horizon:
-        spurious = "the critic outgrows the discount, so it may solve the equation and yet not be the value"
+        spurious = "the critic outgrows the discount, so the value looks infinite, or else the critic is not the value"
         findings.append(_at_most("growth", _growth(actor, critic, dt, rng), GROWTH_LIMIT, spurious))
-    regret = float(integrals[-BEGINNINGS:].regret(slope_error).mean())
+    if rivals and rivals.bottomless and not all(finding.ok for finding in findings):  # it explains, and proves nothing
+        findings.insert(0, Finding("least_cost", math.inf, 0.0, False, BOTTOMLESS))
+    regret = float(beginnings.regret(slope_error).mean())
+    if rivals and rivals.mean:  # the policy's own cost is Q and its integral
+        regret = max(regret, rivals.mean + float(beginnings.residual.mean()))
     if critic.long_run:  # what is lost in each unit of time, or under a discount in all
         regret /= equation.span * (equation.discount or 1)
     columns = {name: column.tolist() for name, column in table.items()}

@@ -77,6 +77,8 @@ class PathBuffer:
         self.capped[path], equation = discount * cut, self.critic.equation
         left, rate = (equation.to_cross - equation.time(z)).double(), equation.discount
         self.left[path] = discount * cut * (-(-rate * left).expm1() / rate if rate else left)
+        if equation.infinite_horizon and rate and not (equation.ends_early or equation.forgetting):
+            self.left[path] = discount * (cut & (discount > MOST_CAPPED)) / rate  # the discount has hardly begun
         if not self.critic.hard and len(z):
             self.mismatch[path] = discount * (self.critic.equation.terminal(z) - self.critic(z)).where(~cut, 0)
 
