@@ -21,6 +21,7 @@ from hjb_ac.common.tensors import CPU
 from hjb_ac.experiments import gallery, problem_gallery
 from hjb_ac.experiments.boundaries.heston import against_quantlib
 from hjb_ac.experiments.catalogue import EXPERIMENTS
+from hjb_ac.experiments.choices.references import against_reachability, thresholds
 from hjb_ac.experiments.grid import quantlib
 from hjb_ac.experiments.limit import study
 from hjb_ac.experiments.records.store import Results
@@ -35,6 +36,7 @@ from hjb_ac.problems.systems.base import System
 from hjb_ac.problems.walls.household import Household
 from hjb_ac.runs.api import load, restore
 from hjb_ac.runs.resources import cpu_threads, keep_freed_memory
+from hjb_ac.runs.solution import Solution
 from hjb_ac.storage import folder as files
 
 RECORDED = ".recorded"  # marks a run folder whose record was written, so that the next run trains afresh
@@ -46,6 +48,13 @@ STUDIES: dict[str, Callable[[Any], dict[str, Any]]] = {
     "race": race.run,
     "quantlib": quantlib.run,
 }
+
+
+def _measure(name: str) -> Callable[[Solution], dict[str, Any]] | None:
+    """What that run's record holds beside its summary, if it is read from the solution."""
+    if case := case_of(name):
+        return lambda solution: getattr(measures, case.measure)(solution, *case.given)
+    return {"choice_exchange": thresholds, "choice_aircraft": against_reachability}.get(name.split(".")[0])
 
 
 def run_experiment(results: Results, name: str, work: Path, device: str, wandb: str, job: int = 0) -> None:
@@ -81,9 +90,9 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
             more["reference"] = against_quantlib(model)
         if isinstance(model.equation.source, Household) and state["status"] == "finished":
             more["reference"] = against_upwinding(model)
-    if (case := case_of(name)) and not results.quick and files.read_checkpoint(folder)["status"] == "finished":
+    if (measure := _measure(name)) and not results.quick and files.read_checkpoint(folder)["status"] == "finished":
         with cpu_threads(1), plain_warnings():
-            more["reference"] = getattr(measures, case.measure)(load(folder, device="cpu"), *case.given)
+            more["reference"] = measure(load(folder, device="cpu"))
     results.write_run(name, folder, **more)
     (folder / RECORDED).touch()
 

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from hjb_ac.experiments.boundaries.cases import boundary_runs
+from hjb_ac.experiments.choices.cases import choice_runs
 from hjb_ac.experiments.grid.cases import grid_runs
 from hjb_ac.experiments.jumps.cases import jump_runs
 from hjb_ac.experiments.options.cases import option_runs
@@ -109,7 +110,7 @@ def _all() -> dict[str, str]:
 
 
 # One thread each, so that times compare and a launcher can fill the cores.
-_ITERATED = option_runs() | grid_runs() | boundary_runs() | wall_runs() | using_runs()
+_ITERATED = option_runs() | grid_runs() | boundary_runs() | wall_runs() | using_runs() | choice_runs()
 _RUNS = _all() | field_runs() | _ITERATED | jump_runs() | relative_runs() | scaling_runs() | system_runs()
 EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in _RUNS.items()}
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from hjb_ac.common.errors import InputError
 from hjb_ac.experiments import overview, problem_gallery
 from hjb_ac.experiments.boundaries import tables as boundary_tables
+from hjb_ac.experiments.choices import tables as choice_tables
 from hjb_ac.experiments.display.exhibit import Exhibit
 from hjb_ac.experiments.grid import tables as grid_tables
 from hjb_ac.experiments.jumps import tables as jump_tables
@@ -24,7 +25,7 @@ from hjb_ac.experiments.walls import tables as wall_tables
 from hjb_ac.storage.folder import write_atomically, write_figure
 
 TABLES = paper_tables.TABLES + overview.TABLES + grid_tables.TABLES + system_tables.TABLES
-TABLES += boundary_tables.TABLES + wall_tables.TABLES + using_tables.TABLES
+TABLES += boundary_tables.TABLES + wall_tables.TABLES + choice_tables.TABLES + using_tables.TABLES
 TABLES += field_tables.TABLES + ablation.TABLES + option_tables.TABLES + estimates.TABLES
 TABLES += jump_tables.TABLES + relative_tables.TABLES + recipes.TABLES + limit_tables.TABLES + bench_tables.TABLES
 FIGURES = plots.FIGURES + estimates.FIGURES + relative_tables.FIGURES + bench_tables.FIGURES + problem_gallery.FIGURES

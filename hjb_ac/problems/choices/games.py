@@ -1,5 +1,6 @@
 """Zero-sum games."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -10,8 +11,9 @@ from torch.distributions import Normal, Uniform
 
 from hjb_ac.calculus.diffusion import Diagonal
 from hjb_ac.common.registry import Count, Natural, Positive, register
+from hjb_ac.model.boundaries.periodic import Periodic
 from hjb_ac.model.problem import HorizonProblem
-from hjb_ac.model.sets import Ball, Reals
+from hjb_ac.model.sets import Ball, Box, Reals
 from hjb_ac.problems.field.instance import Draws, array, like
 from hjb_ac.problems.walls.regulators import dense_matrices
 
@@ -133,3 +135,33 @@ class Pursuit(HorizonProblem):
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
         return (x.norm(dim=1) - (self.speed - self.opponent.radius) * (self.horizon - t)).relu().square()
+
+
+@register("problem", "aircraft")
+class Aircraft(HorizonProblem):
+    """A pursuer's place and heading as the evader sees them. Both turn at a bounded rate, and the evader wants to be
+    far from the other at the horizon. Instance 0 has the numbers of hj_reachability's example Air3D.
+    """
+
+    maximize, radius, boundaries = True, 5.0, (Periodic(2, 0.0, 2 * math.pi),)
+    states = Uniform(torch.tensor([-6.0, -10.0, 0.0]), torch.tensor([20.0, 10.0, 2 * math.pi]))
+
+    def __init__(self, *, instance: Natural = 0):
+        draws = Draws("aircraft", instance)
+        self.horizon, self.speed = draws.near(2.8, 1.15), draws.near(5, 1.15)
+        self.evader_rate, self.pursuer_rate = draws.near(1, 1.15), draws.near(1, 1.15)
+        self.actions, self.opponent = (Box([-rate], [rate]) for rate in (self.evader_rate, self.pursuer_rate))
+
+    def drift(self, t: Tensor, x: Tensor, a: Tensor, w: Tensor) -> Tensor:
+        (ahead, aside, angle), turn = x.unbind(1), a[:, 0]
+        moves = self.speed * (angle.cos() - 1) + turn * aside, self.speed * angle.sin() - turn * ahead, w[:, 0] - turn
+        return torch.stack(moves, 1)
+
+    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Diagonal:
+        return Diagonal(x.new_zeros(3))
+
+    def running_cost(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return torch.zeros_like(t)
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return x[:, :2].square().sum(1).clamp_min(1e-30).sqrt() - self.radius

@@ -165,5 +165,15 @@ class ExchangeRate(_Hidden):
 
         return _explicit(y, self.sigma, self.horizon, rest, moved, 1)
 
+    def thresholds(self) -> tuple[float, float]:
+        """At t = 0, the least y > 0 from which to act, and where to. V′ = λ at both, and V′ > λ between them."""
+        y = np.linspace(0, self.reach / 2, 2 * CELLS + 1)
+        excess = self._splines()[0](1.0, y, dy=1)[0] - self.toll
+        first, peak = np.argmax(excess > 0), np.argmax(excess)
+        # V″ jumps where the bank acts, so the falling slope is followed from well before that.
+        falling = (y > y[peak]) & (excess > excess[peak] / 5)
+        trigger = np.polynomial.Polynomial.fit(y[falling], excess[falling], 2).roots().real.max()
+        return float(trigger), float(np.interp(0, excess[first - 1 : first + 1], y[first - 1 : first + 1]))
+
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
         return self._value(t, x, 0)

@@ -39,6 +39,7 @@ OVERHEAD, SWEEPS = 2000, 30  # a step costs as much as so many nodes, and a prob
 UNSTEADY, FALLING_BACK = 0.3, 20.0  # the share of monotone steps from which a grid in several states is so much dearer
 UNSTEERED = 0.4  # the share of that work which is left if there is no action to search for
 BLURRED = 5e-3  # a coarse grid in several states spreads the effect of its ends: up to this they are tested again later
+SMEARED = 0.1  # the same in three states with actions, where the first grid is itself about as far off
 REACHABLE = 0.01  # of the second grid's error: to begin again for ends that matter less would not pay
 FASTEST, SLOWEST = (0.2, 1 / 3, 1 / 3), 0.75  # the shares to which an error may be taken to fall with each grid
 
@@ -97,18 +98,24 @@ class GridSolver:
         return self.state is not None and self.which > 0 and self.levels > 1 and self.state.monotone > UNSTEADY
 
     @property
+    def _dear(self) -> bool:
+        """Whether a wider grid would take minutes, so that the ends are moved only for much, and tested again early."""
+        return self.which == MOST_STATES - 1 and self.equation.actions.dim > 0 and self.tolerance is None
+
+    @property
     def _refinable(self) -> bool:
         sizes = [len(own) for own in self.nodes(self.levels)]
         nodes, steps = math.prod(sizes[-self.equation.state_dim :]), sizes[0] if self.equation.timed else SWEEPS
         work = steps * (nodes + OVERHEAD) * (1 if self.equation.actions.dim else UNSTEERED)
-        work *= FALLING_BACK if self.unsteady else 1
+        work *= (FALLING_BACK if self.unsteady else 1) * (1 + self.equation.game)  # each player searches
         return nodes <= MOST_NODES[self.which] and work <= BUDGETS[self.which] * self.effort
 
     @property
     def done(self) -> bool:
         if self.state is None or self.levels < 3:
             return False
-        return not (self._refinement_error > max(self.aim, self.state.layout.truncation) / 1.1 and self._refinable)
+        floor = self.aim if self._dear else max(self.aim, self.state.layout.truncation)  # early, that is overstated
+        return not (self._refinement_error > floor / 1.1 and self._refinable)
 
     @property
     def _diverges(self) -> bool:
@@ -154,11 +161,12 @@ class GridSolver:
             rough = self.latest or self._solve(level - 1, None)
         else:
             first = self.first or solve(equation, state.layout, state.layout.nodes(), self.latest)
-            allowed, self.first = (self.aim / 3, self.aim / 3) if state.strict else (self.aim, BLURRED), None
+            lenient = (SMEARED, SMEARED) if self._dear else (self.aim, BLURRED)
+            allowed, self.first = (self.aim / 3, self.aim / 3) if state.strict else lenient, None
             state.layout, rough = completed(equation, state.layout, first, allowed, equation.rng(self.seed, "ends"))
         layout, table = state.layout, self._solve(level, rough)
         self.latest, state.monotone = table, table.monotone
-        if level == 2 and layout.truncation > self.aim / 3 or self._diverges:
+        if level == 2 - self._dear and layout.truncation > self.aim / 3 or self._diverges:
             again = truncation(equation, layout, table)
             state.layout = replace(layout, truncation=again * min(1.0, again / (layout.truncation + 1e-300)))
             bearable = self.tolerance or max(self.aim, REACHABLE * self._refinement_error)

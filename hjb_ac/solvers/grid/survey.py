@@ -35,6 +35,7 @@ Array = np.ndarray
 POINTS, SPARSER = 4096, 6  # of paths, where errors are measured; drawn from so many times more, to take in rare paths
 LATE = 256  # paths that begin at any time and go on to the horizon, for which the ends must leave room too
 CELLS, STEPS = (160, 32, 16), (20, 20, 14)  # of a survey, by the number of states: along a state, and in time
+HURRIED = 2  # times as many steps in a game, whose actions are held after a few iterations of each
 FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
 TAIL = 2.5  # and at least so many times the width of the last hundredth, which a normal law's margin is anyway
@@ -232,7 +233,8 @@ def _walled(axis: Axis, x: Array, shift: float) -> Axis:
 
 def survey_cells(equation: Equation) -> list[float]:
     d = equation.continuous_dim
-    return [float(STEPS[d - 1])] * equation.first_state + [float(CELLS[d - 1])] * equation.state_dim
+    steps = STEPS[d - 1] * (HURRIED if equation.game else 1)
+    return [float(steps)] * equation.first_state + [float(CELLS[d - 1])] * equation.state_dim
 
 
 def first_layout(equation: Equation, rng: Rng) -> Layout:
@@ -311,10 +313,19 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
     return replace(layout, axes=axes, points=points, search=scheme.search)
 
 
+def _uncapped(equation: Equation, axis: Axis, i: int) -> Axis:
+    """With room beyond the grid's own cap on a logarithm. A value that has been chased there may be infinite."""
+    capped = not equation.timed and axis.floor is not None and axis.ends[1] >= axis.limits[1]
+    if capped and math.isinf(_limits(equation, i)[1]):
+        return replace(axis, limits=[axis.limits[0], axis.limits[1] + LOGS])
+    return axis
+
+
 def truncation(equation: Equation, layout: Layout, table: Table, moving: Array | None = None) -> float:
     """The relative change of the values when the ends, or those that are `moving` (D, 2), lie further out."""
     reaches = FURTHER * (np.ones((equation.dim, 2)) if moving is None else moving)
-    parts = [axis.wider(len(old) - 1, own) for axis, old, own in zip(layout.axes, table.nodes, reaches, strict=True)]
+    axes = [_uncapped(equation, axis, i) for i, axis in enumerate(layout.axes)]
+    parts = [axis.wider(len(old) - 1, own) for axis, old, own in zip(axes, table.nodes, reaches, strict=True)]
     if equation.timed:  # a table need not keep every time
         parts[0] = layout.nodes(table.factor)[0], slice(None)
     nodes, inner = zip(*parts, strict=True)
@@ -353,6 +364,8 @@ def _balanced(equation: Equation, layout: Layout, table: Table) -> Layout:
     logs[-1] += math.log(CHEAP) * (d == 1)
     if equation.timed and equation.actions.dim and errors[0] > UNRESOLVED:
         logs[1:] = -np.inf
+    if equation.timed and equation.game:  # no step may cross more cells than in the survey
+        logs[0] = logs.max()
     logs = logs.clip(logs.max() - 2 * math.log(MOST_SKEW[d - 1]))
     fewest = [FEWEST[0]] * equation.first_state + [FEWEST[1][d - 1]] * d
     balanced = (layout.cells[:count] * np.exp(logs - logs.mean())).clip(fewest).tolist()

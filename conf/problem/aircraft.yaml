@@ -1,0 +1,2 @@
+name: aircraft
+instance: 0  # any other number draws other parameters

@@ -1,0 +1,1 @@
+"""Finite actions, switches, impulses and games."""
