@@ -49,7 +49,8 @@ def _whole(equation: Equation, z: Tensor) -> Tensor:
 
 def _strays(equation: Equation, z: Tensor) -> Tensor:
     """Whether z lies where the process may never be, (B,)."""
-    return (equation.confine(z) != z).any(1) & (equation.walls is None) | ~z.isfinite().all(1)
+    pushed_back = equation.reflection is not None and equation.constraints is None
+    return (equation.confine(z) != z).any(1) & (not pushed_back) | ~z.isfinite().all(1)
 
 
 def _sketch(equation: Equation, z: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,8 +17,9 @@ from hjb_ac.model.optional import impulses_of, reads_switching
 
 NODES, SCATTERED = 15, 40  # impulses that are tried first: along one number, and over several
 REACH = 8.0  # times the range of the process: the largest move that is tried
-ZOOMS, NARROWING = (2, 5), (6.0, 2.0)  # by one number, or several: parabolas that follow, and how their step shrinks
+ZOOMS, NARROWING = (3, 5), (6.0, 2.0)  # by one number, or several: parabolas that follow, and how their step shrinks
 ROWS = 1 << 15  # landings that are valued at a time
+TIE = 5e-7  # of the value: where moves pay, V = 𝓜V, and rounding must not decide
 REPEATS = 4  # moves in one instant, at most
 
 
@@ -162,7 +163,8 @@ class Interventions:
 
         def decide(z: Tensor) -> tuple[Tensor, Move]:
             move = self.best(lambda landing: critic(landing).where(covers(landing), torch.inf), z)
-            return move.value < critic(z), move
+            here = critic(z)
+            return move.value < here + TIE * here.abs(), move
 
         return decide
 
