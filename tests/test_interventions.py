@@ -99,6 +99,7 @@ def test_a_switch_is_made_while_there_is_time_for_it_to_pay(tariffs):
         tariffs.impulse(0.0, [0.0], regime=0)
 
 
+@pytest.mark.slow
 def test_switches_are_exported(tariffs, tmp_path):
     given = torch.tensor([0.0, 0.0, 0.95]), torch.zeros(3, 1), torch.tensor([1, 2, 1])
     tariffs.export(tmp_path / "policy.pt2")

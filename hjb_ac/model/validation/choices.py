@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.common.errors import InputError
-from hjb_ac.model.equation import Equation
+from hjb_ac.model.criteria.base import Equation
 from hjb_ac.model.terms.interventions import Interventions
 
 FAR = 1e3  # usual actions: an opponent who still gains so far out has no best one
