@@ -102,11 +102,14 @@ def test_an_interval_for_a_reward_with_a_horizon():
         solution.interval(-1.0, [1.0])
 
 
-def test_the_simulation_catches_what_a_faulty_residual_would_hide(monkeypatch):
-    solution = fixed(Brownian(), 0.0, 1.5)
+@pytest.mark.parametrize(
+    "factor, failed", [(0.5, ["simulation_gap"]), (1.5, ["other_routes", "simulation_gap", "value_error"])]
+)
+def test_the_simulation_catches_what_a_faulty_residual_would_hide(monkeypatch, factor, failed):
+    solution = fixed(Brownian(), 0.0, factor)
     for module in ("networks.operator", "evaluation.dynkin"):
         monkeypatch.setattr(f"hjb_ac.{module}.residual", lambda critic, z, a: (critic(z), 0 * z[:, 0]))
-    assert [finding.name for finding in solution.check().findings if not finding.ok] == ["simulation_gap"]
+    assert [finding.name for finding in solution.check().findings if not finding.ok] == failed
 
 
 def test_solve_warns_once_and_keeps_the_verdict(monkeypatch):

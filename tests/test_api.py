@@ -288,7 +288,7 @@ def test_an_untrained_solution_is_rejected(problem):
 
 def test_a_tiny_loss_with_a_wrong_actor_is_rejected():
     solution = hjb.solve(Channel(), "schedule.actor_lr=0", *ANSWER_ONLY, effort=0.2)
-    assert failures(solution) == {"hamiltonian_gain", "value_error"}
+    assert failures(solution) == {"hamiltonian_gain", "other_routes", "value_error"}
 
 
 def test_an_untrained_actor_is_rejected_even_where_it_barely_moves_the_residual():

@@ -130,12 +130,10 @@ def generated(case: str):
 
 
 def quick(index, case):
-    """A third of the cases, in which every pair of the first features meets under every end."""
-    return (
-        case
-        if index % 3 == 0 and not {*case.split("-")} & {*LATER.split()}
-        else pytest.param(case, marks=pytest.mark.slow)
-    )
+    """A third of the cases of the first features, but for those with a horizon, actions and jumps, which are slow."""
+    has = {*case.split("-")}
+    slow = index % 3 or has & {*LATER.split()} or {"actions", "jumps", "horizon"} <= has
+    return pytest.param(case, marks=pytest.mark.slow) if slow else case
 
 
 @pytest.mark.parametrize("case", [quick(*pair) for pair in enumerate(CASES)])

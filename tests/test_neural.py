@@ -217,6 +217,7 @@ class Homing(Steered):
         return (1 - t) * self.running_cost(t, x, a) + self.terminal_cost(x + (1 - t[:, None]) * a)
 
 
+@pytest.mark.slow
 def test_paths_are_steered_into_a_kink_of_the_terminal_cost(tmp_path):
     solution = hjb.solve(problem := DisguisedHorizon(Homing(), "bent", 7), *BRIEF)
     assert solution.summary["method"]["name"] == "networks" and solution.summary["critic_rms_visited"] < 1e-2
@@ -253,6 +254,7 @@ def test_every_tensor_of_the_neural_stage_is_made_on_the_equations_device(proble
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_features_that_have_run_away_do_not_spoil_the_first_actor():
     learner = build_learner(model_of("problem=disguise", "problem.family=regulator", "effort=0.1"))
     learner.iteration.step()
@@ -268,6 +270,7 @@ def test_a_modest_correction_counts_however_small_the_others_are():
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_paths_of_the_process_itself_take_an_offset_out_of_the_critic():
     learner = build_learner(model_of("problem=van_der_pol", NEURAL, "effort=0.1"))
     while learner.step < learner.total_steps:

@@ -80,6 +80,7 @@ def test_stopping_is_carried_and_keeps_to_its_dates(deployed):
     assert report.ok and found["stop"].tolist() == [True, False, False] and found["action"].shape == (3, 0)
 
 
+@pytest.mark.slow
 def test_regimes_and_a_borrowing_limit_are_carried(deployed):
     solution = hjb.solve(example("huggett", "Household")(0.03), *ANSWER_ONLY)
     x, regime = np.array([[-0.15], [-0.15], [0.2], [0.2]]), [0, 1, 0, 1]
@@ -88,6 +89,7 @@ def test_regimes_and_a_borrowing_limit_are_carried(deployed):
     assert found["action"][0, 0] <= 0.1 - 0.03 * 0.15 + 1e-7
 
 
+@pytest.mark.slow
 def test_an_own_constraint_is_kept_even_if_it_counts_the_batch(deployed):
     problem = variant(Steered, constrain=lambda self, t, x, a: a.maximum(torch.full((len(x), 1), -0.3)))
     report, found = deployed(hjb.solve(problem, *ANSWER_ONLY), t=[0.5] * 9, x=np.linspace(-1, 3, 9)[:, None])

@@ -78,6 +78,7 @@ class Squares(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 def test_a_wide_lqr_is_solved_with_no_square_matrix(tmp_path):
     with Squares() as squares:
         solution = hjb.solve("lqr", "dim=307", *LIGHT)

@@ -80,6 +80,7 @@ class Campaign(Walk):
         return torch.zeros_like(x[:, 0])
 
 
+@pytest.mark.slow
 def test_a_policy_that_jumps_between_wells_is_found_stored_and_exported(tmp_path):
     left, a = torch.linspace(0, 2, 2001)[:, None].double(), torch.linspace(0, 8, 8001).double()
     gains, best = (left * 4 * a**3 / (8 + a**3) - a).max(1)
