@@ -125,7 +125,7 @@ def test_a_jump_out_of_the_domain_is_paid_where_it_lands():
     assert float(simulate(equation, torch.zeros_like, torch.zeros(1, 1), **settings).mean) == pytest.approx(7.6, 0.02)
 
 
-@pytest.mark.parametrize("name", ["jump_lqr", "jump_portfolio"])
+@pytest.mark.parametrize("name", ["jump_lqr", pytest.param("jump_portfolio", marks=pytest.mark.slow)])
 def test_the_default_recipe_solves_the_built_in_problems(name, tmp_path):
     solution = hjb.solve(name, "dim=3", *LIGHT)
     assert solution.summary["critic_rms_visited"] < 1e-5 and solution.summary["actor_rms_visited"] < 1e-4

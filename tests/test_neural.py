@@ -230,7 +230,7 @@ def test_paths_are_steered_into_a_kink_of_the_terminal_cost(tmp_path):
     torch.testing.assert_close(torch.export.load(tmp_path / "policy.pt2").module()(t, x), solution.policy(t, x))
 
 
-@pytest.mark.parametrize("problem", ["van_der_pol", "disguise"])
+@pytest.mark.parametrize("problem", ["van_der_pol", pytest.param("disguise", marks=pytest.mark.slow)])
 def test_a_run_that_is_stopped_in_the_neural_stage_goes_on_as_if_it_had_not(problem, cli, demanding):
     settings = [f"problem={problem}", "effort=0.05", "iteration.without=sweep", *LIGHT]
     assert cli(*settings, "hydra.run.dir=whole")[0] == 0
