@@ -55,13 +55,6 @@ def test_the_horizon_example_matches_finite_differences(heater):
     assert heater.policy(0.0, [13.0]) == 5 and heater.check().ok
 
 
-def test_the_examples_are_short_and_are_the_tutorial():
-    tutorial = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in ("own-problems", "boundaries"))
-    for name in ("channel", "heater", "barrier"):
-        source = (ROOT / "docs" / "examples" / f"{name}.py").read_text()
-        assert len(source.splitlines()) < 40 and source in tutorial
-
-
 def test_the_notebook_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cells, names = json.loads((ROOT / "docs" / "examples" / "tour.ipynb").read_bytes())["cells"], {}

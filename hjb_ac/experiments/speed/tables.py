@@ -125,6 +125,10 @@ def scaling_plot(results: Results, title: str) -> Figure:
     return figure
 
 
+def _word(setting: float) -> str:
+    return ("yes" if setting else "no") if isinstance(setting, bool) else str(setting)
+
+
 def deep_bsde(results: Results, title: str) -> Table:
     record = results["race"]
     limit, methods = record["config"]["seconds"], ("default", "deep_bsde")
@@ -139,10 +143,10 @@ def deep_bsde(results: Results, title: str) -> Table:
             row.append(None if ours == theirs == math.inf else f"{bound}{Number(known[1] / known[0], '.2g')}")
         errors = ([math.inf if run["error"] is None else run["error"] for run in entry[m]] for m in methods)
         row += [Number(statistics.median(values), ".0e") for values in errors]
-        rows.append([*row, ", ".join(str(entry["choice"][key]).lower() for key in race.OPTIONS)])
+        rows.append([*row, ", ".join(f"{key} {_word(entry['choice'][key])}" for key in race.OPTIONS)])
     header = ["Problem", "To 1%: default (s)", "Deep BSDE (s)", "Ratio", "To 0.2%: default (s)", "Deep BSDE (s)"]
     header += ["Ratio", "Last error: default", "Deep BSDE", "Deep BSDE's settings"]
-    searched = "; ".join(f"{key} {', '.join(str(v).lower() for v in sorted(vs))}" for key, vs in race.OPTIONS.items())
+    searched = "; ".join(f"{key} {', '.join(map(_word, sorted(vs)))}" for key, vs in race.OPTIONS.items())
     notes = [
         f"Seconds on one CPU thread from which the error in V at the start stays within the level, in runs of up to "
         f"{limit:g} s; medians of {len(record['config']['seeds'])} seeds. A ratio above 1 favours the default recipe, "
