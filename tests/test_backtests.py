@@ -124,7 +124,7 @@ def test_what_does_not_fit_is_refused(steered, given, message):
 @pytest.mark.slow
 def test_the_manuals_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    found = {"hjb": hjb, "Heater": example("heater", "Heater")}
+    found = {"hjb": hjb, "torch": torch, "Heater": example("heater", "Heater")}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "using.md").read_text(), re.S):
         exec(code, found)
     assert found["delta"] < 0 < found["gamma"] and found["run"].difference > 0 and found["report"].ok

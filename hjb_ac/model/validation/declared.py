@@ -67,7 +67,7 @@ def _further_states(problem: AnyProblem) -> str:
 def _between_ends(problem: Problem) -> Distribution | None:
     """Uniform, if each state has two ends. The long run forgets its start, so there a unit stands in for one."""
     space = space_of(problem, problem.domain.dim)
-    if not (space.faces or is_ergodic(problem) or _further_states(problem)):
+    if not (space.faces or space.periods or is_ergodic(problem) or _further_states(problem)):
         return None
     low, high = problem.domain.low.clone(), problem.domain.high.clone()
     for boundary in boundaries_of(problem):
