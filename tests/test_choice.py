@@ -105,6 +105,13 @@ UNSEEN = pytest.mark.xfail(strict=True, reason="the networks miss a reward that 
 UNBOUNDED = pytest.mark.xfail(strict=True, reason="against any value but the exact one, the best action is infinite")
 APART = {"far_reward": UNSEEN, "short_window": UNSEEN, "p2a": UNBOUNDED, "p4": UNBOUNDED}
 APART["leland"] = pytest.mark.xfail(strict=True, reason="the features stall, and fail their check")
+ROUGH = {
+    "aircraft": "the kinks of a game with no noise are resolved only roughly",
+    "pursuit": "the kinks of a game with no noise are resolved only roughly",
+    "exchange_rate": "the networks have too few rounds for the many moves of a long horizon",
+    "market_making": "the networks diverge when regimes change hundreds of times",
+}
+APART |= {name: pytest.mark.xfail(strict=True, raises=AssertionError, reason=why) for name, why in ROUGH.items()}
 
 
 @pytest.mark.slow
@@ -122,4 +129,6 @@ def test_the_grid_and_the_networks_agree_within_their_estimated_errors(name):
         ours, theirs = (each._equation.reported(each._model.critic(z)) for each in (grid, neural))
     gap, doubt = float((ours - theirs).norm() / ours.norm()), grid.check().value_error + neural.check().value_error
     print(f"{name}: {gap:.1e} apart, with estimated errors of {doubt:.1e} in all")
+    if name in ROUGH and grid.check().ok and neural.check().ok:
+        pytest.fail("they are apart, and no check says so")
     assert gap < min(0.03, 3 * doubt + 1e-4)

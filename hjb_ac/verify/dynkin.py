@@ -13,6 +13,7 @@ from hjb_ac.common.tensors import Rng, in_blocks
 from hjb_ac.networks.operator import block_size, residual, stopping
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify.gains import all_gains
+from hjb_ac.verify.moves import at_moves
 
 SEARCH_STEPS, REACH = 14, 30.0
 SIGNIFICANT = 4.0  # about three standard deviations of a sum of squared means
@@ -93,6 +94,7 @@ class Integrals:
     `residual` is that of 𝓛ᵘQ, `gain` of what the best nearby action gains, `stake` of what the choice of action is
     worth, and `variation` of ‖Φᵀ∇Q‖². `capped` is the discount factor of a path that did not end, and else 0.
     With stopping, they run until the policy stops, and `slack` is what stopping with hindsight would have gained.
+    With switches or impulses, it is what making each of them later would have gained.
     In a game, `rival` is what the opponent's best answer gains, and the `residual` is taken under that answer.
     """
 
@@ -203,8 +205,8 @@ def _until_stopping(trail: PathBuffer, errors: Tensor) -> tuple[Tensor, Tensor, 
 @torch.no_grad()
 def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: Rng) -> Integrals:
     """The residual at every point of the trail, and the dearer integrands at `searched` of them."""
-    critic, (_, path, z, a, time, _) = trail.critic, trail.columns()
-    time = time * trail.stride
+    critic, (_, path, z, a, steps, discount) = trail.critic, trail.columns()
+    time = steps * trail.stride
     errors = in_blocks(
         lambda part: residual(critic, *part.split([z.shape[1], a.shape[1]], 1))[1],
         torch.cat([z, a], 1),
@@ -214,6 +216,9 @@ def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: 
     if critic.equation.stops:
         errors, going, lost, slack = _until_stopping(trail, errors)
         time, trail.going = time * going, going
+    if critic.equation.interventions is not None and critic.own_error is None:  # on a grid, Q = 𝓜Q where moves pay
+        changes = at_moves(actor, critic, z, a, (steps / discount).to(z.dtype), rng)
+        lost, slack = (lost.index_add(0, path, part * discount * trail.stride) for part in changes)
     if trail.left.any():  # the part of a long horizon that was followed stands for the rest
         covered = torch.zeros_like(trail.capped).index_add_(0, path, time)
         time = time * (1 + trail.left / covered).where(trail.capped > 0, 1).nan_to_num(1, 1)[path]

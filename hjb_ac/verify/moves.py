@@ -1,0 +1,48 @@
+"""What a switch or an impulse adds to Dynkin's formula, and what making it later would have gained.
+
+Paths of the policy never enter the region in which it moves, so their residuals cannot show that it is too large.
+"""
+
+import torch
+from torch import Tensor
+
+from hjb_ac.common.tensors import Rng, in_blocks
+from hjb_ac.model.stepper import Step
+from hjb_ac.networks.operator import block_size, residual
+from hjb_ac.networks.pair import Actor, Critic
+
+POSTPONED = 12  # steps for which a move is held back: several times the delay that the networks are trained with
+
+
+def _ahead(critic: Critic, z: Tensor, a: Tensor, h: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
+    """After a step of at most h with no move: the points, the time taken, and Q − 𝓜Q, which is −∞ on an ended path."""
+    equation, step = critic.equation, Step(critic.equation, z, a)
+    h = equation.step_from(z, h)
+    step.steady(h, heun=False)
+    noise = step.noise(h, rng)
+    step.jump(h, rng)
+    z = step.end(h, noise, rng)
+    excess = in_blocks(lambda part: critic.continuation(part) - critic.move(part).value, z, block_size(critic))
+    known = ~equation.ended(z, step.diffusion, 0.0) & critic.covers(z) & excess.isfinite()
+    return z, h, excess.double().where(known, -torch.inf)
+
+
+def at_moves(actor: Actor, critic: Critic, z: Tensor, a: Tensor, h: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """For steps of length h (B,) from z (B, D): the change 𝓜Q − Q by a move at their end, and its slack; both (B,).
+
+    The slack is the most of (Q − 𝓜Q)(s) − ∫₀ˢ𝓛Q with hindsight, on a path that goes on unmoved, less that at s = 0.
+    """
+    z, _, first = _ahead(critic, z, a, h, rng)
+    first, rows = first.clamp_min(0), (first > 0).nonzero()[:, 0]
+    best, z, h = first.clone(), z[rows], h[rows]
+    waited, discount = torch.zeros_like(first[rows]), torch.ones_like(first[rows])
+    for _ in range(POSTPONED):
+        if not len(rows):
+            break
+        a, size = actor(z), block_size(critic)
+        error = torch.cat([residual(critic, *pair)[1] for pair in zip(z.split(size), a.split(size), strict=True)])
+        rate, (z, h, excess) = critic.equation.rate(z, a), _ahead(critic, z, a, h, rng)
+        waited, discount = waited + discount * error * h, discount * (-rate * h).exp()
+        best[rows] = best[rows].fmax(discount * excess - waited)
+        rows, z, h, waited, discount = (part[excess.isfinite()] for part in (rows, z, h, waited, discount))
+    return -first, best - first
