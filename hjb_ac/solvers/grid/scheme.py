@@ -75,6 +75,7 @@ class Scheme:
     ):
         self.equation, self.stencil, self.search, self.steered = equation, stencil, search, steered
         self.power, self.fallbacks = power, 0
+        self.pays = False  # whether some switch or impulse does, which leaves the values no known floor
         self.watched, self.z = watched, equation.at(0.0, stencil.x)
         self.cells, self.allowed = cells, FILTER / cells**0.5
         self.a = equation.actions.center.expand(len(self.z), -1)
@@ -141,7 +142,7 @@ class Scheme:
             or np.min(decay) <= 0
             or self.equation.jumps
             and self.equation.exit
-            or self.equation.interventions
+            or self.pays
         ):
             return not np.isfinite(found).all()
         lowest = min(((self.latest.cost + inertia * values) / decay)[inside].min(), values.min())
@@ -326,6 +327,7 @@ class Scheme:
         sizes = sizes + (np.abs(source / diagonal)[self.watched].mean() or 1.0)
         near = equation.problem.jumps is None and "impulses" not in equation.parts
         moves = best_moves(equation, stencil, self.z, values) if equation.interventions else None
+        self.pays = moves is not None and bool((moves.fees < 0).any())
         for sweep in range(sum(stencil.shape)):
             rest = np.einsum("kn,kn->n", weights, changes) + source - decay * values
             if jumps is not None:
