@@ -45,6 +45,14 @@ def test_an_inventory_is_refilled_from_s_to_capital_s(inventory):
     assert x[act] + size[act, 0] == pytest.approx(high, abs=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 13))
+def test_the_rough_far_end_of_a_first_grid_does_not_lose_the_inventory(seed):
+    x = np.linspace(-2, 2, 9)
+    solution = hjb.solve(Inventory(), *ANSWER_ONLY, seed=seed)
+    assert solution.value(x[:, None]) == pytest.approx(reorder_policy()[2](x), rel=5e-4)
+
+
 def test_simulations_take_the_impulses_and_pay_for_them(inventory):
     low, high, value = reorder_policy()
     run, path = inventory.simulate([-1.5], paths=32, dt=0.1), inventory.paths([-1.5], dt=0.05, max_steps=100)

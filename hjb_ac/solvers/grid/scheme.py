@@ -38,6 +38,7 @@ SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
 APART = 0.2  # of an action: a neighbour's that is nearer lies in the same well
 BROAD = 0.15  # of a state like wealth: in wider cells third order fades, as no cubic follows a steep power
 AJAR = 1e-3  # of a value: a node that moved in the last step goes on doing so from a guess that much too low
+LEEWAY = 0.9  # or of its fee, as the search for an impulse is rough. Less than the whole fee still rules out a circle
 SETTLED = 1e-7  # of a value: if no node would gain more by stopping or by going on, the region stands
 
 
@@ -337,7 +338,8 @@ class Scheme:
                 self.margin = values + rest / diagonal - obstacle
                 stopped = (self.margin > 1e-12 * sizes) & stencil.inside
                 if moves is not None:  # only nodes that a move would improve may begin one, so that none go in a circle
-                    stopped &= values > obstacle - self.stopped * AJAR * sizes
+                    leeway = np.fmax(AJAR * sizes, 0 if self.pays else LEEWAY * moves.fees.clip(max=1e300))
+                    stopped &= values > obstacle - self.stopped * leeway
                 moved = np.abs(self.margin / sizes)[stopped != self.stopped].max(initial=0)
                 if sweep and moved < SETTLED * (1 if short else 1e-3):
                     break
