@@ -65,8 +65,12 @@ class Step:
             ahead = torch.cat([time, walls.pushed(x, self.pushes)], 1)
         return equation.wrapped(equation.confine(ahead))
 
-    def taken(self, h: Time, rng: Rng) -> Tensor:
+    def unmoved(self, h: Time, rng: Rng) -> Tensor:
         """`end`, with fresh noise and jumps."""
         noise = self.noise(h, rng)
         self.jump(h, rng)
-        return intervened(self.equation, self.end(h, noise, rng))[0]
+        return self.end(h, noise, rng)
+
+    def taken(self, h: Time, rng: Rng) -> Tensor:
+        """That, and then any switch or impulse."""
+        return intervened(self.equation, self.unmoved(h, rng))[0]

@@ -46,6 +46,12 @@ def residual(
     return q, torch.add(generator + equation.cost(z, a), q, alpha=-equation.discount)
 
 
+def residual_in_blocks(critic: Critic, z: Tensor, a: Tensor) -> Tensor:
+    """𝓛ᵃQ, (B,), for any number of points."""
+    size = block_size(critic)
+    return torch.cat([residual(critic, *pair)[1] for pair in zip(z.split(size), a.split(size), strict=True)])
+
+
 def jump_term(critic: Critic, z: Tensor, a: Tensor) -> Tensor | float:
     return critic.equation.jumps.term(critic, z, a) if critic.equation.jumps else 0.0
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.common.tensors import Rng, in_blocks
-from hjb_ac.networks.operator import block_size, residual, stopping
+from hjb_ac.networks.operator import block_size, residual_in_blocks, stopping
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify.gains import all_gains
 from hjb_ac.verify.moves import at_moves
@@ -207,18 +207,14 @@ def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: 
     """The residual at every point of the trail, and the dearer integrands at `searched` of them."""
     critic, (_, path, z, a, steps, discount) = trail.critic, trail.columns()
     time = steps * trail.stride
-    errors = in_blocks(
-        lambda part: residual(critic, *part.split([z.shape[1], a.shape[1]], 1))[1],
-        torch.cat([z, a], 1),
-        block_size(critic),
-    )
+    errors = residual_in_blocks(critic, z, a)
     lost = slack = torch.zeros_like(trail.capped)
     if critic.equation.stops:
         errors, going, lost, slack = _until_stopping(trail, errors)
         time, trail.going = time * going, going
     if critic.equation.interventions is not None and critic.own_error is None:  # on a grid, Q = 𝓜Q where moves pay
         changes = at_moves(actor, critic, z, a, (steps / discount).to(z.dtype), rng)
-        lost, slack = (lost.index_add(0, path, part * discount * trail.stride) for part in changes)
+        lost, slack = (torch.zeros_like(lost).index_add_(0, path, part * discount * trail.stride) for part in changes)
     if trail.left.any():  # the part of a long horizon that was followed stands for the rest
         covered = torch.zeros_like(trail.capped).index_add_(0, path, time)
         time = time * (1 + trail.left / covered).where(trail.capped > 0, 1).nan_to_num(1, 1)[path]

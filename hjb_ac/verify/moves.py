@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hjb_ac.common.tensors import Rng, in_blocks
 from hjb_ac.model.stepper import Step
-from hjb_ac.networks.operator import block_size, residual
+from hjb_ac.networks.operator import block_size, residual_in_blocks
 from hjb_ac.networks.pair import Actor, Critic
 
 POSTPONED = 12  # steps for which a move is held back: several times the delay that the networks are trained with
@@ -19,9 +19,7 @@ def _ahead(critic: Critic, z: Tensor, a: Tensor, h: Tensor, rng: Rng) -> tuple[T
     equation, step = critic.equation, Step(critic.equation, z, a)
     h = equation.step_from(z, h)
     step.steady(h, heun=False)
-    noise = step.noise(h, rng)
-    step.jump(h, rng)
-    z = step.end(h, noise, rng)
+    z = step.unmoved(h, rng)
     excess = in_blocks(lambda part: critic.continuation(part) - critic.move(part).value, z, block_size(critic))
     known = ~equation.ended(z, step.diffusion, 0.0) & critic.covers(z) & excess.isfinite()
     return z, h, excess.double().where(known, -torch.inf)
@@ -39,9 +37,9 @@ def at_moves(actor: Actor, critic: Critic, z: Tensor, a: Tensor, h: Tensor, rng:
     for _ in range(POSTPONED):
         if not len(rows):
             break
-        a, size = actor(z), block_size(critic)
-        error = torch.cat([residual(critic, *pair)[1] for pair in zip(z.split(size), a.split(size), strict=True)])
-        rate, (z, h, excess) = critic.equation.rate(z, a), _ahead(critic, z, a, h, rng)
+        a = actor(z)
+        error, rate = residual_in_blocks(critic, z, a), critic.equation.rate(z, a)
+        z, h, excess = _ahead(critic, z, a, h, rng)
         waited, discount = waited + discount * error * h, discount * (-rate * h).exp()
         best[rows] = best[rows].fmax(discount * excess - waited)
         rows, z, h, waited, discount = (part[excess.isfinite()] for part in (rows, z, h, waited, discount))
