@@ -107,8 +107,7 @@ def test_an_interval_for_a_reward_with_a_horizon():
 )
 def test_the_simulation_catches_what_a_faulty_residual_would_hide(monkeypatch, factor, failed):
     solution = fixed(Brownian(), 0.0, factor)
-    for module in ("networks.operator", "evaluation.dynkin"):
-        monkeypatch.setattr(f"hjb_ac.{module}.residual", lambda critic, z, a: (critic(z), 0 * z[:, 0]))
+    monkeypatch.setattr("hjb_ac.networks.operator.residual", lambda critic, z, a: (critic(z), 0 * z[:, 0]))
     assert [finding.name for finding in solution.check().findings if not finding.ok] == failed
 
 
