@@ -53,6 +53,7 @@ class Walk(NamedTuple):
     (N, B), and stays in the domain with the chance `stays` (N, B). If not, it ends at `exits` (N, B, d), after the
     share `lasts` (N, B) of that time. It is discounted at the `rates` (N, B). With exercise dates, there are `weights`
     (3, N, B) for its two ends and for all that follows. Reflecting walls give `pushes` (N, B, F).
+    Where it has `landed` (N, B), the next point is that of a switch or an impulse.
     """
 
     z: Tensor
@@ -65,6 +66,7 @@ class Walk(NamedTuple):
     lasts: Tensor
     exits: Tensor
     rates: Tensor
+    landed: Tensor
     weights: Tensor | None = None
     pushes: Tensor | None = None
 
@@ -158,17 +160,17 @@ def walk(
         pushes += [] if pushed is None else [pushed]
         stays, lasts = links[-1].passage(x, ahead[:, -d:])
         fresh = plan.fresh[j] if stopped is None else plan.fresh[j] | stopped(z) & (rng.uniform(len(x)) < LEAVING)
-        later = plan.later[j]
+        later, landed = plan.later[j], torch.zeros_like(fresh)
         if moving is not None and len(rows := (~fresh & (rng.uniform(len(x)) < LEAVING)).nonzero()[:, 0]):
             acts, move = moving(z[rows])
             fresh = fresh.index_put((rows,), acts)
-            later = later.index_put((rows[acts],), move.landing[acts, -d:])
-            later = later.where(~equation.has_left(later)[:, None], plan.later[j])
+            landed[rows] = acts & ~equation.has_left(move.landing)
+            later = later.index_put((rows,), move.landing[:, -d:]).where(landed[:, None], later)
         if moving is not None and equation.regimes:
             strays = ~fresh & (rng.uniform(len(x)) < STRAYING * (torch.arange(len(x), device=x.device) % 2))
             fresh, later = fresh | strays, torch.cat([x[:, :-1], later[:, -1:]], 1).where(strays[:, None], later)
         exits = torch.lerp(x, ahead[:, -d:].nan_to_num(0, 0, 0), lasts[:, None])
-        passages.append((fresh, h, stays, lasts, exits, torch.ones_like(h) * equation.rate(z, a)))
+        passages.append((fresh, h, stays, lasts, exits, torch.ones_like(h) * equation.rate(z, a), landed))
         whole.append(tame(ahead) & ~fresh & (stays > 0))
         x = ahead[:, -d:].where(whole[-1][:, None], later)
     columns = (torch.stack(column) for column in zip(*passages, strict=True))

@@ -15,6 +15,7 @@ from hjb_ac.model.controls.newton import hamiltonian_of
 from hjb_ac.model.criteria.along_paths import PathSampledEquation
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.model.sets import Searched
+from hjb_ac.model.terms.interventions import Rule
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.features.measure import first_chart
 from hjb_ac.solvers.features.points import across_domain
@@ -53,13 +54,14 @@ CROSSINGS, DOMAIN_DENSITY = 5.0, 48  # in a bounded domain, paths have the time 
 class Teacher(NamedTuple):
     """A policy, and its value and costate if those are known. It is good from the `starts` (B, d).
 
-    It may know where the process has `stopped`.
+    It may know where the process has `stopped`, or is `moving` by a switch or an impulse.
     """
 
     policy: Policy
     value_and_costate: Callable[[Tensor], tuple[Tensor, Tensor]] | None
     starts: Tensor
     stopped: Function | None = None
+    moving: Rule | None = None
 
 
 def _first_grid(equation: Equation, z: Tensor) -> tuple[Grid, Tensor]:
@@ -308,7 +310,7 @@ def explored(equation: Equation, teacher: Teacher, course: Course, tame: Functio
     if course.loud:
         plan = course.exploring(equation, teacher.starts, PATHS, rng := equation.rng(0, "tube"))
         course = replace(course, heat=1.0 * bool(equation.actions.dim))
-        paths = walk(course.heated(equation), teacher.policy, plan, tame, rng, stopped=teacher.stopped)
+        paths = walk(course.heated(equation), teacher.policy, plan, tame, rng, None, teacher.stopped, teacher.moving)
     return (course, paths._replace(z=paths.z[:, whole], a=paths.a[:, whole])) if whole.sum() > 4 else None
 
 

@@ -1,5 +1,7 @@
 """Stopping as a killing of the paths, at the rate 1/δ of the penalised equation in `terms.stopping`."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -8,22 +10,30 @@ from hjb_ac.solvers.neural.paths import Walk
 from hjb_ac.solvers.neural.residuals import Residuals
 
 
-def _rates(paths: Walk, error: Tensor, excess: Tensor, most: Tensor) -> Tensor:
-    """The rate `most` where going on along the path would cost more than ψ, and else 0. All are (N + 1, B).
+Sequel = Callable[[int, Tensor], Tensor]  # j and V − Q at the points j + 1, (B,) → the error of ψ at the points j
+
+
+def _rates(paths: Walk, error: Tensor, excess: Tensor, most: Tensor, sequel: Sequel | None) -> tuple[Tensor, Tensor]:
+    """The rate `most` where going on along the path would cost more than ψ, and else 0. Also the `excess` of Q over
+    ψ as the `sequel` corrects it. All are (N + 1, B).
 
     By the critic alone, a region that stops too soon would shrink by one delay a round. The paths may look ahead, as
-    the noise of their corrections vanishes with the residual `error`.
+    the noise of their corrections vanishes with the residual `error`. With a sequel they may only hold back, as what
+    they gain by foresight would add up over all the moves of a path.
     """
     rates, correction = [most[-1] * (excess[-1] > 0)], torch.zeros_like(error[0])
+    allowed, excess = (excess > 0) | (sequel is None), excess.clone()
     for j in reversed(range(len(paths.steps))):
+        if sequel is not None:
+            excess[j] -= sequel(j, correction)
         here = torch.stack([0 * most[j], most[j]])
         step = paths.steps[j], paths.whole[j], paths.stays[j], paths.lasts[j]
         rule = trapezoid(paths.rates[j], *step, here, rates[-1])
         ahead = rule.later * (error[j + 1] - rates[-1] * excess[j + 1]) + rule.carried * correction
         going, stopping = rule.own * (error[j] - here * excess[j]) + ahead
-        rates.append(most[j] * (stopping < going))
-        correction = going.minimum(stopping)
-    return torch.stack(rates[::-1])
+        rates.append(most[j] * (stops := (stopping < going) & allowed[j]))
+        correction = stopping.where(stops, going)
+    return torch.stack(rates[::-1]), excess
 
 
 def penalised(paths: Walk, found: Residuals, bound: Residuals, delay: Tensor) -> Residuals:
@@ -36,10 +46,13 @@ def penalised(paths: Walk, found: Residuals, bound: Residuals, delay: Tensor) ->
     return killed(paths, found, excess, rise, delay)
 
 
-def killed(paths: Walk, found: Residuals, excess: Tensor, rise: Tensor, delay: Tensor) -> Residuals:
+def killed(
+    paths: Walk, found: Residuals, excess: Tensor, rise: Tensor, delay: Tensor, sequel: Sequel | None = None
+) -> Residuals:
     """The residuals less κ times the `excess` (B,), whose gradient is `rise` (B, d), for a rate κ of 0 or 1/`delay`."""
-    parts = (part.nan_to_num(0, 0, 0).view(len(paths.z), -1) for part in (found.error, excess, 1 / delay))
-    killing = _rates(paths, *parts).flatten()
+    error, own, most = (part.nan_to_num(0, 0, 0).view(len(paths.z), -1) for part in (found.error, excess, 1 / delay))
+    killing, mended = (part.flatten() for part in _rates(paths, error, own, most, sequel))
+    excess = mended.where(excess.isfinite(), excess)
     return found._replace(
         error=found.error - killing * excess, slope=found.slope - killing[:, None] * rise, killing=killing
     )

@@ -85,7 +85,8 @@ def _evaluated(equation: Equation, state: State, points: int, rng: Rng, **how: A
     plan, paths = explore(equation, state, points, rng, **how)
     found = _residuals(equation, state, paths, rng)
     if equation.interventions and state.size:  # before its first fit, the critic is ḡ
-        found = with_moves(state.deciding(equation), paths, found, state.critic.delays(equation, paths.z.flatten(0, 1)))
+        delay = state.critic.delays(equation, paths.z.flatten(0, 1))
+        found = with_moves(state.deciding(equation), paths, found, delay, state.critic.frame.unit)
     if paths.weights is not None:  # what follows a date does not count before it, if the process stops there
         paths.weights[2] = (found.value < equation.stopping(paths.z.flatten(0, 1))).view(len(paths.z), -1)[1:]
     return plan, paths, found
