@@ -75,8 +75,12 @@ class Critic(_Scaled):
 
     def move(self, z: Tensor) -> Move:
         """The best switch or impulse."""
-        assert self.equation.interventions is not None
-        return self.equation.interventions.best(lambda z: self.continuation(z).where(self.covers(z), torch.inf), z)
+        assert (moves := self.equation.interventions) is not None
+        return moves.best(lambda z: self.continuation(z).where(self.covers(z), torch.inf), z, self.admits)
+
+    def admits(self, z: Tensor, landing: Tensor) -> Tensor:
+        """Whether Q is known well enough for an impulse to go from z to the `landing`, (B,)."""
+        return torch.ones_like(z[:, 0], dtype=torch.bool)
 
     def covers(self, z: Tensor) -> Tensor:
         """Whether training was meant to reach z, (B,). A critic of a tube around the paths knows nothing beyond."""

@@ -64,7 +64,7 @@ class IteratedCritic(Critic):
             if self.long_run or not equation.ergodic:
                 equation.forgetting = self.long_run.forgetting if self.long_run else 0.0
             if (moves := equation.interventions) is not None:
-                equation.decide = critic and moves.rule(self.continuation, self.covers)
+                equation.decide = critic and moves.rule(self.continuation, self.covers, self.admits)
 
     @property
     def long_run(self) -> Any:
@@ -82,6 +82,11 @@ class IteratedCritic(Critic):
         if not hasattr(self.expansion, "covers"):
             return super().covers(z)
         return self.expansion.covers(self.precise.wrapped(z.double()))
+
+    def admits(self, z: Tensor, landing: Tensor) -> Tensor:
+        if not hasattr(self.expansion, "admits"):
+            return super().admits(z, landing)
+        return self.expansion.admits(z.double(), landing.double())
 
     @property
     def own_error(self) -> float | None:

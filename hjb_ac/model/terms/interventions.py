@@ -1,7 +1,7 @@
 """Switches of regime and impulses, which move the state at once: V ≤ 𝓜V = min over moves of [cost + V(landing)]."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -38,6 +38,7 @@ class Move(NamedTuple):
         return Move(*(p.where(better.view(-1, *[1] * (p.ndim - 1)), q) for p, q in zip(self, other, strict=True)))
 
 
+Admits = Callable[[Tensor, Tensor], Tensor]  # z and a landing (B, D) → whether an impulse may go there (B,)
 Rule = Callable[[Tensor], tuple[Tensor, Move]]  # z (B, D) → whether to move (B,), and how
 
 
@@ -56,12 +57,13 @@ class Interventions:
         none = z.new_zeros(len(z), self.impulses.dim if self.impulses else 0)
         return Move(cost, cost, torch.cat([z[:, :-1], target[:, None].to(z.dtype)], 1), none)
 
-    def push(self, z: Tensor, impulse: Tensor) -> Move:
+    def push(self, z: Tensor, impulse: Tensor, admits: Admits | None = None) -> Move:
         """By the impulses (B, m), with the cost for its value. It is barred where the process may not be."""
         equation, arguments = self.equation, self.equation.arguments(z)
         landing = z + pad(equation.problem.impulse(*arguments, impulse), (equation.first_state, 0))
         cost, inside = equation.sign * equation.problem.impulse_cost(*arguments, impulse), equation.confine(landing)
         allowed = ((inside - landing).abs() <= 1e-6 * (landing.abs() + z.abs())).all(1)
+        allowed = allowed if admits is None else allowed & admits(z.detach(), inside.detach())
         return Move(cost.where(allowed, torch.inf), cost, equation.wrapped(inside), impulse)
 
     def _valued(self, worth: Function, move: Move) -> Move:
@@ -111,15 +113,15 @@ class Interventions:
         places = pad(places, (0, 0, 1, 0))
         return own.project(anchor + scale / 2 * places.sinh()), scale / 2 * places.cosh() * gap.clamp_max(0.5)
 
-    def _best_impulse(self, worth: Function, z: Tensor) -> Tensor:
+    def _best_impulse(self, worth: Function, z: Tensor, push: Callable[[Tensor, Tensor], Move]) -> Tensor:
         """The best of the candidates, and then the vertices of parabolas along each axis: (B, m)."""
         own, (nodes, steps), rows = self.impulses, self.candidates, torch.arange(len(z), device=z.device)
         assert own is not None
-        lowest, index = self._values(worth, z, self.push, nodes[:, None].expand(-1, len(z), -1)).min(0)
+        lowest, index = self._values(worth, z, push, nodes[:, None].expand(-1, len(z), -1)).min(0)
         best, step, axes = nodes[index], steps[index], torch.eye(own.dim, dtype=z.dtype, device=z.device)[:, None]
         for _ in range(0 if own.discrete else ZOOMS[own.dim > 1]):
             trials = own.project((best + torch.cat([axes, -axes]) * step).flatten(0, 1)).view(2 * own.dim, *best.shape)
-            values = self._values(worth, z, self.push, trials)
+            values = self._values(worth, z, push, trials)
             (rise, fall), (ahead, behind) = (
                 (values - lowest).chunk(2),
                 ((trials - best) * axes.repeat(2, 1, 1)).sum(2).chunk(2),
@@ -129,11 +131,11 @@ class Interventions:
                 ((ahead - rise / ahead / bend) / 2).where(bend > 0, 0).nan_to_num(0, 0, 0).T.clamp(-2 * step, 2 * step)
             )
             vertex = own.project(best + vertex)[None]
-            lowest, index = torch.cat([lowest[None], self._values(worth, z, self.push, vertex), values]).min(0)
+            lowest, index = torch.cat([lowest[None], self._values(worth, z, push, vertex), values]).min(0)
             best, step = torch.cat([best[None], vertex, trials])[index, rows], step / NARROWING[own.dim > 1]
         return best
 
-    def best(self, worth: Function, z: Tensor) -> Move:
+    def best(self, worth: Function, z: Tensor, admits: Admits | None = None) -> Move:
         """For the `worth` of a landing, which is infinite where it is not known. Autograd holds the choice fixed."""
         moves, count = [], self.equation.regimes
         if self.switches:
@@ -143,9 +145,10 @@ class Interventions:
                     others = others.gather(0, self._values(worth, z.detach(), self.switch, others).argmin(0)[None])
             moves.append(self._valued(worth, self.switch(z, others[0])))
         if self.impulses is not None:
+            push = partial(self.push, admits=admits)
             with torch.no_grad():
-                impulse = self._best_impulse(worth, z.detach())
-            moves.append(self._valued(worth, self.push(z, impulse)))
+                impulse = self._best_impulse(worth, z.detach(), push)
+            moves.append(self._valued(worth, push(z, impulse)))
         return moves[0].or_else(moves[0].value <= moves[-1].value, moves[-1]) if len(moves) > 1 else moves[0]
 
     def taking(self, z: Tensor, chosen: dict[str, Tensor]) -> tuple[Tensor, Move]:
@@ -158,11 +161,11 @@ class Interventions:
         (first, one), (last, other) = ((acts & move.value.isfinite(), move) for acts, move in (found[0], found[-1]))
         return first | last, one.or_else(first, other)
 
-    def rule(self, critic: Function, covers: Function) -> Rule:
+    def rule(self, critic: Function, covers: Function, admits: Admits | None = None) -> Rule:
         """Move where that does better than the `critic`, to a place that it `covers`."""
 
         def decide(z: Tensor) -> tuple[Tensor, Move]:
-            move = self.best(lambda landing: critic(landing).where(covers(landing), torch.inf), z)
+            move = self.best(lambda landing: critic(landing).where(covers(landing), torch.inf), z, admits)
             here = critic(z)
             return move.value < here + TIE * here.abs(), move
 

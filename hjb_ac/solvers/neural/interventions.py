@@ -1,4 +1,4 @@
-"""Switches and impulses as stopping at the cost 𝓜Q: the critic solves 𝓛Q − (Q − 𝓜Q)⁺/δ = 0 for a short delay δ."""
+"""Switches and impulses as stopping at the cost 𝓜Q: see `terms.stopping`, with ψ = 𝓜Q."""
 
 import torch
 from torch import Tensor
@@ -8,8 +8,8 @@ from hjb_ac.calculus.autodiff import derivative
 from hjb_ac.common.tensors import in_blocks
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.neural.paths import Walk
-from hjb_ac.solvers.neural.residuals import Residuals
-from hjb_ac.solvers.neural.stopping import Sequel, killed
+from hjb_ac.solvers.neural.residuals import Generator, Residuals
+from hjb_ac.solvers.neural.stopping import Sequel, penalised
 
 
 NEIGHBOURS = 8  # paths that have just landed, whose corrections stand for that of a landing near them
@@ -34,9 +34,11 @@ def _sequel(equation: Equation, paths: Walk, landings: Tensor, unit: Tensor) -> 
     return sequel
 
 
-def with_moves(equation: Equation, paths: Walk, found: Residuals, delay: Tensor, unit: Tensor) -> Residuals:
+def with_moves(
+    generator: Generator, paths: Walk, found: Residuals, delay: Tensor, actions: Tensor | None = None
+) -> Residuals:
     """The residuals at the points of the paths, less the term of the moves that the equation's rule finds."""
-    d = equation.state_dim
+    equation, z, d = generator.equation, paths.z.flatten(0, 1), len(generator.unit)
 
     def bound(z: Tensor) -> Tensor:
         with torch.enable_grad():
@@ -44,8 +46,13 @@ def with_moves(equation: Equation, paths: Walk, found: Residuals, delay: Tensor,
             slope = derivative(move.value.nan_to_num(0, 0, 0), z, graph=False)
         return torch.cat([move.value[:, None], slope[:, -d:].nan_to_num(0, 0, 0), move.landing[:, -d:]], 1).detach()
 
-    value, slope, landings = in_blocks(bound, paths.z.flatten(0, 1), 4096).split([1, d, d], 1)
-    sequel = _sequel(equation, paths, landings.unflatten(0, (len(paths.z), -1)), unit)
-    is_open = value[:, 0].isfinite()
-    excess = (found.value - value[:, 0]).where(is_open, 0)
-    return killed(paths, found, excess, found.costate - slope, delay.where(is_open, torch.inf), sequel)
+    value, slope, landings = in_blocks(bound, z, 4096).split([1, d, d], 1)
+    is_open = value[:, 0].isfinite()  # where no move is, an excess of 0 keeps the paths going
+    value, waiting, rise = value[:, 0].where(is_open, found.value), torch.zeros_like(delay), torch.zeros_like(slope)
+    excess = found.value - value
+    near = is_open & (excess > -excess[excess > 0].nanmedian())  # elsewhere μ is not needed
+    if near.any() and not equation.interventions.impulses:  # the search for one is too rough for second differences
+        own = generator(lambda z: equation.decide(z)[1].value, z[near], None if actions is None else actions[near])
+        waiting[near], rise[near] = own.error.nan_to_num(0, 0, 0), own.slope.nan_to_num(0, 0, 0)
+    sequel = _sequel(equation, paths, landings.unflatten(0, (len(paths.z), -1)), generator.unit)
+    return penalised(paths, found, Residuals(value, slope, waiting, rise, found.killing), delay, sequel)

@@ -21,6 +21,7 @@ from hjb_ac.solvers.features.expansion.coordinates import SOONEST
 from hjb_ac.solvers.features.expansion.mollifier import Mollifier
 from hjb_ac.solvers.features.measure import ridge
 from hjb_ac.solvers.long_run import LongRun
+from hjb_ac.solvers.neural.bulk import Bulk, bulk_of
 from hjb_ac.solvers.neural.dates import Exercise, phase, root
 from hjb_ac.solvers.neural.layers import Layers
 from hjb_ac.solvers.neural.stepping import GRADING
@@ -283,6 +284,7 @@ class NeuralCritic:
     exercise: Exercise | None = None
     hints: Tensor | None = None  # (2, n): the centre and the spread of further inputs, which tell how near kinks are
     long_run: LongRun | None = None
+    bulk: Bulk | None = None
 
     def delays(self, equation: Equation, z: Tensor) -> Tensor:
         """δ of the stopping term, (B,). It vanishes at the horizon."""
@@ -311,13 +313,20 @@ class NeuralCritic:
             return torch.ones_like(z[:, 0], dtype=torch.bool)
         return self.frame.sizes(z) <= share * self.reach[self.frame.cells(z, len(self.reach))]
 
+    def admits(self, z: Tensor, landing: Tensor) -> Tensor:
+        """Whether an impulse may go from z to the `landing`, (B,)."""
+        if self.bulk is None:
+            return torch.ones_like(z[:, 0], dtype=torch.bool)
+        return self.bulk.admits(self.frame(z)[0], self.frame(landing)[0])
+
     def covering(self, equation: Equation, z: Tensor) -> "NeuralCritic":
         """With the `reach` of the training points z (B, D), and half as much again. They fill a bounded domain."""
         if not equation.path_sampled:
             return self
         sizes, cells = self.frame.sizes(z), self.frame.cells(z, count := len(self.frame.center))
         reach = sizes.new_zeros(count).scatter_reduce(0, cells, sizes, "amax")
-        return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()))
+        bulk = bulk_of(self.frame(z)[0]) if equation.interventions and equation.interventions.impulses else None
+        return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()), bulk=bulk)
 
     def _continuous(self, equation: Equation, z: Tensor) -> Parts:
         """Those of Q, or with exercise dates of C."""

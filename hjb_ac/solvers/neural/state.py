@@ -53,7 +53,10 @@ class State:
         """With the critic's rule for switches and impulses."""
         if equation.interventions is None:
             return equation
-        return equation.deciding(equation.interventions.rule(partial(self.critic.at, equation), self.critic.covers))
+        critic = self.critic
+        return equation.deciding(
+            equation.interventions.rule(partial(critic.at, equation), critic.covers, critic.admits)
+        )
 
     def slopes(self, equation: Equation) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         """z (B, D) → Q (B,) and its gradient in the states (B, d)."""

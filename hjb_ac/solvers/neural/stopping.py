@@ -36,20 +36,15 @@ def _rates(paths: Walk, error: Tensor, excess: Tensor, most: Tensor, sequel: Seq
     return torch.stack(rates[::-1]), excess
 
 
-def penalised(paths: Walk, found: Residuals, bound: Residuals, delay: Tensor) -> Residuals:
-    """The residuals of Q at the points of the paths, less κ(Q − ψ + δμ/2) for the rate κ at which those stop.
+def penalised(
+    paths: Walk, found: Residuals, bound: Residuals, delay: Tensor, sequel: Sequel | None = None
+) -> Residuals:
+    """The residuals of Q at the points of the paths, less κ(Q − ψ + δμ/2) for a rate κ of 0 or 1/δ.
 
     `bound` has the residuals of ψ, and δ is the `delay` (B,).
     """
     excess = found.value - bound.value + delay * bound.error.relu() / 2
     rise = found.costate - bound.costate + (delay * (bound.error > 0) / 2)[:, None] * bound.slope
-    return killed(paths, found, excess, rise, delay)
-
-
-def killed(
-    paths: Walk, found: Residuals, excess: Tensor, rise: Tensor, delay: Tensor, sequel: Sequel | None = None
-) -> Residuals:
-    """The residuals less κ times the `excess` (B,), whose gradient is `rise` (B, d), for a rate κ of 0 or 1/`delay`."""
     error, own, most = (part.nan_to_num(0, 0, 0).view(len(paths.z), -1) for part in (found.error, excess, 1 / delay))
     killing, mended = (part.flatten() for part in _rates(paths, error, own, most, sequel))
     excess = mended.where(excess.isfinite(), excess)

@@ -84,9 +84,6 @@ def explore(
 def _evaluated(equation: Equation, state: State, points: int, rng: Rng, **how: Any) -> tuple[Plan, Walk, Residuals]:
     plan, paths = explore(equation, state, points, rng, **how)
     found = _residuals(equation, state, paths, rng)
-    if equation.interventions and state.size:  # before its first fit, the critic is ḡ
-        delay = state.critic.delays(equation, paths.z.flatten(0, 1))
-        found = with_moves(state.deciding(equation), paths, found, delay, state.critic.frame.unit)
     if paths.weights is not None:  # what follows a date does not count before it, if the process stops there
         paths.weights[2] = (found.value < equation.stopping(paths.z.flatten(0, 1))).view(len(paths.z), -1)[1:]
     return plan, paths, found
@@ -120,7 +117,10 @@ def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Resid
     elif (layers := state.course.layers) is not None:
         generator = replace(generator, step=PROBE * min(1.0, 5 * float((layers.widths / layers.middle).min())))
     a = paths.a.flatten(0, 1) if state.greedy else None
-    found = generator.frugal(critic, z[rng.integers(len(z), 128)])(critic, z, a)
+    found = (frugal := generator.frugal(critic, z[rng.integers(len(z), 128)]))(critic, z, a)
+    if equation.interventions and state.size:  # before its first fit, the critic is ḡ
+        deciding = replace(frugal, equation=state.deciding(equation))
+        return with_moves(deciding, paths, found, state.critic.delays(equation, z), a)
     if not equation.stops_anytime:
         return found
     return penalised(paths, found, generator(equation.stopping, z, a), state.critic.delays(equation, z))

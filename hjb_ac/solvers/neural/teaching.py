@@ -114,5 +114,7 @@ def taught(
         state.critic = replace(state.critic, scale=max(state.critic.scale, scale))
     rates = falling(CRITIC_RATE, sizes.steps)
     state.critic = fit_critic(equation, state.critic, descents[0], samples, rates, sizes.batch, rng)
+    if equation.interventions:
+        state.critic = state.critic.covering(equation, samples.z)
     state.costs = state.opening = state.raced(equation, actor)
     return state, descents
