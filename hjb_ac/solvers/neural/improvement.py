@@ -46,8 +46,12 @@ def corrected(equation: Equation, state: State, z: Tensor, a: Tensor) -> Tensor:
 
 
 def _cornered(equation: Equation, state: State) -> bool:
-    """Whether no actor can follow the best action: it jumps, or has no bound where a boundary meets the horizon."""
-    return equation.actions.discrete or equation.timed and equation.exit is not None and state.round >= UNSURE
+    """Whether no actor can follow the best action: it jumps, or has no bound where a boundary meets the horizon.
+
+    Within a bounded set, an actor that lags is taken for a sign of jumps.
+    """
+    jumps = equation.actions.discrete or state.lagging and equation.actions.bounded
+    return jumps or equation.timed and equation.exit is not None and state.round >= UNSURE
 
 
 def improve(

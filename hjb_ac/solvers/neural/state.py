@@ -42,6 +42,7 @@ class State:
     spare: int = 0
     roughness: float = 0.0  # the last correction of the costates, as a share of them
     aim: float = 0.0  # that of an earlier answer which this one began from
+    lagging: bool = False  # whether the actor has been seen to lose much of the residual to the critic's best actions
 
     def tame(self, z: Tensor) -> Tensor:
         return self.critic.frame.sizes(z) < TAME

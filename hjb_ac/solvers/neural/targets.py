@@ -16,7 +16,7 @@ from hjb_ac.solvers.long_run import LongRun
 from hjb_ac.solvers.neural.conditions import on_walls
 from hjb_ac.solvers.neural.course import GROUPS
 from hjb_ac.solvers.neural.evaluation import MODEST, corrections, quadrature
-from hjb_ac.solvers.neural.improvement import corrected, hamiltonians
+from hjb_ac.solvers.neural.improvement import UNSURE, corrected, hamiltonians
 from hjb_ac.solvers.neural.interventions import with_moves
 from hjb_ac.solvers.neural.paths import Plan, Walk, walk
 from hjb_ac.solvers.neural.regression import Balance, Samples
@@ -37,6 +37,7 @@ RIDGE_BALANCE = 0.4  # the least weight of the balance there, as it must stand i
 SINGULAR_BALANCE = 3.0  # its weight where the residual is singular: integrals along paths are then mostly noise
 NARROWEST = 0.1  # of the usual probes, where the residual is singular: they must fit into the kinks and the layers
 CENTRAL = 2.5  # one start in so many is drawn towards their mean
+LAG = 0.5  # of the residual: if the actor loses more, its costates are too far from those of the best actions
 NEGLIGIBLE = 1e-3  # of a weight
 
 
@@ -198,6 +199,7 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
         state.round and equation.actions.dim and not state.greedy
     ):  # the answer follows the critic, so it saves what the actor cannot express
         savings = _savings(equation, state, z, seen)
+        state.lagging |= loud and state.round >= UNSURE and bool(savings.abs().mean() > LAG * rates.abs().nanmean())
         value, rates = value - rule.to_come(savings.view_as(value)), rates - savings.view_as(value)
         found = found._replace(error=found.error - loud * savings)
     if state.round % 8 == 0 and equation.path_sampled:
