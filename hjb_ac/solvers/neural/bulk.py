@@ -8,27 +8,34 @@ from torch import Tensor
 from hjb_ac.solvers.parts import stored
 
 KEPT = 256  # training points: the furthest of so few still has many of the others around it
-BEYOND = 1.25  # times the furthest of those, so that landings can work their way out from round to round
+MOST = 0.9  # the share of the points within the usual radius
+BEYOND = 1.25  # times their extent, so that landings can work their way out from round to round
 THINNEST = 1e-4  # in the frame's units: the variance that is added in every direction
 
 
 @stored
 @dataclass(frozen=True)
 class Bulk:
-    """Some `points` (n, d) less their `center` (d,), and the `precision` (d, d) of all, in the frame's y."""
+    """Points y have u = (y − center)·whitening, of unit covariance. These are some of those `points` (n, d)."""
 
     center: Tensor
-    precision: Tensor
+    whitening: Tensor
     points: Tensor
+    radius: float
 
     def admits(self, origin: Tensor, landing: Tensor) -> Tensor:
-        """Whether each landing (B, d) is not much further than the points, in the direction of its move: (B,)."""
-        direction = (landing - origin) @ self.precision
-        return ((landing - self.center) * direction).sum(1) <= BEYOND * (direction @ self.points.T).amax(1)
+        """Whether each landing (B, d) lies among the points, or at least no further out than its origin: (B,).
+
+        In many states the radius hardly feels a move along one line, so the extent along that line counts too.
+        """
+        origin, landing = ((y - self.center) @ self.whitening for y in (origin, landing))
+        move, most = landing - origin, origin.norm(dim=1).clamp_min(BEYOND * self.radius)
+        return ((landing * move).sum(1) <= BEYOND * (move @ self.points.T).amax(1)) & (landing.norm(dim=1) <= most)
 
 
 def bulk_of(y: Tensor) -> Bulk:
     offsets = y - (center := y.mean(0))
     covariance = offsets.T @ offsets / len(y) + THINNEST * torch.ones_like(center).diag()
-    rows = torch.linspace(0, len(y) - 1, KEPT, device=y.device).long()
-    return Bulk(center, torch.linalg.inv_ex(covariance)[0], offsets[rows])
+    whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance)[0])[0].T
+    points = offsets[torch.linspace(0, len(y) - 1, KEPT, device=y.device).long()] @ whitening
+    return Bulk(center, whitening, points, float(points.norm(dim=1).quantile(MOST)))

@@ -1,5 +1,6 @@
 """Where training looks: a tube around the policy's paths, and the race that policies run in it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -32,7 +33,7 @@ class Course:
     That noise is tempered by `calm` (N, d) where the value bends sharply. `jacobians` is as in `Plan`.
     The problem's own noise is `loud` if its value is far from that of the same problem without noise. It is then
     raised at first, while the `heat` falls from 1 to 0. `ridged`, from 0 to 1, is how sharply its paths part.
-    A boundary that ends the process has `layers`.
+    A boundary that ends the process has `layers`. The `cycle` is the usual time between switches or impulses.
     """
 
     grid: Grid
@@ -43,6 +44,7 @@ class Course:
     heat: float = 0.0
     ridged: float = 0.0
     layers: Layers | None = None
+    cycle: float = math.inf
 
     @property
     def tolerance(self) -> float:

@@ -31,9 +31,10 @@ class Quadrature(NamedTuple):
     carried: Tensor
     cut: Tensor
 
-    def to_come(self, rates: Tensor) -> Tensor:
-        """The integral of the `rates` (N + 1, B) from each point to the end of its path: (N + 1, B)."""
-        return self.summed(self.own * rates[:-1] + self.later * rates[1:], torch.zeros_like(rates[0]))
+    def to_come(self, rates: Tensor, onward: Tensor | None = None) -> Tensor:
+        """The integral of the `rates` (N + 1, B) from each point to the end of its path, and what is `onward` (N,)."""
+        terms = self.own * rates[:-1] + self.later * rates[1:]
+        return self.summed(terms if onward is None else terms + self.cut * onward[:, None], torch.zeros_like(rates[0]))
 
     def summed(self, terms: Tensor, last: Tensor) -> Tensor:
         """(N + 1, B), from what each step (N, B) adds, and what follows the last (B,)."""
@@ -120,7 +121,7 @@ def corrections(
         lasting = damped(torch.cat([halves, halves[-1:]]).flatten(0, 1), drift.flatten(0, 1)).view_as(slope)
         error = error + ((lasting - drift) * found.costate.view_as(slope)).sum(2).nan_to_num(0, 0, 0)
     rule = quadrature(equation, paths, killing)
-    values, midway = rule.to_come(error), _midway(paths)
+    values, midway = rule.to_come(error, paths.onward), _midway(paths)
     values = values if walls is None else values + rule.summed(midway * walls.total, torch.zeros_like(values[0]))
     costates, modest = [torch.zeros_like(slope[0])], MODEST * (found.costate.view_as(slope) * unit).norm(dim=2)
     for j in reversed(range(len(steps))):

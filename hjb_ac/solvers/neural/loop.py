@@ -184,8 +184,8 @@ class ActorCritic:
         equation, old = self.equation, self.state
         starts = equation.starts(PATHS, self.rng)[:, -equation.state_dim :]
         teacher = Teacher(partial(old.champion, equation), None, starts, old.stopped(equation))
-        if equation.interventions:  # the rule for moves lives in the critic, so that must be handed on too
-            teacher = teacher._replace(value_and_costate=old.slopes(equation), moving=old.deciding(equation).decide)
+        if equation.interventions:
+            teacher = teacher.judging(equation, partial(old.critic.at, equation), old.deciding(equation).decide)
         if (begun := taught(equation, teacher, old.course, old.tame, old.policy, self.sizes, self.rng)) is not None:
             state, self.descents = begun
             self.state = replace(

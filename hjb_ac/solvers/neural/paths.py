@@ -53,7 +53,8 @@ class Walk(NamedTuple):
     (N, B), and stays in the domain with the chance `stays` (N, B). If not, it ends at `exits` (N, B, d), after the
     share `lasts` (N, B) of that time. It is discounted at the `rates` (N, B). With exercise dates, there are `weights`
     (3, N, B) for its two ends and for all that follows. Reflecting walls give `pushes` (N, B, F).
-    Where it has `landed` (N, B), the next point is that of a switch or an impulse.
+    Where it has `landed` (N, B), the next point is that of a switch or an impulse. A path that a step cuts short is
+    paid the critic, plus any correction that is `onward` (N,).
     """
 
     z: Tensor
@@ -69,6 +70,7 @@ class Walk(NamedTuple):
     landed: Tensor
     weights: Tensor | None = None
     pushes: Tensor | None = None
+    onward: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.calculus.autodiff import Function
+from hjb_ac.calculus.autodiff import Function, value_and_gradient
 from hjb_ac.common.tensors import Rng, robust_spread
 from hjb_ac.model.controls.newton import hamiltonian_of
 from hjb_ac.model.criteria.along_paths import PathSampledEquation
@@ -25,6 +25,7 @@ from hjb_ac.solvers.neural.dates import edges_of
 from hjb_ac.solvers.neural.evaluation import cost_of
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.layers import layers_of
+from hjb_ac.solvers.neural.myopic import myopic, rule_of
 from hjb_ac.solvers.neural.networks import SHARP, Frame, smoothed, splines
 from hjb_ac.solvers.neural.paths import Walk, walk
 from hjb_ac.solvers.neural.residuals import Generator
@@ -43,6 +44,10 @@ LOST = 15.0  # a path whose cost lies so many interquartile ranges above the oth
 DENSITIES = (32, 40, 160)  # of the time grid: in the search, and afterwards at least and at most
 QUIET_DENSITY, NOISY_DENSITY = 20, 10  # at least, in training: more paths tell more than more points of each
 ENDING_DENSITY = 24  # where a path may end between two steps, or a date may part them
+CYCLES, STEPS_A_CYCLE = (
+    4,
+    10,
+)  # with no horizon, paths last for so many switches or impulses; the steps from one to the next
 STEPS_A_KNOT = 3.5  # with fewer, the quadrature of the critic's own errors makes them grow
 NEARER = 8.0  # the last steps are graded so much finer than the critic, as their errors of quadrature reach all times
 ARC = 0.7  # of its radius: the longest unit of a periodic state, as that is the spread of a sine
@@ -62,6 +67,15 @@ class Teacher(NamedTuple):
     starts: Tensor
     stopped: Function | None = None
     moving: Rule | None = None
+
+    def judging(self, equation: Equation, worth: Function, rule: Rule | None) -> "Teacher":
+        """A `rule` for moves lives in a value, so the first critic must be that `worth`."""
+
+        def value_and_costate(z: Tensor) -> tuple[Tensor, Tensor]:
+            value, slope = value_and_gradient(worth, z)
+            return value, equation.states(slope)
+
+        return self._replace(value_and_costate=value_and_costate, moving=rule)
 
 
 def _first_grid(equation: Equation, z: Tensor) -> tuple[Grid, Tensor]:
@@ -182,8 +196,13 @@ def first_teacher(
     states = routes.x if routes is not None and found else x[None]
     lasting = float(shooting.times[-1]) if found else grid.span
     layers, noise = None, _noise(equation, z, lasting)
+    worth, cycle = myopic(equation, z, grid.span) if equation.interventions else (None, math.inf)
+    if not equation.timed and CYCLES * cycle < grid.span:
+        grid, lasting = grid.until(CYCLES * cycle), CYCLES * cycle
+        noise = _noise(equation, z, lasting)
     if equation.parts and not found:  # no other method has shown where paths go
-        seen = visits(equation, equation.at_rest, 8 * PATHS, dt=grid.span / 100, steps=100, rng=rng, adaptive=True)
+        ruled = equation if worth is None else equation.deciding(rule_of(equation, worth))
+        seen = visits(ruled, equation.at_rest, 8 * PATHS, dt=grid.span / 100, steps=100, rng=rng, adaptive=True)
         seen = seen if len(seen) > PATHS else z
         states = seen[None, :, -d:]
         if equation.exit is not None:
@@ -243,8 +262,10 @@ def first_teacher(
     if quiet:
         return best, course.on(replace(grid, density=density)), tame
     calm = (1 - noise / (QUIET * travel)).nan_to_num(1).clamp(0, 1).expand(steps, -1)
-    course = _coarse(equation, best, replace(course, calm=calm, loud=True), tame)
-    return best._replace(value_and_costate=None), course, tame
+    course = _coarse(equation, best, replace(course, calm=calm, loud=True, cycle=cycle), tame)
+    if worth is None:
+        return best._replace(value_and_costate=None), course, tame
+    return best.judging(equation, worth, rule_of(equation, worth)), course, tame
 
 
 def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> Course:
@@ -259,7 +280,7 @@ def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function
     if free > course.grid.density:  # louder noise takes paths to where such a drift is stiffer still, and they blow up
         density = 2 * course.grid.density
     if (equation.ends_early or equation.walls or equation.interventions) and equation.parts:
-        density = max(density, ENDING_DENSITY)
+        density = max(density, ENDING_DENSITY, min(DENSITIES[2], STEPS_A_CYCLE * course.grid.span / course.cycle))
     return course.on(replace(course.grid, density=density))
 
 

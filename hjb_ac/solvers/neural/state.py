@@ -1,13 +1,12 @@
 """What the neural actor-critic carries from one round to the next."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 from torch import Tensor
 
-from hjb_ac.calculus.autodiff import Function, value_and_gradient
+from hjb_ac.calculus.autodiff import Function
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.neural.course import Course
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic
@@ -58,15 +57,6 @@ class State:
         return equation.deciding(
             equation.interventions.rule(partial(critic.at, equation), critic.covers, critic.admits)
         )
-
-    def slopes(self, equation: Equation) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """z (B, D) → Q (B,) and its gradient in the states (B, d)."""
-
-        def found(z: Tensor) -> tuple[Tensor, Tensor]:
-            value, slope = value_and_gradient(partial(self.critic.at, equation), z)
-            return value, equation.states(slope)
-
-        return found
 
     def actor(self, equation: Equation) -> Policy:
         return partial(self.policy.actor, equation)

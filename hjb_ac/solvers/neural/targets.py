@@ -84,7 +84,7 @@ def explore(
 
 def _evaluated(equation: Equation, state: State, points: int, rng: Rng, **how: Any) -> tuple[Plan, Walk, Residuals]:
     plan, paths = explore(equation, state, points, rng, **how)
-    found = _residuals(equation, state, paths, rng)
+    paths, found = _residuals(equation, state, paths, rng)
     if paths.weights is not None:  # what follows a date does not count before it, if the process stops there
         paths.weights[2] = (found.value < equation.stopping(paths.z.flatten(0, 1))).view(len(paths.z), -1)[1:]
     return plan, paths, found
@@ -110,7 +110,7 @@ def _savings(equation: Equation, state: State, z: Tensor, seen: Tensor) -> Tenso
     return rates if equation.game else rates * (rates.mean() > 0)
 
 
-def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Residuals:
+def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> tuple[Walk, Residuals]:
     z, critic = paths.z.flatten(0, 1), partial(state.critic.at, equation)
     generator = Generator(equation, state.actor(equation), state.critic.frame.unit, rng)
     if is_singular(equation):
@@ -121,9 +121,10 @@ def _residuals(equation: Equation, state: State, paths: Walk, rng: Rng) -> Resid
     found = (frugal := generator.frugal(critic, z[rng.integers(len(z), 128)]))(critic, z, a)
     if equation.interventions and state.size:  # before its first fit, the critic is ḡ
         deciding = replace(frugal, equation=state.deciding(equation))
-        return with_moves(deciding, paths, found, state.critic.delays(equation, z), a)
+        paths, found, level = with_moves(deciding, paths, found, state.critic.delays(equation, z), a)
+        state.critic = replace(state.critic, level=state.critic.level + level)
     if not equation.stops_anytime:
-        return found
+        return paths, found
     return penalised(paths, found, generator(equation.stopping, z, a), state.critic.delays(equation, z))
 
 

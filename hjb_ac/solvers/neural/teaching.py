@@ -18,7 +18,7 @@ from hjb_ac.solvers.neural.improvement import ACTOR_RATE
 from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes
-from hjb_ac.solvers.neural.start import PATHS, Teacher, explored, frame_of
+from hjb_ac.solvers.neural.start import CYCLES, PATHS, Teacher, explored, frame_of
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.targets import NEGLIGIBLE, credible, targets_of
 
@@ -83,7 +83,7 @@ def taught(
         few = slice(None, None, 1 + len(z) // PATHS)
         critic = replace(critic, delay=delay_of(equation, z[few], a[few], course.grid.span))
     if equation.interventions:
-        critic = replace(critic, delay=sizes.delay * course.grid.span)
+        critic = replace(critic, delay=sizes.delay * min(course.grid.span, CYCLES * course.cycle))
     descents = Descent(critic.network), Descent(actor.network)
 
     if k:
