@@ -110,6 +110,8 @@ class Interventions:
         else:
             levels = torch.quasirandom.SobolEngine(own.dim, True, 0).draw(SCATTERED, dtype=z.dtype).to(z.device)
         places, gap = torch.lerp(first, last, levels), (last - first) / len(levels) ** (1 / own.dim) / 2
+        if own.dim > 1:  # or nearly every one would be huge along some axis
+            places = places * torch.linspace(0, 1, len(places) + 1, dtype=z.dtype, device=z.device)[1:, None]
         places = pad(places, (0, 0, 1, 0))
         return own.project(anchor + scale / 2 * places.sinh()), scale / 2 * places.cosh() * gap.clamp_max(0.5)
 
@@ -121,6 +123,8 @@ class Interventions:
         best, step, axes = nodes[index], steps[index], torch.eye(own.dim, dtype=z.dtype, device=z.device)[:, None]
         for _ in range(0 if own.discrete else ZOOMS[own.dim > 1]):
             trials = own.project((best + torch.cat([axes, -axes]) * step).flatten(0, 1)).view(2 * own.dim, *best.shape)
+            if own.dim > 1:  # on a bound, both trials lie on the open side
+                trials = trials.where((trials != best).any(2, keepdim=True), (best + trials.roll(own.dim, 0)) / 2)
             values = self._values(worth, z, push, trials)
             (rise, fall), (ahead, behind) = (
                 (values - lowest).chunk(2),
@@ -132,7 +136,9 @@ class Interventions:
             )
             vertex = own.project(best + vertex)[None]
             lowest, index = torch.cat([lowest[None], self._values(worth, z, push, vertex), values]).min(0)
-            best, step = torch.cat([best[None], vertex, trials])[index, rows], step / NARROWING[own.dim > 1]
+            before, best = best, torch.cat([best[None], vertex, trials])[index, rows]
+            travels = ((best - before).abs() > 0.9 * step).any(1, keepdim=True) & (own.dim > 1)
+            step = step.where(travels, step / NARROWING[own.dim > 1])
         return best
 
     def best(self, worth: Function, z: Tensor, admits: Admits | None = None) -> Move:
