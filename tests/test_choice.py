@@ -108,7 +108,6 @@ APART["leland"] = pytest.mark.xfail(strict=True, reason="the features stall, and
 ROUGH = {
     "aircraft": "the kinks of a game with no noise are resolved only roughly",
     "pursuit": "the kinks of a game with no noise are resolved only roughly",
-    "exchange_rate": "late rounds send impulses to a dip of the network, far from most points",
     "market_making": "the networks diverge when regimes change hundreds of times",
 }
 APART |= {name: pytest.mark.xfail(strict=True, raises=AssertionError, reason=why) for name, why in ROUGH.items()}

@@ -9,8 +9,10 @@ import torch
 from helpers import ANSWER_ONLY, NEURAL, example, variant
 from scipy.optimize import fsolve
 from small import Walk, around
+from torch.distributions import Uniform
 
 import hjb_ac as hjb
+from hjb_ac.solvers.neural.bulk import bulk_of
 
 Inventory = example("inventory", "Inventory")
 
@@ -121,6 +123,58 @@ def test_the_networks_switch_too():
     solution = hjb.solve(Tariffs(), NEURAL, *ANSWER_ONLY, effort=0.05)
     assert float(solution.value(0.0, [0.0], regime=1)) == pytest.approx(2.3, rel=0.05)
     assert solution.switch(0.0, [0.0], regime=1) == 2 and solution.switch(0.0, [0.0], regime=2) == 2
+
+
+class Warehouse(Inventory):
+    """Four products that one truck brings."""
+
+    domain, impulses, states, discount = hjb.Reals(4), hjb.Orthant(4), Uniform(-torch.ones(4), torch.ones(4)), 0.3
+
+    def running_cost(self, x, a):
+        return x.square().sum(1)
+
+    def impulse_cost(self, x, z):
+        return 2 + 0.2 * z.sum(1)
+
+
+def test_the_best_of_several_impulses_is_found_on_their_bounds_too():
+    moves = hjb.solve(Warehouse(), "max_steps=0", *ANSWER_ONLY)._model.critic.precise.interventions
+    x, aim = (
+        torch.randn(200, 4, generator=torch.Generator().manual_seed(0)).double() - 0.7,
+        torch.tensor([0.7, 0.5, 0.3, 0.8]).double(),
+    )
+    move = moves.best(lambda landing: (landing - aim).square().sum(1), x)
+    torch.testing.assert_close(move.impulse, (aim - 0.1 - x).relu(), atol=1e-6, rtol=0)
+
+
+def test_a_landing_must_lie_among_the_points_along_its_move():
+    y = torch.randn(4000, 20, generator=torch.Generator().manual_seed(0)).double()
+    y[:, 0] = y[:, 1] + 0.1 * y[:, 0]  # a thin cloud, which a move along the first axis soon leaves
+    bulk, origin, axis = bulk_of(y, 1), y[:200], torch.eye(20).double()[0]
+    onto = origin + (origin[:, 1] - origin[:, 0])[:, None] * axis
+    assert bulk.admits(origin + 5 * axis, onto).all() and not bulk.admits(origin + 5 * axis, onto + 4 * axis).any()
+    assert not bulk.admits(onto, onto + 0.45 * axis).any()
+
+
+@pytest.mark.slow
+def test_the_networks_refill_an_inventory_many_times_within_the_time_of_its_discount():
+    solution, (_, high, value), x = hjb.solve(Inventory(), NEURAL), reorder_policy(), np.linspace(-2, 2, 9)
+    assert solution.value(x[:, None]) == pytest.approx(value(x), rel=1e-2) and solution.check().ok
+    assert float(solution.impulse([-2.0])[1]) == pytest.approx(2 + high, abs=0.05)
+
+
+@pytest.mark.slow
+def test_the_networks_find_what_one_truck_should_bring():
+    """The products are alike, so the grid solves their mean, and what is left over can only cost more."""
+    solution = hjb.solve(Warehouse(), *ANSWER_ONLY)
+    members = {
+        "running_cost": lambda self, x, a: 4 * x[:, 0] ** 2,
+        "impulse_cost": lambda self, x, z: 2 + 0.8 * z[:, 0],
+    }
+    mean = hjb.solve(variant(Inventory, discount=0.3, diffusion=lambda self, x, a: hjb.Diagonal(0.25), **members))
+    least, value = float(mean.value([0.0])), float(solution.value([0.0] * 4))
+    run = solution.simulate([0.0] * 4, paths=64, dt=0.05)
+    assert least < value < 1.2 * least and value == pytest.approx(float(run.mean), rel=0.03)
 
 
 def cost(function):

@@ -38,6 +38,17 @@ class Move(NamedTuple):
         return Move(*(p.where(better.view(-1, *[1] * (p.ndim - 1)), q) for p, q in zip(self, other, strict=True)))
 
 
+class Candidates(NamedTuple):
+    """The impulses to try first, `nodes` (S, m), and the `steps` (S, m) by which the best may differ from each.
+
+    With several numbers, few of them would land near the usual states. The impulse (x, 1)·`homing` (d + 1, m) does.
+    """
+
+    nodes: Tensor
+    steps: Tensor
+    homing: Tensor | None = None
+
+
 Admits = Callable[[Tensor, Tensor], Tensor]  # z and a landing (B, D) → whether an impulse may go there (B,)
 Rule = Callable[[Tensor], tuple[Tensor, Move]]  # z (B, D) → whether to move (B,), and how
 
@@ -79,15 +90,12 @@ class Interventions:
         return torch.cat(found).view(len(trials), len(z))
 
     @cached_property
-    def candidates(self) -> tuple[Tensor, Tensor]:
-        """The impulses (S, m) to try first, and how far (S, m) the best may lie from each.
-
-        They crowd around the one that moves a usual state least.
-        """
+    def candidates(self) -> Candidates:
+        """They crowd around the one that moves a usual state least."""
         equation, own = self.equation, self.impulses
         assert own is not None
         if isinstance(own, Finite):
-            return own.rows, 0 * own.rows
+            return Candidates(own.rows, 0 * own.rows)
         z = equation.sample(64, equation.rng(0, "impulses"))
         a, x, span = equation.at_rest(z), equation.states(z), equation.span  # type: ignore[attr-defined]
         size = (
@@ -100,9 +108,11 @@ class Interventions:
         moves = torch.stack(
             [equation.problem.impulse(*equation.arguments(z), row.expand(len(z), -1)) for row in trials]
         )
-        moves = moves.median(1).values / size.where(size > 0, x.abs().mean(0) + 1)
+        moves = moves.median(1).values / (size := size.where(size > 0, x.abs().mean(0) + 1))
         slopes = (moves[1:] - moves[0]) / unit[:, None]
-        anchor = own.project((own.center - moves[0] @ torch.linalg.pinv(slopes))[None])[0]
+        least = own.center - moves[0] @ (inverse := torch.linalg.pinv(slopes))
+        anchor, back = own.project(least[None])[0], inverse / size[:, None]
+        homing = torch.cat([-back, (least + x.mean(0) @ back)[None]]) if own.dim > 1 else None
         scale = (1 / slopes.norm(dim=1)).minimum(own.half_width).nan_to_num(posinf=1)
         first, last = (((end - anchor) / scale).clamp(-REACH, REACH).mul(2).asinh() for end in (own.low, own.high))
         if own.dim == 1:
@@ -113,14 +123,19 @@ class Interventions:
         if own.dim > 1:  # or nearly every one would be huge along some axis
             places = places * torch.linspace(0, 1, len(places) + 1, dtype=z.dtype, device=z.device)[1:, None]
         places = pad(places, (0, 0, 1, 0))
-        return own.project(anchor + scale / 2 * places.sinh()), scale / 2 * places.cosh() * gap.clamp_max(0.5)
+        steps = scale / 2 * places.cosh() * gap.clamp_max(0.5)
+        return Candidates(own.project(anchor + scale / 2 * places.sinh()), steps, homing)
 
     def _best_impulse(self, worth: Function, z: Tensor, push: Callable[[Tensor, Tensor], Move]) -> Tensor:
         """The best of the candidates, and then the vertices of parabolas along each axis: (B, m)."""
-        own, (nodes, steps), rows = self.impulses, self.candidates, torch.arange(len(z), device=z.device)
+        own, (nodes, steps, homing), rows = self.impulses, self.candidates, torch.arange(len(z), device=z.device)
         assert own is not None
-        lowest, index = self._values(worth, z, push, nodes[:, None].expand(-1, len(z), -1)).min(0)
-        best, step, axes = nodes[index], steps[index], torch.eye(own.dim, dtype=z.dtype, device=z.device)[:, None]
+        nodes = nodes[:, None].expand(-1, len(z), -1)
+        if homing is not None:
+            home = own.project(pad(self.equation.states(z), (0, 1), value=1.0) @ homing)
+            nodes, steps = torch.cat([nodes, home[None]]), torch.cat([steps, steps[:1]])
+        lowest, index = self._values(worth, z, push, nodes).min(0)
+        best, step, axes = nodes[index, rows], steps[index], torch.eye(own.dim, dtype=z.dtype, device=z.device)[:, None]
         for _ in range(0 if own.discrete else ZOOMS[own.dim > 1]):
             trials = own.project((best + torch.cat([axes, -axes]) * step).flatten(0, 1)).view(2 * own.dim, *best.shape)
             if own.dim > 1:  # on a bound, both trials lie on the open side

@@ -1,5 +1,6 @@
 """How far an impulse may go. The best of many landings finds any false dip of the critic beyond its points."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from hjb_ac.solvers.parts import stored
 
 KEPT = 256  # training points: the furthest of so few still has many of the others around it
-MOST = 0.9  # the share of the points within the usual radius
+MOST = 0.95  # the share of the points within the usual radius
 BEYOND = 1.25  # times their extent, so that landings can work their way out from round to round
 THINNEST = 1e-4  # in the frame's units: the variance that is added in every direction
 
@@ -24,18 +25,16 @@ class Bulk:
     radius: float
 
     def admits(self, origin: Tensor, landing: Tensor) -> Tensor:
-        """Whether each landing (B, d) lies among the points, or at least no further out than its origin: (B,).
-
-        In many states the radius hardly feels a move along one line, so the extent along that line counts too.
-        """
+        """Whether each landing (B, d) lies among the points, along the line of its move and by its radius: (B,)."""
         origin, landing = ((y - self.center) @ self.whitening for y in (origin, landing))
-        move, most = landing - origin, origin.norm(dim=1).clamp_min(BEYOND * self.radius)
-        return ((landing * move).sum(1) <= BEYOND * (move @ self.points.T).amax(1)) & (landing.norm(dim=1) <= most)
+        along, (low, high) = (landing * (landing - origin)).sum(1), ((landing - origin) @ self.points.T).aminmax(dim=1)
+        return (along >= BEYOND * low) & (along <= BEYOND * high) & (landing.norm(dim=1) <= BEYOND * self.radius)
 
 
-def bulk_of(y: Tensor) -> Bulk:
+def bulk_of(y: Tensor, free: int) -> Bulk:
+    """Of the points y (B, d), for impulses of so many `free` numbers. One moves along a line, and needs no radius."""
     offsets = y - (center := y.mean(0))
     covariance = offsets.T @ offsets / len(y) + THINNEST * torch.ones_like(center).diag()
     whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance)[0])[0].T
     points = offsets[torch.linspace(0, len(y) - 1, KEPT, device=y.device).long()] @ whitening
-    return Bulk(center, whitening, points, float(points.norm(dim=1).quantile(MOST)))
+    return Bulk(center, whitening, points, float(points.norm(dim=1).quantile(MOST)) if free > 1 else math.inf)

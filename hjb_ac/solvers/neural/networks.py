@@ -325,7 +325,8 @@ class NeuralCritic:
             return self
         sizes, cells = self.frame.sizes(z), self.frame.cells(z, count := len(self.frame.center))
         reach = sizes.new_zeros(count).scatter_reduce(0, cells, sizes, "amax")
-        bulk = bulk_of(self.frame(z)[0]) if equation.interventions and equation.interventions.impulses else None
+        impulses = equation.interventions and equation.interventions.impulses
+        bulk = bulk_of(self.frame(z)[0], impulses.dim) if impulses else None
         return replace(self, reach=1.5 * reach.where(reach > 0, reach.max()), bulk=bulk)
 
     def _continuous(self, equation: Equation, z: Tensor) -> Parts:

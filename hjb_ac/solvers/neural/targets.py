@@ -208,6 +208,8 @@ def targets_of(equation: Equation, state: State, points: int, rng: Rng, share: f
         state.course = replace(state.course, jacobians=jacobians)
     moves, own = (costate * unit).norm(dim=2), (found.costate * unit).norm(dim=1).view_as(value)
     weight, value = credible(torch.hypot(value - value.median(1, True).values, moves), MODEST * own), share * value
+    if equation.interventions:  # where a path moves at once, nothing can have gone wrong with it yet
+        weight = weight.where(found.killing.view_as(weight) == 0, 1)
     if not (
         equation.timed or equation.stops or equation.forgetting or equation.interventions
     ):  # an error of Q's level returns where the paths are cut short
