@@ -263,9 +263,11 @@ def first_teacher(
         return best, course.on(replace(grid, density=density)), tame
     calm = (1 - noise / (QUIET * travel)).nan_to_num(1).clamp(0, 1).expand(steps, -1)
     course = _coarse(equation, best, replace(course, calm=calm, loud=True, cycle=cycle), tame)
-    if worth is None:
-        return best._replace(value_and_costate=None), course, tame
-    return best.judging(equation, worth, rule_of(equation, worth)), course, tame
+    best = best._replace(value_and_costate=None, moving=worth and rule_of(equation, worth))
+    # The value of never switching is a sound start, but that of no impulses says nothing of where they land.
+    if worth is not None and equation.interventions and equation.interventions.impulses:
+        best = best.judging(equation, worth, best.moving)
+    return best, course, tame
 
 
 def _coarse(equation: Equation, teacher: Teacher, course: Course, tame: Function) -> Course:
