@@ -97,6 +97,8 @@ def improve(
 def settle(equation: Equation, state: State) -> None:
     """The final policy follows the critic, unless the champion does better. The steps are halved for this race."""
     course, policy = state.course.finer(), replace(state.policy, corrections=CORRECTIONS)
+    if state.lagging and equation.actions.bounded:  # the actor is then no better at the rim, and no step goes far
+        policy = replace(policy, core=1.0)
     rivals = partial(policy.act, equation, state.critic), partial(state.champion, equation)
     greedy, champion = (state.costs_of(equation, rival, course) for rival in rivals)
     gain, doubt = lead(greedy, champion, course.tolerance if course.loud else TOLERANCE / 8)

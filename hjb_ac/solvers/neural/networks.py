@@ -407,12 +407,16 @@ class NeuralActor:
 @stored
 @dataclass(frozen=True)
 class Corrected:
-    """The actor's action, after `corrections` Newton steps on the critic's Hamiltonian. `steered` is as in `Greedy`."""
+    """The actor's action, after `corrections` Newton steps on the critic's Hamiltonian. `steered` is as in `Greedy`.
+
+    The steps are taken within the share `core` of the critic's reach.
+    """
 
     actor: NeuralActor
     search: Search
     steered: Tensor
     corrections: int
+    core: float = CORE
 
     def hamiltonian(self, equation: Equation, critic: NeuralCritic, z: Tensor) -> Hamiltonian:
         return hamiltonian_of(equation, partial(critic.value, equation), z, self.steered)
@@ -423,4 +427,4 @@ class Corrected:
         if not self.corrections:
             return a
         best = self.search.improve(self.hamiltonian(equation, critic, z), a, self.corrections, unrolled=unrolled)
-        return best.where(critic.covers(z, CORE)[:, None], a)
+        return best.where(critic.covers(z, self.core)[:, None], a)
