@@ -37,7 +37,7 @@ def test_a_rename_leaves_every_record_fresh_and_a_constant_marks_the_family_that
         return json.loads(output.splitlines()[-1])
 
     assert stale_after("common/tensors.py", "_placed", "_relocated") == []
-    assert stale_after("solvers/grid/survey.py", "(160, 32, 16)", "(120, 32, 16)") == NAMES[1:]
+    assert stale_after("solvers/grid/layout.py", "(160, 32, 16)", "(120, 32, 16)") == NAMES[1:]
 
 
 def test_a_figure_has_moved_if_it_differs_or_is_gone():

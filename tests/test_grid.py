@@ -18,6 +18,7 @@ from hjb_ac.problems.field.investment import Consumption
 from hjb_ac.runs.build import widened
 from hjb_ac.solvers.grid import march, survey
 from hjb_ac.solvers.grid.answer import GridCritic
+from hjb_ac.solvers.grid.layout import relative, solve, values_at
 from hjb_ac.solvers.grid.powers import Power, unfenced
 from hjb_ac.solvers.grid.spline import Spline
 from hjb_ac.verify.errors import visited_points
@@ -116,8 +117,8 @@ def test_the_error_falls_at_second_order_before_any_extrapolation(name):
     z = layout.points[layout.points[:, 0] < 0.8 * equation.span] if equation.timed else layout.points
     exact = equation.sign * equation.exact("value", z)
     for factor in (3, 9) if equation.state_dim == 1 else (1, 3):  # on the coarsest, errors of both signs may cancel
-        table = survey.solve(equation, layout, layout.nodes(factor), factor=factor).table
-        errors.append(survey.relative(survey.values_at(equation, table, z) - exact, exact))
+        table = solve(equation, layout, layout.nodes(factor), factor=factor).table
+        errors.append(relative(values_at(equation, table, z) - exact, exact))
     assert math.log(errors[0] / errors[1], 3) > ORDERS[name][1] and errors[1] < 1e-3
 
 
@@ -129,9 +130,9 @@ def test_a_table_that_keeps_fewer_nodes_keeps_more_times_and_the_same_values(mon
     layout = survey.completed(equation, *survey.located(equation, rng), (1e-6, 1e-6), rng)[0]
     nodes = layout.nodes(6)
     monkeypatch.setattr(march, "MOST_NUMBERS", 2 * len(nodes[-1]) * march.FEWEST_SLICES)
-    whole = survey.solve(equation, layout, nodes, factor=6).table
+    whole = solve(equation, layout, nodes, factor=6).table
     monkeypatch.setattr(march, "MOST_KEPT", len(nodes[-1]) // 2)
-    thin = survey.solve(equation, layout, nodes, factor=6).table
+    thin = solve(equation, layout, nodes, factor=6).table
     assert len(thin.nodes[1]) == march.MOST_KEPT and len(thin.nodes[0]) > len(whole.nodes[0])
     assert thin.values[0] == pytest.approx(whole.values[0][np.isin(whole.nodes[1], thin.nodes[1])], rel=1e-12)
 
@@ -174,7 +175,7 @@ def true_error(solution):
     model = solution._model
     z = visited_points(equation := model.critic.precise, 2048, 1, model.actor)
     exact = equation.sign * equation.exact("value", z)
-    return survey.relative(widened(model).critic(z) - exact, exact)
+    return relative(widened(model).critic(z) - exact, exact)
 
 
 def test_strong_correlations_in_three_states_are_stable():
@@ -214,7 +215,7 @@ class Returning(Walk):
 def test_the_grid_leaves_room_for_paths_that_begin_later():
     equation = equation_of(Returning(), torch.float64)
     layout, solved = survey.located(equation, equation.rng(0, "test"))
-    value = survey.values_at(equation, solved.table, torch.tensor([[0.5, 0.0]]).double())
+    value = values_at(equation, solved.table, torch.tensor([[0.5, 0.0]]).double())
     assert layout.axes[1].ends[0] < -1.2 and equation.sign * float(value) == pytest.approx(math.exp(-1), rel=0.05)
 
 
@@ -235,8 +236,8 @@ class Settling(Steered):
 def test_nothing_is_paid_for_resting_beside_a_node():
     equation = equation_of(Settling(), torch.float64)
     layout = survey.located(equation, equation.rng(0, "test"))[0]
-    table = survey.solve(equation, layout, [layout.nodes(4)[0], np.linspace(-2, 2, 41) + 0.04], factor=100).table
-    assert abs(float(survey.values_at(equation, table, torch.zeros(1, 2).double()))) < 1e-4
+    table = solve(equation, layout, [layout.nodes(4)[0], np.linspace(-2, 2, 41) + 0.04], factor=100).table
+    assert abs(float(values_at(equation, table, torch.zeros(1, 2).double()))) < 1e-4
 
 
 def test_consumption_with_no_bequest_is_solved():

@@ -19,8 +19,9 @@ from hjb_ac.problems.systems.disguise import DisguisedHorizon
 from hjb_ac.runs.build import build_learner
 from hjb_ac.solvers.neural.course import Course, lead
 from hjb_ac.solvers.neural.evaluation import corrections
+from hjb_ac.solvers.neural.frame import splines
 from hjb_ac.solvers.neural.guide import Guide
-from hjb_ac.solvers.neural.networks import new_network, splines, widened
+from hjb_ac.solvers.neural.networks import new_network, widened
 from hjb_ac.solvers.neural.paths import walk
 from hjb_ac.solvers.neural.residuals import Generator, stencil_at
 from hjb_ac.solvers.neural.shooting import Shooting

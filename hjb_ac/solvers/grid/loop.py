@@ -12,23 +12,11 @@ from hjb_ac.common.tensors import CPU
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers import long_run
 from hjb_ac.solvers.grid.answer import GridCritic, GridPolicy
+from hjb_ac.solvers.grid.layout import Layout, Solved, policy_of, relative, solve, spline_of, values_at
 from hjb_ac.solvers.grid.march import Table
 from hjb_ac.solvers.grid.powers import unfenced
 from hjb_ac.solvers.grid.spline import resampled
-from hjb_ac.solvers.grid.survey import (
-    Layout,
-    Solved,
-    completed,
-    is_fixed,
-    located,
-    policy_of,
-    relative,
-    solve,
-    spline_of,
-    survey_cells,
-    truncation,
-    values_at,
-)
+from hjb_ac.solvers.grid.survey import completed, is_fixed, located, survey_cells, truncation
 from hjb_ac.solvers.parts import packed, stored, unpacked
 
 MOST_STATES = 3

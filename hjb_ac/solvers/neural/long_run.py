@@ -15,7 +15,7 @@ from hjb_ac.calculus.autodiff import Function
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation, Policy
 from hjb_ac.solvers.long_run import LongRun, forgetting_of, unstable
-from hjb_ac.solvers.neural.networks import NeuralCritic
+from hjb_ac.solvers.neural.critic import NeuralCritic
 from hjb_ac.solvers.neural.residuals import PROBE, Generator
 from hjb_ac.solvers.neural.sizes import MANY_STATES
 from hjb_ac.solvers.neural.state import State

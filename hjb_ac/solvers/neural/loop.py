@@ -17,10 +17,12 @@ from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.learner import REPEATED
 from hjb_ac.solvers.long_run import TINY, forgetting_of, relative
+from hjb_ac.solvers.neural.actor import Corrected
 from hjb_ac.solvers.neural.course import lead
+from hjb_ac.solvers.neural.critic import NeuralCritic
 from hjb_ac.solvers.neural.improvement import improve, settle
 from hjb_ac.solvers.neural.long_run import centred
-from hjb_ac.solvers.neural.networks import Corrected, NeuralCritic, widened
+from hjb_ac.solvers.neural.networks import widened
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes, is_singular, sizes_of
 from hjb_ac.solvers.neural.start import PATHS, Teacher, first_teacher

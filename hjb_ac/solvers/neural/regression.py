@@ -12,7 +12,10 @@ from hjb_ac.calculus.autodiff import derivative
 from hjb_ac.common.tensors import Rng
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.descent.optimizers import soap
-from hjb_ac.solvers.neural.networks import Network, NeuralActor, NeuralCritic, linear, smoothed
+from hjb_ac.solvers.neural.actor import NeuralActor
+from hjb_ac.solvers.neural.critic import NeuralCritic
+from hjb_ac.solvers.neural.frame import linear, smoothed
+from hjb_ac.solvers.neural.networks import Network
 from hjb_ac.solvers.neural.residuals import Stencil
 
 KNEE = 3.5  # times the usual error: beyond it, an error counts by its size and not by its square

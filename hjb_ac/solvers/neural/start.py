@@ -21,12 +21,13 @@ from hjb_ac.solvers.features.measure import first_chart
 from hjb_ac.solvers.features.points import across_domain
 from hjb_ac.solvers.features.work import noise_entries
 from hjb_ac.solvers.neural.course import Course, lead
+from hjb_ac.solvers.neural.critic import SHARP
 from hjb_ac.solvers.neural.dates import edges_of
 from hjb_ac.solvers.neural.evaluation import cost_of
+from hjb_ac.solvers.neural.frame import Frame, smoothed, splines
 from hjb_ac.solvers.neural.guide import Guide
 from hjb_ac.solvers.neural.layers import layers_of
 from hjb_ac.solvers.neural.myopic import myopic, rule_of
-from hjb_ac.solvers.neural.networks import SHARP, Frame, smoothed, splines
 from hjb_ac.solvers.neural.paths import Walk, walk
 from hjb_ac.solvers.neural.residuals import Generator
 from hjb_ac.solvers.neural.shooting import Routes, Shooting, mollified

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from hjb_ac.calculus.autodiff import Function
 from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.solvers.neural.actor import Corrected, NeuralActor
 from hjb_ac.solvers.neural.course import Course
-from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic
+from hjb_ac.solvers.neural.critic import NeuralCritic
 from hjb_ac.solvers.neural.paths import Better
 from hjb_ac.solvers.parts import stored
 

@@ -12,10 +12,13 @@ from hjb_ac.model.equation import Equation
 from hjb_ac.model.terms.stopping import delay_of
 from hjb_ac.solvers.features.expansion.actor import Greedy
 from hjb_ac.solvers.features.measure import rounding_of
+from hjb_ac.solvers.neural.actor import Corrected, NeuralActor
 from hjb_ac.solvers.neural.course import Course
+from hjb_ac.solvers.neural.critic import NeuralCritic
 from hjb_ac.solvers.neural.dates import exercise_of
+from hjb_ac.solvers.neural.frame import smoothed
 from hjb_ac.solvers.neural.improvement import ACTOR_RATE
-from hjb_ac.solvers.neural.networks import Corrected, NeuralActor, NeuralCritic, new_network, smoothed
+from hjb_ac.solvers.neural.networks import new_network
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes
 from hjb_ac.solvers.neural.start import CYCLES, PATHS, Teacher, explored, frame_of
