@@ -25,8 +25,9 @@ SMALL = ["problem=lqr", "dim=2", *SMALL_FAST, *LIGHT, "effort=0.02", "evaluation
 @pytest.fixture
 def hasty(monkeypatch):
     """A small check, for the tests of what is done with its verdict."""
-    for name, size in {"POINTS": 128, "SEARCH_STEPS": 2, "MAX_STEPS": 10, "TRAIL_SEARCHED": 16}.items():
+    for name, size in {"POINTS": 128, "SEARCH_STEPS": 2, "TRAIL_SEARCHED": 16}.items():
         monkeypatch.setattr(checking, name, size)
+    monkeypatch.setattr("hjb_ac.verify.simulation.MAX_STEPS", 10)
 
 
 class Constant(torch.nn.Module):

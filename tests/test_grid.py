@@ -1,6 +1,7 @@
 """The grid against closed forms: its order, its spline, its estimate, and what it alone can solve."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -380,3 +381,11 @@ def test_the_asian_reference_agrees_with_a_simulation():
     paid = strike * math.exp(-problem.discount * problem.horizon) * (means - 1).clip(0)
     exact = problem.exact_value(torch.zeros(1).double(), torch.tensor([[strike, 0.0]]).double())
     assert float(exact) == pytest.approx(paid.mean(), abs=3 * paid.std() / len(paid) ** 0.5)
+
+
+def test_paths_temper_the_cautious_estimate_of_a_converged_grid():
+    solution = hjb.solve("wells", "dim=1", "problem.instance=4", "dtype=float64", *ANSWER_ONLY)
+    true, own = solution.summary["critic_rms_visited"], solution._model.critic.own_error
+    assert true < solution.check().value_error < own / 2
+    rough = replace(solution._model.critic.expansion, error=0.05, refinement=0.04)
+    assert rough.tempered(1e-6) == 0.05

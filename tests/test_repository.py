@@ -69,13 +69,55 @@ def test_the_limit_flow_shares_no_training_code():
         ]
 
 
-def test_the_wheel_works_outside_the_checkout_and_imports_lightly(tmp_path):
+def output_of(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def copy_source(folder):
+    folder.mkdir(exist_ok=True)
     for name in ("hjb_ac", "conf", "pyproject.toml", "README.md"):
-        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
-    subprocess.run(
-        [sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True, capture_output=True
-    )
-    zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).extractall(site := tmp_path / "site")
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, folder / name)
+
+
+def wheel_of(folder):
+    output_of(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=folder)
+    return next(folder.glob("dist/*.whl"))
+
+
+def git_url_of(folder):
+    author = ["-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
+    for words in (["init"], ["add", "."], [*author, "commit", "-m", "source"]):
+        output_of("git", *words, cwd=folder)
+    return f"git+{folder.as_uri()}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("packed", [wheel_of, git_url_of])
+def test_an_installed_package_solves_on_the_grid_and_by_networks(tmp_path, packed):
+    copy_source(source := tmp_path / "source")
+    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
+    output_of(sys.executable, "-m", "pip", "install", *offline, "--target", "site", packed(source), cwd=tmp_path)
+    shutil.rmtree(source)
+    script = """
+import os, hjb_ac as hjb
+assert hjb.__file__.startswith(os.getcwd())
+for name, effort in (("american_put", 1), ("car", 0.2)):
+    solution = hjb.solve(name, effort=effort, threads=1)
+    print(solution.summary["method"]["name"], solution.check().ok)
+"""
+    assert output_of(sys.executable, "-c", script, cwd=tmp_path / "site").split() == [
+        "grid",
+        "True",
+        "networks",
+        "True",
+    ]
+
+
+def test_the_wheel_works_outside_the_checkout_and_imports_lightly(tmp_path):
+    copy_source(tmp_path)
+    zipfile.ZipFile(wheel_of(tmp_path)).extractall(site := tmp_path / "site")
     script = """
 import sys, hjb_ac
 assert "site" in hjb_ac.__file__ and not {"wandb", "matplotlib"} & set(sys.modules)
@@ -89,10 +131,7 @@ main()
         "evaluation.points=10",
         "evaluation.utility_paths=10",
     ]
-    assert (
-        "Finished 2 updates"
-        in subprocess.run([sys.executable, "-c", script, *arguments], cwd=site, capture_output=True, text=True).stdout
-    )
+    assert "Finished 2 updates" in output_of(sys.executable, "-c", script, *arguments, cwd=site)
 
 
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(CONF.glob("*/*.yaml"))]

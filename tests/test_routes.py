@@ -115,3 +115,26 @@ def test_an_error_at_the_start_alone_counts(monkeypatch):
     unseen = lambda t, x, a: 0.1 / brief * torch.exp(-t / brief)  # noqa: E731
     monkeypatch.setitem(vars(critic.equation.problem), "running_cost", unseen)  # over the paths, that is 0.016
     assert check(actor, critic, solution._state["region"], 1).value_error == pytest.approx(0.1, rel=0.4)
+
+
+@pytest.mark.slow
+def test_a_barrier_that_the_policy_has_not_crossed_fails_the_check_and_lowers_the_interval():
+    solution, message = said("barriers", "dim=4", "problem.instance=201", "seed=1", "effort=0.05")
+    verdict, x = solution.check(), solution.problem.states.mean[None]
+    failed = {finding.name for finding in verdict.findings if not finding.ok}
+    error, exact = solution.summary["critic_rms_visited"], solution.problem.exact_value(torch.zeros(1), x)
+    assert failed == {"detours", "value_error"} and error > 0.05 and error / 10 < verdict.value_error < 3 * error
+    assert "louder noise" in message and "Raise `effort`" in message
+    with pytest.warns(hjb.AccuracyWarning, match="interval cannot be trusted"):
+        assert solution.interval(0.0, x, paths=32)[0] < exact < solution.value(0.0, x)
+
+
+@pytest.mark.parametrize("turns, harmless", [(12.0, True), (0.0, False)])
+def test_a_residual_is_excused_only_if_it_cancels_along_the_paths(monkeypatch, turns, harmless):
+    solution = hjb.solve(variant(Walk, sigma=1.0, states=around(0.0, spread=0.5)), *ANSWER_ONLY)
+    actor, critic = solution._model.actor, solution._model.critic
+    unseen = lambda t, x, a: 0.2 * torch.cos(2 * torch.pi * turns * t)  # noqa: E731
+    monkeypatch.setitem(vars(critic.equation.problem), "running_cost", unseen)
+    verdict = check(actor, critic, solution._state["region"], 1)
+    (residual,) = (finding for finding in verdict.findings if finding.name == "residual")
+    assert residual.limit < residual.value < 3 * residual.limit and residual.ok == verdict.ok == harmless

@@ -9,9 +9,10 @@ from hjb_ac.calculus.autodiff import autodiff_jet, hessian_generator, psi_genera
 from hjb_ac.calculus.diffusion import Diffusion
 from hjb_ac.calculus.probes import COUNT, USUAL, Probes
 from hjb_ac.calculus.trace import traced_jet
+from hjb_ac.common.tensors import in_blocks
 from hjb_ac.model.terms.jumps import Marks
 from hjb_ac.model.terms.stopping import LOSS, obstacle
-from hjb_ac.networks.pair import Critic
+from hjb_ac.networks.pair import Actor, Critic
 
 Derivatives = Literal["closed_form", "autodiff", "psi", "hessian"]
 IDLE = 0.02  # of the usual cost of stopping
@@ -100,6 +101,11 @@ def violation(critic: Critic, z: Tensor, a: Tensor) -> Tensor:
         return error
     state = stopping(critic, z, a)
     return (error + state.term).where(state.gap > 0, error.clamp_max(0))
+
+
+def violations(actor: Actor, critic: Critic, z: Tensor) -> Tensor:
+    """`violation` under the actor's actions, for any number of points."""
+    return in_blocks(lambda part: violation(critic, part, actor(part)), z, block_size(critic))
 
 
 def floats_per_point(

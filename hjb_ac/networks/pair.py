@@ -86,6 +86,10 @@ class Critic(_Scaled):
         """Whether training was meant to reach z, (B,). A critic of a tube around the paths knows nothing beyond."""
         return torch.ones_like(z[:, 0], dtype=torch.bool)
 
+    def tempered(self, measured: float) -> float:
+        """The `own_error`, in the light of the error `measured` along paths."""
+        return measured
+
     @property
     def own_error(self) -> float | None:
         """The relative error by the estimate of the method that made Q, if that has one."""

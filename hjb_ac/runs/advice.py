@@ -5,7 +5,7 @@ from typing import Any
 from hjb_ac.runs.build import Model
 from hjb_ac.solvers.grid.loop import MOST_STATES
 from hjb_ac.solvers.pair import IteratedCritic
-from hjb_ac.verify.check import Verdict
+from hjb_ac.verify.verdict import Verdict
 
 ADRIFT = 0.2  # an error so large, with a small residual, comes from far out along endless paths
 
@@ -23,6 +23,7 @@ def _root_cause(model: Model, verdict: Verdict) -> tuple[str, str] | None:
     if "residual" not in failed:  # else the critic may be beaten for being unfinished
         gridded = equation.continuous_dim <= MOST_STATES and model.critic.own_error is None
         cures["other_routes"] = "Try recipe=grid." if gridded else "Widen `states` to cover where that route leads."
+        cures["detours"] = "Raise `effort`, so that training explores them, or widen `states` to cover them."
     if equation.infinite_horizon and equation.discount and "residual" not in failed and verdict.value_error > ADRIFT:
         cures["value_error"] = f"If the costs grow faster than the discount, the value is infinite. {cures['growth']}"
     return next(((failed[name].reason, cure) for name, cure in cures.items() if name in failed), None)

@@ -29,7 +29,7 @@ from hjb_ac.runs.solution import Solution
 from hjb_ac.runs.start import starting
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import require_same_problem
-from hjb_ac.verify.check import ORDER
+from hjb_ac.verify.verdict import ORDER
 
 
 @contextmanager

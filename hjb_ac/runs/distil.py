@@ -12,8 +12,7 @@ from hjb_ac.common.tensors import Rng, in_blocks, robust_spread, typical
 from hjb_ac.model.decisions import moves
 from hjb_ac.runs.build import Model
 from hjb_ac.solvers.student import Student
-from hjb_ac.verify.check import quick_simulation
-from hjb_ac.verify.simulation import rough_step, stop_rule
+from hjb_ac.verify.simulation import quick_simulation, rough_step, stop_rule
 
 MOST_EXCESS = 1e-3
 LADDER = ((0, 0), (32, 1500), (64, 4000), (128, 10_000))  # widths and steps. The first student has no layers

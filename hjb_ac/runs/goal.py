@@ -11,7 +11,8 @@ from hjb_ac.runs.build import Model
 from hjb_ac.runs.methods import MARGIN
 from hjb_ac.solvers.grid.answer import GridCritic
 from hjb_ac.solvers.learner import Learner
-from hjb_ac.verify.check import Verdict, check, region_of
+from hjb_ac.verify.check import check, region_of
+from hjb_ac.verify.verdict import Verdict
 
 MOST_EFFORT = 8  # times the config's
 # The check's noise counts as error. So a look that misses by less than NARROWLY times is taken again, on a sample that

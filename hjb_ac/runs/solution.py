@@ -31,7 +31,7 @@ from hjb_ac.runs.summary import summarise
 from hjb_ac.solvers.stationary import stationary
 from hjb_ac.storage import folder as files
 from hjb_ac.storage.identity import Witness
-from hjb_ac.verify.check import Verdict, check
+from hjb_ac.verify.check import check
 from hjb_ac.verify.interval import PATHS, interval
 from hjb_ac.verify.simulation import (
     Paths,
@@ -42,6 +42,7 @@ from hjb_ac.verify.simulation import (
     sample_paths,
     stop_rule,
 )
+from hjb_ac.verify.verdict import Verdict
 
 BLOCK = 4096
 MOST_FOLLOWED = 10**5  # from one point of an interval, whose paths are all held in memory

@@ -13,9 +13,10 @@ from hjb_ac.runs.resources import environment
 from hjb_ac.solvers.descent.jia_zhou import action_variance
 from hjb_ac.storage.folder import FORMAT_VERSION
 from hjb_ac.verify.agreement import agreement
-from hjb_ac.verify.check import Verdict, check
+from hjb_ac.verify.check import check
 from hjb_ac.verify.errors import final_errors, interval_figures, simulated_cost, start_interval
 from hjb_ac.verify.utility import LONGEST, compare_controls, stable_steps
+from hjb_ac.verify.verdict import Verdict
 
 
 def size_of(model: Model) -> int:

@@ -93,6 +93,9 @@ class IteratedCritic(Critic):
         error = getattr(self.expansion, "error", math.inf)
         return error if math.isfinite(error) else None
 
+    def tempered(self, measured: float) -> float:
+        return float(self.expansion.tempered(measured))
+
     def delays(self, z: Tensor) -> Tensor:
         return super().delays(z) if self.expansion is None else self.expansion.delays(self.precise, z.double()).to(z)
 

@@ -1,106 +1,41 @@
 """A verdict on a solution, and an estimate of its error, from no exact answer. docs/checking.md explains them."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjb_ac.calculus.trace import as_jet, differentiate
-from hjb_ac.common.tensors import Rng, in_blocks, typical
-from hjb_ac.model.equation import Equation, Policy
+from hjb_ac.common.tensors import Rng, typical
+from hjb_ac.model.equation import Equation
 from hjb_ac.model.problem import defines
-from hjb_ac.networks.operator import block_size, violation
+from hjb_ac.networks.operator import violations
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify import walls
+from hjb_ac.verify.detours import has_detours, overlooked
 from hjb_ac.verify.dynkin import Integrals, PathBuffer, integrate
+from hjb_ac.verify.estimates import errors_along, offset_error, start_error
 from hjb_ac.verify.gains import action_gains, all_gains
 from hjb_ac.verify.routes import Race, race
-from hjb_ac.verify.simulation import Simulation, rough_step, sample_paths, simulate, stop_rule, visits
+from hjb_ac.verify.simulation import quick_simulation, rough_step, sample_paths, stop_rule, visits
+from hjb_ac.verify.verdict import Finding, Verdict
 
 RESIDUAL_LIMIT, GAIN_LIMIT, SIMULATION_LIMIT, OUTSIDE_LIMIT, CAPPED_LIMIT = 0.1, 0.01, 0.03, 0.05, 0.9
-ERROR_LIMIT, GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT, SLOPE_LIMIT = 0.02, 1.5, 0.005, 0.02, 0.1
-POINTS, SEARCH_POINTS, SEARCH_STEPS, MAX_STEPS = 2048, 512, 16, 1500
-# Every start has PATHS paths. Those for the error, the regret and the comparison number so many, the last in COPIES.
+GROWTH_LIMIT, LEAK_LIMIT, PRESSING_LIMIT, SLOPE_LIMIT = 1.5, 0.005, 0.02, 0.1
+ERROR_LIMIT = 0.015  # no answer that is 2% off should pass, and the estimate may be a quarter too small
+LOCAL = ("residual", "interior_residual", "hamiltonian_gain", "wall_slope", "wall_residual")
+LENIENCY, HARMLESS = 3.0, 0.01  # a local finding may be so many times its limit, if it adds up to at most this error
+EXACT = 1e-5  # a smaller error is that of a formula, which holds far from the paths too
+DETOUR_LIMIT = 0.03  # more than for the error, as the policy might not take a detour that it knew of
+POINTS, SEARCH_POINTS, SEARCH_STEPS = 2048, 512, 16
 PATHS, VISITED, BEGINNINGS, STARTS, COPIES = 8, 64, 16, 16, 3
 TRAIL_POINTS, TRAIL_SEARCHED = 12_000, 768
-LEFTOVER, ORDER_LIMIT = 0.02, 0.02
-ORDER = (
-    "The order of the players matters. This is the value if the opponent sees our action, and we would do better if "
-    "we saw the opponent's."
-)
 BOTTOMLESS = "the value looks infinite, as ever larger actions do ever better"
+UNEXPLORED = "louder noise takes paths to states that are cheaper than the critic believes"
 SHOWN = 8  # numbers of an action that a message has room for
 BETWEEN_NODES = 5  # times the usual limit: there a grid's residual swings about 0, and cancels along a path
-
-
-@dataclass
-class Finding:
-    """One measured figure against its limit. `meaning` says what a failure points to."""
-
-    name: str
-    value: float
-    limit: float
-    ok: bool
-    meaning: str
-
-    @property
-    def reason(self) -> str:
-        size = f"is {self.value:.2g}, above {self.limit:g}" if math.isfinite(self.value) else "is not finite"
-        return f"{self.name} {size}: {self.meaning}"
-
-
-@dataclass
-class Verdict:
-    """`ok` if every finding is. `simulation` has the critic, the simulated cost and its half-width at each start.
-
-    Three figures are estimates. `value_error` is ‖Q − V‖/‖V‖ over the states that the policy visits, and
-    `slope_error` roughly that of ∇Q. `regret` is the mean over the start law of what the policy loses.
-    If Q is relative to a long-run average cost, `average_error` is the absolute error of that. In a game, `regret`
-    is the most that either player could gain alone, and `order_gap` the share of H that moving first costs us.
-    """
-
-    findings: list[Finding]
-    simulation: dict[str, list[float]]
-    value_error: float = math.nan
-    regret: float = math.nan
-    slope_error: float = math.nan
-    average_error: float | None = None
-    order_gap: float | None = None
-
-    @property
-    def ok(self) -> bool:
-        return all(finding.ok for finding in self.findings)
-
-    @property
-    def reasons(self) -> list[str]:
-        return [finding.reason for finding in self.findings if not finding.ok]
-
-    @property
-    def order_matters(self) -> bool:
-        return self.order_gap is not None and self.order_gap > ORDER_LIMIT
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def __str__(self) -> str:
-        lines = ["Check passed." if self.ok else "Check failed: do not trust this solution."]
-        for f in self.findings:
-            outcome = "ok" if f.ok else f"FAILED: {f.meaning}"
-            lines.append(f"  {f.name:<18} {f.value:8.1e}  (limit {f.limit:g})  {outcome}")
-        lines.append(f"  {'regret':<18} {self.regret:8.1e}  in the problem's units")
-        return "\n".join([*lines, *[ORDER] * self.order_matters])
-
-    __repr__ = __str__
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"ok": self.ok, "reasons": self.reasons} | {k: v for k, v in asdict(self).items() if v is not None}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Verdict":
-        rest = {key: value for key, value in stored.items() if key not in ("ok", "reasons", "findings")}
-        return cls([Finding(**finding) for finding in stored["findings"]], **rest)
 
 
 def region_of(equation: Equation, z: Tensor) -> Tensor:
@@ -127,12 +62,8 @@ def _unit(actor: Actor, critic: Critic, z: Tensor) -> float:
     return unit
 
 
-def _violations(actor: Actor, critic: Critic, z: Tensor) -> Tensor:
-    return in_blocks(lambda part: violation(critic, part, actor(part)), z, block_size(critic))
-
-
 def _relative_residual(actor: Actor, critic: Critic, z: Tensor) -> float:
-    return typical(_violations(actor, critic, z)) / _unit(actor, critic, z)
+    return typical(violations(actor, critic, z)) / _unit(actor, critic, z)
 
 
 def _scaled(count: int, equation: Equation) -> int:
@@ -151,17 +82,12 @@ def _coverage(actor: Actor, critic: Critic, visited: Tensor, region: Tensor) -> 
 
 def _telling(actor: Actor, critic: Critic, z: Tensor, values: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
     """VISITED indices into z, and their weights in a mean over z. A few large values or residuals may decide that."""
-    errors = _violations(actor, critic, z).double()
+    errors = violations(actor, critic, z).double()
     shares = (part.square().nan_to_num(0, 0) for part in (values, errors))
     chance = sum(((share / share.mean()).nan_to_num(0) for share in shares), 2 * torch.ones_like(values))
     levels = (torch.arange(VISITED, device=z.device) + rng.uniform(1)).double() / VISITED
     chosen = torch.bucketize(levels, chance.cumsum(0)[:-1] / chance.sum())
     return chosen, chance[chosen].reciprocal() / chance[chosen].reciprocal().sum()
-
-
-def quick_simulation(equation: Equation, policy: Policy, starts: Tensor, **settings: Any) -> Simulation:
-    """`simulate` with adaptive steps, and without waiting for the last paths."""
-    return simulate(equation, policy, starts, max_steps=MAX_STEPS, adaptive=True, leftover=LEFTOVER, **settings)
 
 
 def _follow(
@@ -238,7 +164,7 @@ def _wall_findings(actor: Actor, critic: Critic, trail: PathBuffer, dt: float) -
     if equation.constraints is not None and len(on := walls.met(equation, z, equation.rng(0, "walls"))):
         meaning = "on a constraining wall, the critic does not solve the equation with the best action that is allowed"
         gains = action_gains(actor, critic, on, SEARCH_STEPS, 0.5, equation.rng(0, "walls"))[:, 0]
-        miss = typical(_violations(actor, critic, on).abs() + gains) / _unit(
+        miss = typical(violations(actor, critic, on).abs() + gains) / _unit(
             actor, critic, torch.cat([on, z[: len(on)]])
         )
         findings.append(_at_most("wall_residual", miss, RESIDUAL_LIMIT, meaning))
@@ -258,18 +184,6 @@ def _wall_findings(actor: Actor, critic: Critic, trail: PathBuffer, dt: float) -
     return findings
 
 
-def _average_error(critic: Critic, along: Integrals, weights: Tensor, slope_error: float) -> float:
-    """The integrals have that error for their mean, times the span. On a grid they are noisy, as for the value."""
-    mean, noise = (part / critic.equation.span for part in along.mean_error(weights, slope_error))
-    return max(critic.long_run.error, math.hypot(mean, noise) if critic.own_error is None else mean - 3 * noise)
-
-
-def _start_error(critic: Critic, z: Tensor, integrals: Integrals, size: float) -> float:
-    """The error that is proven at the starts z (P, D), over the values there or their `size` along the paths."""
-    values = critic(z).double().square().mean().sqrt().clamp_min(size).expand(len(z))
-    return integrals.proven_error(values, torch.full_like(values, 1 / len(z)))
-
-
 def _beaten(rivals: Race) -> str:
     if not (rivals.mean and 0 < len(rivals.action) <= SHOWN):
         return "a route that the policy never takes does better than the critic"
@@ -283,19 +197,36 @@ def _order_gap(actor: Actor, critic: Critic, z: Tensor, rng: Rng) -> float | Non
     return float(gaps.nanmean()) / _unit(actor, critic, z)
 
 
+def _excused(finding: Finding, error: float) -> Finding:
+    """A residual may swing about 0 and cancel along a path. `error` is what it adds up to, as a share of Q."""
+    harmless = finding.name in LOCAL and finding.value <= LENIENCY * finding.limit and error <= HARMLESS
+    return replace(finding, ok=finding.ok or harmless)
+
+
+def _doubted(actor: Actor, critic: Critic, findings: list[Finding], z: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Some of the points z that the findings rest on, with their weights. None of them if no finding may be excused."""
+    if all(_excused(finding, 0.0).ok == finding.ok for finding in findings):
+        return z[:0], z[:0, 0].double()
+    chosen, weights = _telling(actor, critic, z, critic(z).double(), rng)
+    return z[chosen], weights
+
+
 def _at_most(name: str, value: float, limit: float, meaning: str) -> Finding:
     return Finding(name, value, limit, math.isfinite(value) and value <= limit, meaning)
 
 
 @torch.no_grad()
-def equation_findings(actor: Actor, critic: Critic, rng: Rng) -> tuple[list[Finding], list[Tensor]]:
-    """The findings that need no simulation, and the groups of points that they rest on."""
+def equation_findings(
+    actor: Actor, critic: Critic, rng: Rng, visited: Tensor | None = None
+) -> tuple[list[Finding], list[Tensor]]:
+    """The findings that need no simulation, and the groups of points that they rest on. `visited` spares a walk."""
     equation = critic.equation
     groups = {"residual": equation.sample(equation.fewer(POINTS), rng)}
     if not (covered := critic.covers(groups["residual"])).all():  # the start law at later times may lie far off
-        along = visits(
-            equation, actor, len(covered), dt=rough_step(equation, actor, rng, 2), steps=100, rng=rng, adaptive=True
-        )
+        if visited is None:
+            dt = rough_step(equation, actor, rng, 2)
+            visited = visits(equation, actor, len(covered), dt=dt, steps=100, rng=rng, adaptive=True)
+        along = visited[: len(covered)]
         groups["residual"] = torch.cat([along, groups["residual"][covered][: len(along) // 8 * (not equation.stiff)]])
     if (inner := equation.interior(equation.fewer(POINTS), rng)) is not None:
         groups["interior_residual"] = inner
@@ -317,35 +248,31 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     """`region` is `region_of` the points that training drew. `sample` multiplies the number of paths."""
     equation = critic.equation
     rng = equation.rng(seed, "check")
-    findings, groups = equation_findings(actor, critic, rng)
     dt = rough_step(equation, actor, rng, 2)
     visited = visits(
         equation, actor, _scaled(POINTS, equation), dt=dt, steps=100, rng=rng, adaptive=equation.oscillates
     )
+    findings, groups = equation_findings(actor, critic, rng, visited)
     values = critic(visited).double()
     chosen, weights = _telling(actor, critic, visited, values, rng)
-    traced = torch.cat([visited[chosen], equation.starts(BEGINNINGS, rng)])
-    groups = [visited, traced[VISITED:]] if equation.path_sampled else groups
+    doubted, shares = _doubted(actor, critic, findings, torch.cat(groups), rng)
+    traced = torch.cat([visited[chosen], doubted, first := equation.starts(BEGINNINGS, rng)])
+    groups = [visited, first] if equation.path_sampled else groups
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     integrals, table, trail = _follow(actor, critic, traced, starts, dt, rng, sample)
 
     along, values = integrals[:VISITED], values[chosen]
-    slope_error = along.slope_error(values, weights)
-    error = along.value_error(values, weights, slope_error)
-    if critic.own_error is not None:  # the residual between a grid's nodes is rough, and so its integrals are noisy
-        error = max(along.proven_error(values, weights), critic.own_error)
-    average_error = _average_error(critic, along, weights, slope_error) if critic.long_run else None
-    if average_error is not None and equation.discount:
-        errors = error * float(weights @ values.square()) ** 0.5, average_error / equation.discount
-        error = math.hypot(*errors) / float(weights @ (values + equation.level).square() + 1e-300) ** 0.5
-    elif average_error is not None:
-        error = math.hypot(error, critic.long_run.level_error / float(weights @ values.square() + 1e-300) ** 0.5)
+    error, slope_error, average_error = errors_along(critic, along, values, weights)
     size, beginnings = float(weights @ values.square()) ** 0.5, integrals[-BEGINNINGS:]
     if average_error is None:
-        error = max(error, _start_error(critic, traced[VISITED:], beginnings, size))
+        error = max(error, start_error(critic, first, beginnings, size))
     if rivals := race(actor, critic, size, equation.rng(seed, "routes")):
         findings.append(_at_most("other_routes", rivals.share, ERROR_LIMIT, _beaten(rivals)))
         error = max(error, rivals.share)
+    if error > EXACT and has_detours(actor, critic, visited):
+        share = overlooked(actor, critic, visited, dt, DETOUR_LIMIT * size, equation.rng(seed, "detours"))
+        findings.append(_at_most("detours", share := share / (size + 1e-300), DETOUR_LIMIT, UNEXPLORED))
+        error = error if findings[-1].ok else max(error, share)
     error = math.hypot(error, torch.finfo(equation.dtype).eps / 2)
     # A capped path is paid the critic, which hides that share of the critic's error.
     gap, capped = _gap(equation, starts, table) * integrals.whole, float(integrals.capped.mean())
@@ -358,7 +285,11 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
         _coverage(actor, critic, visited, region.to(equation.device)),
         _at_most("value_error", error, ERROR_LIMIT, far),
     ]
-    findings += _wall_findings(actor, critic, trail, dt)
+    elsewhere = error
+    if len(doubted):
+        sizes = critic(doubted).double().abs().clamp_min(size)
+        elsewhere = max(error, integrals[VISITED:-BEGINNINGS].value_error(sizes, shares, slope_error))
+    findings = [_excused(finding, elsewhere) for finding in findings + _wall_findings(actor, critic, trail, dt)]
     if equation.infinite_horizon:
         spurious = "the critic outgrows the discount, so the value looks infinite, or else the critic is not the value"
         findings.append(_at_most("growth", _growth(actor, critic, dt, rng), GROWTH_LIMIT, spurious))
@@ -369,6 +300,7 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
         regret = max(regret, rivals.mean + float(beginnings.residual.mean()))
     if critic.long_run:  # what is lost in each unit of time, or under a discount in all
         regret /= equation.span * (equation.discount or 1)
+    error = math.hypot(error, offset_error(critic, slope_error))  # no verdict rests on it, as it changes no decision
     columns = {name: column.tolist() for name, column in table.items()}
     return Verdict(
         findings, columns, error, regret, slope_error, average_error, _order_gap(actor, critic, visited, rng)

@@ -14,9 +14,9 @@ from hjb_ac.common.tensors import Rng
 from hjb_ac.model.adapt import in_float64
 from hjb_ac.model.equation import Equation
 from hjb_ac.networks.pair import Actor, Critic
-from hjb_ac.verify.check import Verdict, quick_simulation
 from hjb_ac.verify.interval import interval
-from hjb_ac.verify.simulation import rough_step, stop_rule, visits
+from hjb_ac.verify.simulation import quick_simulation, rough_step, stop_rule, visits
+from hjb_ac.verify.verdict import Verdict
 
 VISITED_POINTS = 16384
 SIMULATED_STARTS = 256  # of two paths each: few, as the critic takes out most of their noise

@@ -20,6 +20,7 @@ from hjb_ac.networks.pair import Critic
 
 POOL = 6144
 FADED = 1e-4  # the discount factor at which an endless path is left, and paid as a capped one is
+MAX_STEPS, LEFTOVER = 1500, 0.02  # of a quick simulation: its steps, and the share of its paths that it gives up
 COARSE = 4  # the stretch of the steps that show the bias
 LONGEST_WALK = 500  # steps of a path that only gathers points, if its clock must skip
 WHOLE_WALK = 2000  # up to so many steps it does not, as a path that is on its way somewhere would then fall behind
@@ -212,6 +213,11 @@ def simulate(
     mean = sums[0] / paths
     variance = (sums[1] - paths * mean * mean).clamp_min(0) / (paths - 1)
     return Simulation(equation.sign * mean, (variance / paths).sqrt(), *(capped / total).tolist())
+
+
+def quick_simulation(equation: Equation, policy: Policy, starts: Tensor, **settings: Any) -> Simulation:
+    """`simulate` with adaptive steps, and without waiting for the last paths."""
+    return simulate(equation, policy, starts, max_steps=MAX_STEPS, adaptive=True, leftover=LEFTOVER, **settings)
 
 
 def corrected(

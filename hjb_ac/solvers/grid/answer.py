@@ -14,6 +14,7 @@ from hjb_ac.solvers.grid.spline import Spline
 from hjb_ac.solvers.long_run import LongRun
 from hjb_ac.solvers.parts import stored
 
+CONVERGED, CAUTION = 1e-3, 10.0  # below that error a grid's own estimate may be cut, by at most this factor
 RIM = 1e-9  # of a domain's size: so near its boundary, a point lies on it
 
 
@@ -37,6 +38,16 @@ class GridCritic:
     error: float
     power: Power | None = None
     long_run: LongRun | None = None
+    refinement: float = 0.0
+
+    def tempered(self, measured: float) -> float:
+        """The `error`, whose part from `refinement` may fall to twice what is `measured` along paths.
+
+        That part is judged by the last change, which is mostly the error of the grid before. Paths do not see the rest.
+        """
+        if self.error > CONVERGED:
+            return self.error
+        return self.error - self.refinement + min(self.refinement, max(2 * measured, self.refinement / CAUTION))
 
     def value(self, equation: Equation, *arguments: Tensor) -> Tensor:
         """At x, or at t and x: (B,). Where the process has ended it is ḡ, whose kinks a spline would blur."""

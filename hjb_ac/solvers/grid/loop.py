@@ -185,6 +185,7 @@ class GridSolver:
             core.append(axis.x(ends))
         error = self._refinement_error + layout.truncation + table.unsettled
         critic = GridCritic(spline_of(table), torch.from_numpy(np.stack(core, 1)), error, table.power)
+        critic = replace(critic, refinement=self._refinement_error)
         if layout.forgetting:
             # An error of the values that the ends or the iteration leave is made within a span.
             left = (layout.truncation + table.unsettled) * float(values_at(self.equation, table, layout.points).std())
