@@ -15,6 +15,7 @@ from hjb_ac.solvers.grid.scheme import Coefficients, Scheme
 
 Array = np.ndarray
 TRUSTED = 3.0  # of U: a longer step of Newton's method is cut
+SUNK = 0.02  # of U: by less, a pit is too deep through the error of a step
 FIRST = 0.25  # of the last step: the time left from which a singular value is followed back
 
 
@@ -38,7 +39,14 @@ class LogScheme(Scheme):
         return values - before
 
     def undershoots(self, found: Array, values: Array, inertia: float) -> bool:
-        return not np.isfinite(found).all()
+        """Only in a pit, as U has no least value. Transport cannot deepen one, so its own costs must account for it."""
+        if not np.isfinite(found).all():
+            return True
+        stencil, own = self.stencil, self.latest
+        rises = (stencil.changes(found) * stencil.exists)[: 4 * len(stencil.shape)].reshape(-1, 4, len(found))[:, :2]
+        pits = (rises >= 0).all((0, 1)) & stencil.inside & (not self.equation.jumps)
+        lowest = np.minimum(values, (own.cost + inertia * values) / (inertia + own.decay))
+        return bool((found < lowest - SUNK)[pits].any())
 
     def _central(self, changes: Array) -> Array:
         """∇U, (d, N). At an end it is from the one side."""
