@@ -8,6 +8,7 @@ from torch import Tensor
 from hjb_ac.networks.pair import Critic
 from hjb_ac.verify.dynkin import Integrals
 
+OVERSHOOT = 1e-3  # steps come too near a free boundary, where a grid's residual is roughest, and may prove so much
 OFFSET = 0.5  # from 0.2 to 1.7 on queues and regulators
 
 
@@ -25,7 +26,8 @@ def errors_along(
     slope_error = along.slope_error(values, weights)
     error = along.value_error(values, weights, slope_error)
     if critic.own_error is not None:  # the residual between a grid's nodes is rough, and so its integrals are noisy
-        error = max(along.proven_error(values, weights), critic.tempered(error))
+        proven = along.proven_error(values, weights)
+        error = max(0.0 if equation.stops_anytime and proven < OVERSHOOT else proven, critic.tempered(error))
     average_error = _average_error(critic, along, weights, slope_error) if critic.long_run else None
     if average_error is not None and equation.discount:
         errors = error * float(weights @ values.square()) ** 0.5, average_error / equation.discount

@@ -19,6 +19,7 @@ from hjb_ac.networks.pair import Actor, Critic
 NUDGE = 0.25
 SURVEYED = 1 << 20  # numbers in the survey of H for other wells
 AFFORDABLE = 1 << 22  # numbers a point in the scan that may follow: a dearer one takes only a share of the points
+MOST_BLOCKS = 12  # of those points, as a small block costs nearly as much as a large one
 DEAR = 50  # times the numbers, if each action needs the critic's second derivatives
 
 Function = Callable[[Tensor, Tensor | slice], Tensor]  # actions (R, k) at those rows of the points → H (R,)
@@ -60,7 +61,7 @@ def _globally_best(equation: Equation, function: Function, width: int, z: Tensor
     lines, rng = min(4 * len(a), max(2, SURVEYED // (scan.FINE * (width + a.shape[1])))), equation.rng(len(a), "survey")
     if (search := scan.survey(objective, equation.actions, a, lines, rng, reach=reach, descended=False)) is None:
         return a
-    parts, n = [], min(len(a), max(1, len(a) * AFFORDABLE // (search.cost * width)))
+    parts, n = [], min(len(a), max(1, len(a) * AFFORDABLE // (search.cost * width)), MOST_BLOCKS * search.block(width))
     for rows in torch.arange(n, device=a.device).split(search.block(width)):
         best = a[rows]
         if search.spots is not None:
