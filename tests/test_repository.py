@@ -104,7 +104,7 @@ def test_an_installed_package_solves_on_the_grid_and_by_networks(tmp_path, packe
 import os, hjb_ac as hjb
 assert hjb.__file__.startswith(os.getcwd())
 for name, effort in (("american_put", 1), ("car", 0.2)):
-    solution = hjb.solve(name, effort=effort, threads=1)
+    solution = hjb.solve(name, "threads=1", effort=effort)
     print(solution.summary["method"]["name"], solution.check().ok)
 """
     assert output_of(sys.executable, "-c", script, cwd=tmp_path / "site").split() == [

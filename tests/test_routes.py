@@ -138,3 +138,10 @@ def test_a_residual_is_excused_only_if_it_cancels_along_the_paths(monkeypatch, t
     verdict = check(actor, critic, solution._state["region"], 1)
     (residual,) = (finding for finding in verdict.findings if finding.name == "residual")
     assert residual.limit < residual.value < 3 * residual.limit and residual.ok == verdict.ok == harmless
+
+
+@pytest.mark.slow
+def test_a_wrong_slope_counts_in_full_where_the_value_varies_little_along_the_steered_states():
+    solution = hjb.solve("fishery", "problem.instance=88646", "seed=88646", "effort=0.2", *ANSWER_ONLY)
+    error, verdict = solution.summary["critic_rms_visited"], solution.check()
+    assert error / 2 < verdict.value_error < 3 * error and not (verdict.ok and error > 0.02)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.common.tensors import Rng, in_blocks
+from hjb_ac.model.equation import Equation
 from hjb_ac.networks.operator import block_size, residual_in_blocks, stopping
 from hjb_ac.networks.pair import Actor, Critic
 from hjb_ac.verify.gains import all_gains
@@ -18,6 +19,7 @@ from hjb_ac.verify.moves import at_moves
 SEARCH_STEPS, REACH = 14, 30.0
 SIGNIFICANT = 4.0  # about three standard deviations of a sum of squared means
 MOST_CAPPED, OUTLIER, UNRESOLVED = 0.9, 5.0, 1e-4
+ALIKE = 1 / 3  # of an even share of the error that falls to a steered state, as measured where those vary least
 PUSHES = 4  # times as many pushes are kept as points, as each stands for one face alone
 LONGEST = 1 << 40  # a multiple of every stride
 
@@ -96,6 +98,7 @@ class Integrals:
     With stopping, they run until the policy stops, and `slack` is what stopping with hindsight would have gained.
     With switches or impulses, it is what making each of them later would have gained.
     In a game, `rival` is what the opponent's best answer gains, and the `residual` is taken under that answer.
+    `sway` is the path's length times the integral of (k/D)‖Δb‖², for the drift Δb that the action adds, in spreads.
     """
 
     residual: Tensor
@@ -105,6 +108,7 @@ class Integrals:
     capped: Tensor
     slack: Tensor
     rival: Tensor | None = None
+    sway: Tensor | None = None
 
     def __getitem__(self, starts: slice) -> "Integrals":
         return Integrals(**{k: v[starts] if isinstance(v, Tensor) else v for k, v in vars(self).items()})
@@ -115,7 +119,7 @@ class Integrals:
         return 1 / (1 - min(float(self.capped.mean()), MOST_CAPPED))
 
     def slope_error(self, values: Tensor, weights: Tensor) -> float:
-        """‖∇(Vᵘ − Q)‖/‖∇Q‖ roughly, from how much each varies along the paths and between the starts.
+        """‖∇(Vᵘ − Q)‖/‖∇Q‖ roughly, from how much each varies on paths and between starts, or along steered states.
 
         Q has the `values` (P,) there, and the `weights` (P,) add up to 1.
         """
@@ -123,7 +127,13 @@ class Integrals:
         parts = (self.residual, self.residual - self.gain)
         error = torch.minimum(*(weights @ (part - weights @ part.mean(1)).square().mean(1) for part in parts))
         whole = weights @ (self.variation.mean(1) + (values - weights @ values).square())
-        return float((error / whole).nan_to_num(0).clamp_max(1).sqrt())
+        share = (error / whole).nan_to_num(0)
+        if self.sway is not None and self.variation.any():
+            # Q may vary little along the steered states, while its error varies alike along all. A slope that errs
+            # by δ then loses (δ·Δb)²/(4·stake).
+            steered = ALIKE * error * (weights @ self.sway.mean(1)) / (2 * weights @ self.stake.mean(1)).square()
+            share = share.maximum(steered.nan_to_num(0, 0))
+        return float(share.clamp_max(1).sqrt())
 
     def regret(self, slope_error: float) -> Tensor:
         """Vᵘ − V, (P,): what the actor loses against Q, and what acting on the wrong slopes of Q loses."""
@@ -202,6 +212,13 @@ def _until_stopping(trail: PathBuffer, errors: Tensor) -> tuple[Tensor, Tensor, 
     return errors, going[path, rank], lost, (parts * going).sum(1) + lost - best
 
 
+def _swayed(equation: Equation, z: Tensor, a: Tensor, rows: Tensor) -> Tensor:
+    """(k/D)‖Δb‖² at those rows, (R,), in spreads of all the points z (B, D)."""
+    spread, z, a = equation.states(z).std(0), z[rows], a[rows]
+    added = equation.drift(z, a) - equation.drift(z, equation.at_rest(z))
+    return (added / spread).nan_to_num(0, 0, 0).double().square().sum(1) * min(1, equation.actions.dim / equation.dim)
+
+
 @torch.no_grad()
 def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: Rng) -> Integrals:
     """The residual at every point of the trail, and the dearer integrands at `searched` of them."""
@@ -242,4 +259,7 @@ def integrate(actor: Actor, trail: PathBuffer, starts: int, searched: int, rng: 
         lost = lost.index_add(0, pushed, size * misses)
     last, capped, slack = (part.view(starts, -1) for part in (trail.mismatch + lost, trail.capped, slack))
     rival = along(rival.clamp_max(torch.fmax(OUTLIER * rival.quantile(0.9), -errors[few])) / chances, few)
-    return Integrals(whole + last + rival, gain + share * whole, stake, variation, capped, slack, rival)
+    sway = None
+    if critic.equation.actions.dim and critic.own_error is None:
+        sway = along(torch.ones_like(time), slice(None)) * along(_swayed(critic.equation, z, a, few) / chances, few)
+    return Integrals(whole + last + rival, gain + share * whole, stake, variation, capped, slack, rival, sway)

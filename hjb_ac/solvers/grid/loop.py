@@ -124,6 +124,13 @@ class GridSolver:
         share = min(SLOWEST, max(FASTEST[self.which], changes[-1] / (changes[-2] + 1e-300)))
         return max(changes[-1], changes[-2] / RATIOS[self.which] ** 4) * share / (1 - share)  # two may agree by chance
 
+    @property
+    def _level_error(self) -> float:
+        """That of a relative value's constant, if it swings: where the action jumps, the law depends on the nodes."""
+        assert self.state is not None
+        changes = np.diff([float(values.mean()) for values in self.state.values[-4:]])
+        return float(np.abs(changes[-2:]).max()) / 2 if (changes[1:] * changes[:-1] < 0).any() else 0.0
+
     def _weight(self) -> float:
         """That of the last change in Aitken's extrapolation. It is small if the changes do not look alike."""
         assert self.state is not None
@@ -190,7 +197,9 @@ class GridSolver:
             # An error of the values that the ends or the iteration leave is made within a span.
             left = (layout.truncation + table.unsettled) * float(values_at(self.equation, table, layout.points).std())
             change = float(np.ptp([pair[1] for pair in self.state.averages[-2:]] or [0]))
-            found = long_run.LongRun(table.average, layout.forgetting, change + left * layout.forgetting)
+            found = long_run.LongRun(
+                table.average, layout.forgetting, change + left * layout.forgetting, self._level_error
+            )
             critic = replace(critic, long_run=found)
         return unpacked(packed([critic, policy_of(self.equation, table, layout.search)]), self.device)
 
