@@ -81,14 +81,14 @@ def run_experiment(results: Results, name: str, work: Path, device: str, wandb: 
     if pictured:
         model = restore(files.read_checkpoint(folder), config, CPU)
         more["sketch"] = problem_gallery.sketch(model.actor, model.critic, 3 if results.quick else 80)
-    if name.startswith(("system_", "grid_", "boundary_", "wall_household.")) and not results.quick:
+    if name.startswith(("system_", "grid_", "boundary_", "wall_household.", "audit_")) and not results.quick:
         model = restore(state := files.read_checkpoint(folder), config, CPU)
         if isinstance(model.equation.source, System) and state["status"] == "finished":
             with cpu_threads(1):
                 more["reference"] = against_collocation(model)
         if isinstance(model.equation.source, HestonKnockOut) and state["status"] == "finished":
             more["reference"] = against_quantlib(model)
-        if isinstance(model.equation.source, Household) and state["status"] == "finished":
+        if isinstance(model.equation.source, Household) and name.startswith("wall_") and state["status"] == "finished":
             more["reference"] = against_upwinding(model)
     if (measure := _measure(name)) and not results.quick and files.read_checkpoint(folder)["status"] == "finished":
         with cpu_threads(1), plain_warnings():

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from hjb_ac.experiments.audit.cases import audit_runs
 from hjb_ac.experiments.boundaries.cases import boundary_runs
 from hjb_ac.experiments.choices.cases import choice_runs
 from hjb_ac.experiments.grid.cases import grid_runs
@@ -112,11 +113,13 @@ def _all() -> dict[str, str]:
 # One thread each, so that times compare and a launcher can fill the cores.
 _ITERATED = option_runs() | grid_runs() | boundary_runs() | wall_runs() | using_runs() | choice_runs()
 _RUNS = _all() | field_runs() | _ITERATED | jump_runs() | relative_runs() | scaling_runs() | system_runs()
-EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in _RUNS.items()}
+EXPERIMENTS = {name: [*overrides.split(), "threads=1"] for name, overrides in (_RUNS | audit_runs()).items()}
+_AUDITED = [EXPERIMENTS[name] for name in audit_runs()]
 
 
 def toy_size(overrides: list[str]) -> list[str]:
     """The same run, shrunk until the whole list takes a minute or so. Its figures mean nothing."""
+    overrides = _AUDITED[0] if overrides in _AUDITED else overrides  # each of their families has other runs
     sizes = [
         "max_steps=2",
         "evaluation.every=1",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hjb_ac.common.errors import InputError
 from hjb_ac.experiments import overview, problem_gallery
+from hjb_ac.experiments.audit import tables as audit_tables
 from hjb_ac.experiments.boundaries import tables as boundary_tables
 from hjb_ac.experiments.choices import tables as choice_tables
 from hjb_ac.experiments.display.exhibit import Exhibit
@@ -26,7 +27,7 @@ from hjb_ac.storage.folder import write_atomically, write_figure
 
 TABLES = paper_tables.TABLES + overview.TABLES + grid_tables.TABLES + system_tables.TABLES
 TABLES += boundary_tables.TABLES + wall_tables.TABLES + choice_tables.TABLES + using_tables.TABLES
-TABLES += field_tables.TABLES + ablation.TABLES + option_tables.TABLES + estimates.TABLES
+TABLES += field_tables.TABLES + ablation.TABLES + option_tables.TABLES + audit_tables.TABLES + estimates.TABLES
 TABLES += jump_tables.TABLES + relative_tables.TABLES + recipes.TABLES + limit_tables.TABLES + bench_tables.TABLES
 FIGURES = plots.FIGURES + estimates.FIGURES + relative_tables.FIGURES + bench_tables.FIGURES + problem_gallery.FIGURES
 PARTS = {"paper": paper_tables.TABLES + plots.OF_THE_PAPER}
@@ -53,7 +54,7 @@ This page holds our own results. [The paper's tables and figures](paper.md) have
 """,
     ),
 }
-COMPANIONS = {"effort": "convergence"}  # a table that is built with the one named
+COMPANIONS = {"effort": "convergence", "audit": "audit_misses"}  # a table that is built with the one named
 
 
 def choose(what: str, only: list[str], part: str | None = None) -> list[Exhibit]:

@@ -17,6 +17,7 @@ import torch
 from hjb_ac.common.tensors import CPU
 from hjb_ac.config.compose import compose
 from hjb_ac.config.schema import Config, parse
+from hjb_ac.experiments.audit.cases import PROBLEMS
 from hjb_ac.experiments.catalogue import EXPERIMENTS
 from hjb_ac.experiments.limit import study
 from hjb_ac.experiments.speed import deep_bsde
@@ -68,8 +69,9 @@ def _kind(overrides: list[str]) -> tuple[str, int]:
 
 
 def members(family: str) -> list[list[str]]:
-    """The overrides of its runs."""
-    return [overrides for overrides in EXPERIMENTS.values() if _kind(overrides) == _kind(family.split())]
+    """The overrides of its runs. Those of the audit are of any size, and so count only where there are no others."""
+    own = {name: overrides for name, overrides in EXPERIMENTS.items() if _kind(overrides) == _kind(family.split())}
+    return [overrides for name, overrides in own.items() if name not in PROBLEMS] or [*own.values()]
 
 
 def family_of(name: str) -> str:

@@ -19,6 +19,7 @@ TESTED = [
     if "evaluation.interval_points=8" in overrides
     and "evaluation.interval_points=0" not in overrides
     and not name.startswith("option_")  # their lattices are no more exact than they are
+    and not name.startswith("audit_")
 ]
 Summary = dict[str, Any]
 

@@ -1,0 +1,1 @@
+"""The check itself, measured on problems that are drawn at random."""
