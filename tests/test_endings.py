@@ -83,7 +83,7 @@ class Ripening(Steered):
 def test_one_round_finds_when_to_stop_though_the_critic_stops_everywhere():
     equation, x = equation_of(Ripening(), torch.float64), torch.tensor([[-1.0], [1.2], [1.2]], dtype=torch.float64)
     plan, paths, found = _walked(equation, x, 1.0, 200)
-    found = penalised(paths, found, found, torch.full_like(found.value, 1e-3))
+    paths, found = penalised(paths, found, found, torch.full_like(found.value, 1e-3))
     value, costate = corrections(equation, plan, paths, found, x.new_ones(1))
     ripe = x[:, 0].relu()
     torch.testing.assert_close((value[0], cost_of(equation, paths)), 2 * (-(ripe**2) / 4,), rtol=0, atol=1e-3)
