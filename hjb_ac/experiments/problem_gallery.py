@@ -23,8 +23,8 @@ FIGURES_SHOWN = {VALUE: "Value error", POLICY: "policy error", "value_error": "e
 INTRODUCTION = """# The built-in problems
 
 Each is solved by the default recipe. X is the state, a the action, W a Brownian motion, T the horizon and V the value;
-the other letters are parameters. [The manual](../docs/problems.md) has their sizes and exact answers. A
-`problem.instance` draws other parameters and units.
+the other letters are parameters. [The manual](../docs/problems.md) has their sizes, their exact answers and more
+variants. A `problem.instance` draws other parameters and units.
 
 Errors are relative root mean squares along optimally controlled paths, and the estimate uses no exact answer. Times are
 of training, on one CPU thread. A picture shows the value and one action along a line of states, then controlled paths.
@@ -32,7 +32,11 @@ of training, on one CPU thread. A picture shows the value and one action along a
 
 
 def _listed(values: Tensor | None) -> list[float] | None:
-    return None if values is None else [float(f"{value:.4g}") for value in values.tolist()]
+    """To four digits of their range, so that a line which is nearly level keeps its shape."""
+    if values is None:
+        return None
+    digits = 4 + int((values.abs().nanmean() / values[values.isfinite()].std()).log10().nan_to_num(0).clamp(0, 3))
+    return [float(f"{value:.{digits}g}") for value in values.tolist()]
 
 
 @torch.no_grad()
@@ -40,12 +44,15 @@ def sketch(actor: Actor, critic: Critic, points: int = 80) -> dict[str, Any]:
     """What a record keeps for its picture: the learned and the exact answer along a line, and a few paths."""
     equation, rng = critic.equation, critic.equation.rng(0, "report")
     starts, dt = equation.narrow_starts(8, rng, 0.5), rough_step(equation, actor, rng, 200 / points)
-    paths = sample_paths(equation, actor, starts, dt=dt, max_steps=2 * points, rng=rng, stop=stop_rule(critic))
+    steps = points * (20 if equation.timed else 2)  # fast dynamics take many to reach a horizon
+    paths = sample_paths(equation, actor, starts, dt=dt, max_steps=steps, rng=rng, stop=stop_rule(critic))
+    kept = slice(None, None, 1 + len(paths.times) // (2 * points + 2))
+    times, states = paths.times[kept], paths.states[kept, :, 0]
     label, position, z = equation.slices(torch.linspace(0, 1, points).to(starts)[:, None])[0]
     value, policy = equation.exact("value", z), equation.exact("policy", z)
     lines = {"Value": (equation.reported(critic(z)), value)}
     if equation.actions.dim:
-        index = (equation.actions.dim - 1) * equation.first_state  # that of the coordinate which the line moves
+        index = (equation.own_actions - 1) * equation.first_state  # that of the coordinate which the line moves
         lines[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
     elif equation.stops:
         paid = equation.sign * equation.stopping(z)
@@ -57,7 +64,7 @@ def sketch(actor: Actor, critic: Critic, points: int = 80) -> dict[str, Any]:
         "label": label,
         "position": _listed(position),
         "lines": {title: [*map(_listed, pair)] for title, pair in lines.items()},
-        "paths": [[_listed(t), _listed(x)] for t, x in zip(paths.times.T, paths.states[:, :, 0].T, strict=True)],
+        "paths": [[_listed(t), _listed(x)] for t, x in zip(times.T, states.T, strict=True)],
     }
 
 
@@ -65,7 +72,7 @@ def picture(results: Results, title: str, run: str) -> Figure:
     drawn = results[run].get("sketch")
     with panels(1, 3, title) as (figure, axes):
         figure.set(size_inches=(9, 2.5), layout_engine=None)
-        figure.subplots_adjust(0.07, 0.18, 0.99, 0.79, wspace=0.3)
+        figure.subplots_adjust(0.085, 0.18, 0.99, 0.79, wspace=0.3)
         if drawn:  # a run that diverged has none
             for axis, color, (name, (learned, exact)) in zip(
                 axes[0], (BLUE, ORANGE), drawn["lines"].items(), strict=False

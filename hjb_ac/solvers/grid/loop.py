@@ -190,9 +190,8 @@ class GridSolver:
             fixed = (axis.ends == axis.limits) | is_fixed(self.equation, i + self.equation.state_dim)
             ends = np.where(fixed, axis.ends, (axis.ends + reached.clip(*axis.ends)) / 2)
             core.append(axis.x(ends))
-        error = self._refinement_error + layout.truncation + table.unsettled
-        critic = GridCritic(spline_of(table), torch.from_numpy(np.stack(core, 1)), error, table.power)
-        critic = replace(critic, refinement=self._refinement_error)
+        error = (refinement := self._refinement_error) + layout.truncation + table.unsettled
+        critic = GridCritic(spline_of(table), torch.from_numpy(np.stack(core, 1)), error, table.power, None, refinement)
         if layout.forgetting:
             # An error of the values that the ends or the iteration leave is made within a span.
             left = (layout.truncation + table.unsettled) * float(values_at(self.equation, table, layout.points).std())
