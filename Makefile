@@ -68,6 +68,7 @@ limit: $(READY) ## Measure the distance from the wide-network limit
 search: $(READY) ## Search the rates and penalties of the paper's relatives again; use an idle machine
 	$(PY) scripts/search.py
 
-lock: $(READY) ## Write constraints.txt from the versions in .venv
+lock: $(READY) ## Write constraints.txt from the versions in .venv, with every extra installed
+	$(PY) -m pip install --quiet --disable-pip-version-check -e '.[dev,download,reachability]'
 	{ echo '# The tested versions, written by `make lock`.'; \
 	$(PY) -m pip list --format=freeze --exclude-editable --exclude pip | sed 's/+.*//'; } > constraints.txt
