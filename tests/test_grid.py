@@ -22,7 +22,9 @@ from hjb_ac.solvers.grid.answer import GridCritic
 from hjb_ac.solvers.grid.layout import relative, solve, values_at
 from hjb_ac.solvers.grid.powers import Power, unfenced
 from hjb_ac.solvers.grid.spline import Spline
+from hjb_ac.verify.dynkin import Integrals
 from hjb_ac.verify.errors import visited_points
+from hjb_ac.verify.estimates import _grid_error
 
 GRID = ["recipe=grid", *ANSWER_ONLY]
 
@@ -389,3 +391,29 @@ def test_paths_temper_the_cautious_estimate_of_a_converged_grid():
     assert true < solution.check().value_error < own / 2
     rough = replace(solution._model.critic.expansion, error=0.05, refinement=0.04)
     assert rough.tempered(1e-6) == 0.05
+
+
+def test_a_rare_path_of_the_long_run_stays_clear_of_the_ends():
+    solution = hjb.solve("bang_bang", "problem.instance=508", *ANSWER_ONLY, seed=8, effort=0.05)
+    x = torch.tensor([[-5.3], [5.3]], dtype=torch.float64)  # one path in a thousand comes so far
+    assert solution.value(x) == pytest.approx(solution.problem.exact_value(x), rel=2e-3)
+
+
+def integrals(residual, slack=0.0):
+    zeros = torch.zeros(4, 8, dtype=torch.float64)
+    return Integrals(zeros + residual, zeros, zeros, zeros, zeros, zeros + slack)
+
+
+@pytest.mark.parametrize(
+    ("residual", "slack", "proven"), [(0.1, 0.0, 0.1), (0.1, 0.04, 0.06), (0.1, 0.3, 0), (-0.1, 0.3, 0.1)]
+)
+def test_only_a_value_outside_the_policys_cost_and_the_dual_bound_is_proven_wrong(residual, slack, proven):
+    values = torch.ones(4, dtype=torch.float64)
+    assert integrals(residual, slack).proven_error(values, values / 4) == pytest.approx(proven)
+
+
+@pytest.mark.parametrize(("order", "error"), [(0, 1e-2), (1, 1e-5)])
+def test_paths_overrule_a_grid_only_by_what_holds_up_in_shorter_steps(order, error):
+    values = torch.ones(4, dtype=torch.float64)
+    found = _grid_error(1e-5, integrals(1e-2), values, values / 4, lambda shorter: integrals(1e-2 / shorter**order))
+    assert found == pytest.approx(error)

@@ -261,8 +261,11 @@ def check(actor: Actor, critic: Critic, region: Tensor, seed: int, sample: int =
     starts = torch.cat([points[: STARTS // len(groups)] for points in groups])
     integrals, table, trail = _follow(actor, critic, traced, starts, dt, rng, sample)
 
+    def again(shorter: int) -> Integrals:
+        return _follow(actor, critic, visited[chosen], starts, dt / shorter, equation.rng(seed, "again"), sample)[0]
+
     along, values = integrals[:VISITED], values[chosen]
-    error, slope_error, average_error = errors_along(critic, along, values, weights)
+    error, slope_error, average_error = errors_along(critic, along, values, weights, again)
     size, beginnings = float(weights @ values.square()) ** 0.5, integrals[-BEGINNINGS:]
     if average_error is None:
         error = max(error, start_error(critic, first, beginnings, size))

@@ -157,9 +157,13 @@ class Integrals:
         return float((weights @ each.mean(1)).abs() + blind), float(noise)
 
     def proven_error(self, values: Tensor, weights: Tensor) -> float:
-        """The part of `value_error` that noise cannot explain. Hindsight is left out, as it gives only a bound."""
+        """The part of `value_error` that noise cannot explain.
+
+        V lies between the policy's cost and the bound from hindsight, so only a Q outside that range is surely wrong.
+        """
         each = (self.residual - self.gain) * self.whole
         mean, noise = each.mean(1), each.var(1) / each.shape[1]
+        mean = mean - mean.clamp_min(0).minimum(self.slack.mean(1).clamp_min(0) * self.whole)
         square = weights @ (mean * mean - noise) - SIGNIFICANT * (weights * noise).norm()
         return float((square.clamp_min(0) / (weights @ values.square() + 1e-300)).sqrt())
 

@@ -1,6 +1,7 @@
 """The estimated errors, from the integrals along paths and from what the method knows of itself."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,8 +9,10 @@ from torch import Tensor
 from hjb_ac.networks.pair import Critic
 from hjb_ac.verify.dynkin import Integrals
 
-OVERSHOOT = 1e-3  # steps come too near a free boundary, where a grid's residual is roughest, and may prove so much
+DOUBTED = 2.0  # times a grid's own estimate: if paths prove more, they are followed again in shorter steps
+SHORTER = 4  # times, which at least halves a bias of the steps
 OFFSET = 0.5  # from 0.2 to 1.7 on queues and regulators
+Again = Callable[[int], Integrals]
 
 
 def _average_error(critic: Critic, along: Integrals, weights: Tensor, slope_error: float) -> float:
@@ -18,16 +21,30 @@ def _average_error(critic: Critic, along: Integrals, weights: Tensor, slope_erro
     return max(critic.long_run.error, math.hypot(mean, noise) if critic.own_error is None else mean - 3 * noise)
 
 
+def _grid_error(own: float, along: Integrals, values: Tensor, weights: Tensor, again: Again) -> float:
+    """The grid's `own` estimate, unless paths prove more.
+
+    A step that begins beside a free boundary is charged the residual of that one cell for all its length.
+    """
+    proven = along.proven_error(values, weights)
+    if DOUBTED * own < proven < math.inf:
+        finer = again(SHORTER).proven_error(values, weights)
+        proven = 0.0 if finer < proven / SHORTER**0.5 else finer
+    return max(proven, own)
+
+
 def errors_along(
-    critic: Critic, along: Integrals, values: Tensor, weights: Tensor
+    critic: Critic, along: Integrals, values: Tensor, weights: Tensor, again: Again
 ) -> tuple[float, float, float | None]:
-    """Of the value, its slope and any average cost, from starts at which Q has the `values` (P,), with `weights`."""
+    """Of the value, its slope and any average cost, from starts at which Q has the `values` (P,), with `weights`.
+
+    `again(k)` gives the integrals from those starts in steps that are k times shorter.
+    """
     equation = critic.equation
     slope_error = along.slope_error(values, weights)
     error = along.value_error(values, weights, slope_error)
     if critic.own_error is not None:  # the residual between a grid's nodes is rough, and so its integrals are noisy
-        proven = along.proven_error(values, weights)
-        error = max(0.0 if equation.stops_anytime and proven < OVERSHOOT else proven, critic.tempered(error))
+        error = _grid_error(critic.tempered(error), along, values, weights, again)
     average_error = _average_error(critic, along, weights, slope_error) if critic.long_run else None
     if average_error is not None and equation.discount:
         errors = error * float(weights @ values.square()) ** 0.5, average_error / equation.discount

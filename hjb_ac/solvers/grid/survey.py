@@ -40,6 +40,7 @@ HURRIED = 2  # times as many steps in a game, whose actions are held after a few
 FIRST_REACH = (8.0, 3.0, 1.0)  # of the first grid, beyond the range of paths under random actions, in that range
 MARGIN, LOG_MARGIN = 0.4, 1.0  # of later ones, beyond the range of the policy's paths: a share of it, and more in a log
 TAIL = 2.5  # and at least so many times the width of the last hundredth, which a normal law's margin is anyway
+ROOMIER = (2.0, 2.0, 1.0)  # times those with no horizon, by the number of states: a long run has exponential tails
 FURTHER = 0.5  # times its length: how far each end is moved to see whether it matters
 FOLLOWING = 0.75, 0.2  # the share of the nodes that go where the error is made; a power of a state errs alike all over
 RUNAWAY = 100.0  # times as far as three in four go: such a path under a random action is left out
@@ -122,7 +123,13 @@ def _time_axis(equation: Equation, wanted: tuple[Array, Array] | None) -> Axis:
 
 
 def _around(
-    axis: Axis, x: Array, reach: float, ends: Array | None, wanted: tuple[Array, Array] | None, share: float = 0.0
+    axis: Axis,
+    x: Array,
+    reach: float,
+    ends: Array | None,
+    wanted: tuple[Array, Array] | None,
+    share: float = 0.0,
+    room: float = 1.0,
 ) -> Axis:
     """For the states x (B,), and `reach` times their range beyond; or out to the `ends` in y, if those are further."""
     y = axis.y(x)
@@ -130,7 +137,7 @@ def _around(
     length = high - low + LOG_MARGIN / MARGIN * (axis.floor is not None)
     length = length if length > 1e-6 * abs(middle) else abs(middle) / 10 or 1.0
     tails = TAIL * np.array([lower - low, high - upper]) * (axis.floor is None)
-    own = np.array([low, high]) + [-1, 1] * np.maximum(reach * length, tails)
+    own = np.array([low, high]) + [-1, 1] * np.maximum(reach * length, tails) * room
     ends = own if ends is None else np.array([min(own[0], ends[0]), max(own[1], ends[1])])
     return axis.spanning(ends, middle, length / 4 if axis.floor is None else LOGS, wanted, share)
 
@@ -218,7 +225,8 @@ def _regraded(equation: Equation, layout: Layout, solved: Solved, ends: list[Arr
         elif not is_fixed(equation, i - equation.first_state):
             far = axis.x(axis.ends + np.ptp(axis.ends) * np.array([-OUTGROWN, OUTGROWN]))
             share = FOLLOWING[has_wealth(equation, [axis.floor])]
-            axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted, share))
+            room = 1.0 if equation.timed or axis.floor is not None else ROOMIER[equation.continuous_dim - 1]
+            axes.append(_around(axis, z[:, i].numpy().clip(*far), MARGIN, ends[i], wanted, share, room))
         else:
             axes.append(axis.spanning(axis.ends, axis.ends.mean(), 1e3 * np.ptp(axis.ends), wanted, FOLLOWING[0]))
     return replace(layout, axes=axes, points=points, search=scheme.search)
