@@ -137,7 +137,7 @@ def _around(
     length = high - low + LOG_MARGIN / MARGIN * (axis.floor is not None)
     length = length if length > 1e-6 * abs(middle) else abs(middle) / 10 or 1.0
     tails = TAIL * np.array([lower - low, high - upper]) * (axis.floor is None)
-    own = np.array([low, high]) + [-1, 1] * np.maximum(reach * length, tails) * room
+    own = np.array([low, high]) + room * np.maximum(reach * length, tails) * [-1, 1]
     ends = own if ends is None else np.array([min(own[0], ends[0]), max(own[1], ends[1])])
     return axis.spanning(ends, middle, length / 4 if axis.floor is None else LOGS, wanted, share)
 
