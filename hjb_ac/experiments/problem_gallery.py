@@ -54,11 +54,11 @@ def sketch(actor: Actor, critic: Critic, points: int = 80) -> dict[str, Any]:
     if equation.actions.dim:
         index = (equation.own_actions - 1) * equation.first_state  # that of the coordinate which the line moves
         lines[f"Action $a_{{{index + 1}}}$"] = actor(z)[:, index], None if policy is None else policy[:, index]
-    elif equation.stops:
+    elif equation.stops_anytime:
         paid = equation.sign * equation.stopping(z)
         lines["Value less that of stopping"] = lines["Value"][0] - paid, None if value is None else value - paid
     else:
-        slope = equation.sign * critic.gradient(z)[:, -1]
+        slope = equation.sign * critic.gradient(z)[:, equation.columns.states * equation.first_state]
         lines["Slope"] = slope, None if value is None else torch.gradient(value, spacing=(position,))[0]
     return {
         "label": label,
