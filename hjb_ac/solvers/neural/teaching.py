@@ -21,9 +21,10 @@ from hjb_ac.solvers.neural.improvement import ACTOR_RATE
 from hjb_ac.solvers.neural.networks import new_network
 from hjb_ac.solvers.neural.regression import Descent, Samples, falling, fit_actor, fit_critic, levelled, remainder
 from hjb_ac.solvers.neural.sizes import Sizes
-from hjb_ac.solvers.neural.start import CYCLES, PATHS, Teacher, explored, frame_of
+from hjb_ac.solvers.neural.start import CYCLES, PATHS, Teacher
 from hjb_ac.solvers.neural.state import State
 from hjb_ac.solvers.neural.targets import NEGLIGIBLE, credible, targets_of
+from hjb_ac.solvers.neural.tube import explored, frame_of
 
 CRITIC_RATE = 0.007
 SHY = 0.3  # of the usual first weights on the states, where hints tell more: what they add at random must be unlearnt
