@@ -104,6 +104,17 @@ def test_the_check_sees_a_better_well_that_descent_has_missed():
     assert not {finding.name: finding.ok for finding in findings}["hamiltonian_gain"]
 
 
+def test_a_drift_that_overflows_makes_no_well_of_the_critics_least_error():
+    # In Problem 3 the drift is x·exp(a), with a up to 1000.
+    assert hjb.solve("p3", "recipe=fast", "dim=4", "evaluation.points=100").check().value_error < 1e-3
+
+
+def test_descent_keeps_its_answer_if_the_first_greedy_policy_overflows():
+    solution = hjb.solve("p3", "recipe=fast", "effort=0.05", *LIGHT)
+    assert solution._state["trainer"]["method"]["name"] == "descent" and solution._state["trainer"]["step"] > 100
+    assert solution.value(torch.full((10,), 0.3)) == pytest.approx(0.9 * 0.8, abs=0.05)
+
+
 def test_a_seller_whose_cost_has_no_curvature_at_rest_trades():
     # With the cost a^1.5 + x² at the end, the rate is constant, and solves 1.5·√a = 2(1 − a).
     members = {"actions": hjb.Orthant(1), "states": around(1.0, spread=0.05), "sigma": 0.0}

@@ -20,23 +20,24 @@ NUDGE = 0.25
 SURVEYED = 1 << 20  # numbers in the survey of H for other wells
 AFFORDABLE = 1 << 22  # numbers a point in the scan that may follow: a dearer one takes only a share of the points
 MOST_BLOCKS = 12  # of those points, as a small block costs nearly as much as a large one
+SLOPE_DOUBT = 1e-3  # of the critic's slope: ever faster drifts would turn its least error into a well of any depth
 DEAR = 50  # times the numbers, if each action needs the critic's second derivatives
 
 Function = Callable[[Tensor, Tensor | slice], Tensor]  # actions (R, k) at those rows of the points → H (R,)
 EVERY = slice(None)
 
 
-def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> tuple[Function, int]:
+def _hamiltonian(critic: Critic, z: Tensor, grad: Tensor, example: Tensor) -> tuple[Function, int]:
     """H up to terms without a, and the numbers that it holds at a point.
 
-    Unless a changes the noise, one gradient of Q serves every call.
+    Unless a changes the noise, `grad`, which is ∇Q (B, D), serves every call.
     """
     equation = critic.equation
     width = equation.dim * (1 if equation.jumps is None else 10 * len(equation.jumps.rule.weights))
     with torch.enable_grad():
         if equation.diffusion(z, example.detach().requires_grad_()).variance.requires_grad:
             return lambda a, rows: residual(critic, z[rows], a)[1], DEAR * width
-    grad, jumps = critic.gradient(z).detach(), steered_jumps(equation, critic, z)
+    jumps = steered_jumps(equation, critic, z)
     level = critic.continuation(z).detach() if equation.discount_varies else None
 
     def function(a: Tensor, rows: Tensor | slice) -> Tensor:
@@ -47,14 +48,33 @@ def _hamiltonian(critic: Critic, z: Tensor, example: Tensor) -> tuple[Function, 
     return function, width
 
 
-def _globally_best(equation: Equation, function: Function, width: int, z: Tensor, a: Tensor, size: float) -> Tensor:
+def _doubt(equation: Equation, z: Tensor, grad: Tensor) -> Function:
+    """SLOPE_DOUBT·Σᵢ |bᵢ|·mean |∂ᵢQ|: how much of H such an error of the slope may explain."""
+    errors = SLOPE_DOUBT * equation.states(grad).abs().nan_to_num(0, 0).mean(0)
+    return lambda a, rows: (equation.problem.drift(*equation.arguments(z[rows]), a).abs() * errors).sum(1)
+
+
+class Hunt(NamedTuple):
+    """A search at the points z (B, D), where H holds `width` numbers a point and an action has a `natural` size."""
+
+    z: Tensor
+    width: int
+    natural: float
+    steps: int
+    reach: float
+    rng: Rng
+    doubt: Function
+
+
+def _globally_best(equation: Equation, function: Function, hunt: Hunt, a: Tensor, size: float) -> Tensor:
     """For the first n of the actions a (B, k), these or better ones from another well of H anywhere in the set: (n, k).
 
     `size` is that of a usual action.
     """
+    z, width = hunt.z, hunt.width
 
     def objective(rows: Tensor, a: Tensor) -> Tensor:
-        return function(equation.admissible(z[rows], a), rows)
+        return function(a := equation.admissible(z[rows], a), rows) + hunt.doubt(a, rows)
 
     far_off = equation.jumps is not None and equation.jumps.depends.size_on_action  # there Q only extrapolates
     reach = torch.full_like(a[0], 4 * size if far_off else scan.FARTHEST)
@@ -71,17 +91,6 @@ def _globally_best(equation: Equation, function: Function, width: int, z: Tensor
     return torch.cat(parts)
 
 
-class Hunt(NamedTuple):
-    """A search at the points z (B, D), where H holds `width` numbers a point and an action has a `natural` size."""
-
-    z: Tensor
-    width: int
-    natural: float
-    steps: int
-    reach: float
-    rng: Rng
-
-
 def _among_rows(equation: Equation, anywhere: Function, origin: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     assert isinstance(equation.actions, Finite)
     trials = torch.stack([equation.admissible(z, a.expand_as(origin)) for a in (origin, *equation.actions.rows)])
@@ -93,7 +102,7 @@ def _among_rows(equation: Equation, anywhere: Function, origin: Tensor, z: Tenso
 
 def _search(equation: Equation, anywhere: Function, origin: Tensor, hunt: Hunt) -> tuple[Tensor, Tensor]:
     """The three differences of `action_gains` (B, 3) from the actions `origin` (B, k), and the best actions nearby."""
-    (z, width, natural, steps, reach, rng), center = hunt, equation.actions.center.expand_as(origin)
+    (z, _, natural, steps, reach, rng, _), center = hunt, equation.actions.center.expand_as(origin)
     if not equation.actions.dim:
         return z.new_zeros(len(z), 3), origin
     if equation.actions.discrete:
@@ -130,7 +139,7 @@ def _search(equation: Equation, anywhere: Function, origin: Tensor, hunt: Hunt) 
     central, nudged, halfway = (function(equation.admissible(z, a)) for a in others)
     # Under a poor critic H may be concave, with no minimum, and then only the close actions say anything.
     lowest = lowest.where(halfway <= lowest.lerp(start, 0.501), close)
-    distant = _globally_best(equation, anywhere, width, z, best, 2 * radius)
+    distant = _globally_best(equation, anywhere, hunt, best, 2 * radius)
     few = slice(len(distant))
     found = torch.fmin(lowest[few], anywhere(equation.admissible(z[few], distant), few))
     further = (lowest[few] - found).nan_to_num(0).where((distant != best[few]).any(1), 0)
@@ -141,8 +150,8 @@ def _search(equation: Equation, anywhere: Function, origin: Tensor, hunt: Hunt) 
 
 def _gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
     equation, (origin, natural) = actor.equation, actor.unconstrained(z)
-    anywhere, width = _hamiltonian(critic, z, origin)
-    hunt = Hunt(z, width, natural, steps, reach, rng)
+    anywhere, width = _hamiltonian(critic, z, grad := critic.gradient(z).detach(), origin)
+    hunt = Hunt(z, width, natural, steps, reach, rng, _doubt(equation, z, grad))
     if not equation.game:
         return pad(_search(equation, anywhere, origin, hunt)[0], (0, 2))
 
@@ -150,7 +159,10 @@ def _gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rn
         def function(a: Tensor, rows: Tensor | slice) -> Tensor:
             return (1 - 2 * player) * anywhere(joined(player, a, other[rows]), rows)
 
-        return _search(seated(equation, player), function, own, hunt)
+        def doubt(a: Tensor, rows: Tensor | slice) -> Tensor:
+            return hunt.doubt(joined(player, a, other[rows]), rows)
+
+        return _search(seated(equation, player), function, own, hunt._replace(doubt=doubt))
 
     a, w = origin.split([equation.own_actions, equation.columns.opponent], 1)
     (ours, better), theirs = deviation(0, a, w), deviation(1, w, a)[0]

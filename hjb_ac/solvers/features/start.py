@@ -1,5 +1,6 @@
 """The first critic: ḡ in coordinates measured along its own greedy paths, plus the sweep's quadratic if that helps."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -112,7 +113,8 @@ def _in_units(explorer: CollocationSampler) -> Expansion:
     frames = list(explorer.batch(critic, explorer.equation.fewer(1024)).frames(critic))
     value, error, *_ = errors_of(critic, frames, discount)
     rates: Tensor = torch.cat([frame.factor.curvature / 2 - discount * frame.factor.value for frame in frames])
-    duration = critic.chart.horizon or 1 / (float(rates.abs().nanmedian()) or 1.0)
+    rate = float(rates.abs().nanmedian())  # infinite if the first policy overflows, which the loss then shows
+    duration = critic.chart.horizon or (1 / rate if 0 < rate < math.inf else 1.0)
     soon = critic.chart.layer if critic.timed else duration
     scale = typical(value - value.nanmedian()) + typical(error) * soon
     scale = scale if scale > 0 and not critic.multiplicative else 1.0
