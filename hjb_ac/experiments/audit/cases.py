@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from hjb_ac.experiments.textbook.cases import TESTED
 
-SEED, COUNT = 2027, 200  # to record again after the check was mended for any of these, take another seed
+SEED, COUNT = 4049, 200  # to record again after the check was mended for any of these, take another seed
 EFFORTS = (0.05, 0.2, 0.2, 1)  # short runs give the check wrong answers to catch
 NEURAL = 0.2  # the share of problems in few states that are kept off the grid
 T = TypeVar("T")
