@@ -104,6 +104,13 @@ def test_the_household_has_its_values_and_keeps_to_its_limit(household):
     assert "wall_residual" in str(household.check()) and household.check().ok
 
 
+@pytest.mark.slow
+def test_the_reference_for_a_diffusing_income_agrees_with_a_fine_grid():
+    solution = hjb.solve("diffusing_household", "dtype=float64", *LIGHT, tolerance=1e-4)
+    x = torch.tensor([[0.0, 0.13], [0.1, 0.15], [0.3, 0.17]], dtype=torch.float64)
+    assert solution.value(x) == pytest.approx(solution.problem.exact_value(x), rel=3e-5)
+
+
 def test_the_households_long_run_law(household):
     (assets, regimes), reference = household.stationary(50_000), household.problem.reference()
     assert assets.mean() == pytest.approx(reference.mean, abs=0.01 * reference.spread)

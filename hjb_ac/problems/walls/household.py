@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
 from scipy.sparse.linalg import spsolve
 from torch import Tensor
 from torch.distributions import Uniform
@@ -67,14 +67,26 @@ def _with_two_incomes(low: float, high: float, rising: float, falling: float, *r
     return _extrapolated(np.array([low, high]), chain, rest, cells=8000)
 
 
-@cache
-def _with_diffusing_income(low: float, high: float, pull: float, sigma: float, *rest: float) -> Reference:
-    incomes, h = np.linspace(low, high, 41, retstep=True)
+def _on_incomes(nodes: int, low: float, high: float, pull: float, sigma: float, *rest: float) -> Reference:
+    """The error is of second order in the gap between the incomes."""
+    incomes, h = np.linspace(low, high, nodes, retstep=True)
     drift = pull * ((low + high) / 2 - incomes) / (2 * h)
     up, down = sigma**2 / (2 * h * h) + drift, sigma**2 / (2 * h * h) - drift
     up[0] = down[-1] = sigma**2 / h**2
     chain = np.diag(up[:-1], 1) + np.diag(down[1:], -1)
     return _extrapolated(incomes, chain - np.diag(chain.sum(1)), rest, cells=400)
+
+
+@cache
+def _with_diffusing_income(*parameters: float) -> Reference:
+    """Extrapolated in the incomes too, and then on so many of them that it may be read linearly."""
+    rough, fine = (_on_incomes(nodes, *parameters) for nodes in (21, 41))
+    values, consumption = (
+        CubicSpline(np.linspace(0, 1, 21), (4 * better[:, ::2] - worse) / 3, axis=1)(np.linspace(0, 1, 641))
+        for better, worse in ((fine.values, rough.values), (fine.consumption, rough.consumption))
+    )
+    mean, spread = (4 * fine.mean - rough.mean) / 3, (4 * fine.spread - rough.spread) / 3
+    return Reference(fine.assets, values, consumption, mean, spread)
 
 
 class _Saver(Problem):
