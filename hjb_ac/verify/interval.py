@@ -27,7 +27,8 @@ def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng
     """The ends of a 95% interval for V at z (B, D), as costs: (B, 2)."""
     equation = critic.equation
     settings: dict[str, Any] = {"dt": rough_step(equation, actor, rng, 1), "leftover": 0.002}
-    settings["max_steps"] = 2000 if equation.to_cross else 20_000  # the start of a long horizon stands for the rest
+    # The start of a long horizon stands for the rest. A wild policy needs tiny steps, and more of them tell nothing.
+    settings["max_steps"] = 2000 if equation.to_cross else 20_000 if verdict.value_error < 1 else 500
     missed = min(1.0, verdict.value_error) * (UNSEEN if critic.own_error is None else 1)  # no path sees a grid's ends
     beaten = max([0.0, *(f.value for f in verdict.findings if f.name in ("other_routes", "detours") and not f.ok)])
     if offset := offset_error(critic, verdict.slope_error):
