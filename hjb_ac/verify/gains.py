@@ -51,7 +51,7 @@ def _hamiltonian(critic: Critic, z: Tensor, grad: Tensor, example: Tensor) -> tu
 def _doubt(equation: Equation, z: Tensor, grad: Tensor) -> Function:
     """SLOPE_DOUBT·Σᵢ |bᵢ|·mean |∂ᵢQ|: how much of H such an error of the slope may explain."""
     errors = SLOPE_DOUBT * equation.states(grad).abs().nan_to_num(0, 0).mean(0)
-    return lambda a, rows: (equation.problem.drift(*equation.arguments(z[rows]), a).abs() * errors).sum(1)
+    return lambda a, rows: (equation.drift(z[rows], a).abs() * errors).sum(1)
 
 
 class Hunt(NamedTuple):
