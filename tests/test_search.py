@@ -115,6 +115,12 @@ def test_descent_keeps_its_answer_if_the_first_greedy_policy_overflows():
     assert solution.value(torch.full((10,), 0.3)) == pytest.approx(0.9 * 0.8, abs=0.05)
 
 
+def test_the_least_effort_stays_with_descent_whatever_its_estimated_error(monkeypatch):
+    monkeypatch.setattr(Staged, "handed_over", lambda self: pytest.fail("the networks would chase those wells"))
+    solution = hjb.solve("p3", "recipe=fast", "effort=0.04", "evaluation.points=100", "evaluation.check=false")
+    assert solution.summary["method"]["name"] == "descent" and not solution.check().ok
+
+
 def test_a_seller_whose_cost_has_no_curvature_at_rest_trades():
     # With the cost a^1.5 + x² at the end, the rate is constant, and solves 1.5·√a = 2(1 − a).
     members = {"actions": hjb.Orthant(1), "states": around(1.0, spread=0.05), "sigma": 0.0}

@@ -32,6 +32,7 @@ TRIAL = 4.0  # units of work after which features that are still far off give wa
 # On a noisy problem, the networks take over from an estimated error above the first after the share MIDWAY of the usual
 # budget, or above the second at its end. Both fall steeply with the effort, as the features gain little from that.
 MIDWAY, LOST = 0.4, (0.04, 0.01)
+HASTY = 0.1  # below this effort descent's answer stays: it is so rough that its estimated error can be of any size
 FEW_STATES = 3  # up to here, and with kinks, the features' own hidden layers beat the networks under loud noise
 CLEARLY = 5.0  # an answer whose residual is so many times the other's needs no check to lose
 NEAR = 0.3  # a relative residual below which the features' answer may yet be the better one
@@ -151,7 +152,8 @@ class Staged:
         if done:
             self.total_steps = self.step + 1
         waiting = done and self._may_hand_over and not iteration.equation.path_sampled
-        if waiting and (self.initial_policy is not None or self._is_off(LOST[1], 0.0)):
+        hasty = self.critic.expansion is None and iteration.settings.effort < HASTY
+        if waiting and (self.initial_policy is not None or not hasty and self._is_off(LOST[1], 0.0)):
             self._hand_over()
         return losses
 

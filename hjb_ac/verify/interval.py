@@ -15,6 +15,9 @@ from hjb_ac.verify.verdict import Verdict
 PATHS, BLOCK = 256, 4096  # paths from each point, and in all at a time
 POINTS_A_PATH = 32
 UNSEEN = 0.25  # of the usual error, the least half-width: so much may be made on rare paths, or between time steps
+# The most steps of a path. The start of a long horizon stands for the rest, and a lost policy, which needs tiny steps,
+# tells no more with more of them.
+STEPS, STEPS_OF_A_START, STEPS_IF_LOST = 20_000, 2000, 500
 QUANTILE = 2.2  # a little above the normal one, as the integrals have heavier tails
 
 
@@ -27,8 +30,8 @@ def interval(actor: Actor, critic: Critic, z: Tensor, verdict: Verdict, rng: Rng
     """The ends of a 95% interval for V at z (B, D), as costs: (B, 2)."""
     equation = critic.equation
     settings: dict[str, Any] = {"dt": rough_step(equation, actor, rng, 1), "leftover": 0.002}
-    # The start of a long horizon stands for the rest. A wild policy needs tiny steps, and more of them tell nothing.
-    settings["max_steps"] = 2000 if equation.to_cross else 20_000 if verdict.value_error < 1 else 500
+    steps = STEPS if verdict.value_error < 1 else STEPS_IF_LOST
+    settings["max_steps"] = STEPS_OF_A_START if equation.to_cross else steps
     missed = min(1.0, verdict.value_error) * (UNSEEN if critic.own_error is None else 1)  # no path sees a grid's ends
     beaten = max([0.0, *(f.value for f in verdict.findings if f.name in ("other_routes", "detours") and not f.ok)])
     if offset := offset_error(critic, verdict.slope_error):
