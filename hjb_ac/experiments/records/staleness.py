@@ -100,6 +100,6 @@ class Canaries:
     def refresh(self, families: Iterable[str]) -> None:
         due = [name for name in dict.fromkeys(families) if self._kept.get(name, {}).get("code") != self._code(name)]
         if due:
-            print(f"The code has been edited, so {len(due)} canaries run, a few seconds each.", flush=True)
+            print(f"The code has been edited, so {len(due)} canaries run, some for minutes.", flush=True)
         for family in tqdm(due, unit="canary", disable=None, leave=False):
             self.reading(family)
