@@ -211,6 +211,7 @@ def test_every_ending_is_trained_on_the_equations_device_and_resumes_as_it_was(n
 
 def test_descents_answer_comes_back_if_the_networks_do_worse(demanding, monkeypatch):
     monkeypatch.setattr("hjb_ac.solvers.staged.HOPELESS", 0.0)
+    monkeypatch.setattr("hjb_ac.solvers.staged.HASTY", 0.0)
     learner = build_learner(model_of("effort=0.05", problem=Leaving()))
     while learner.neural is None:
         learner.update()

@@ -8,8 +8,11 @@ from helpers import LIGHT, Brownian, variant
 from small import Steered, Walk, around, with_cost
 
 import hjb_ac as hjb
+from hjb_ac.model.controls import scan
+from hjb_ac.model.dimension import High
 from hjb_ac.solvers.staged import Staged
 from hjb_ac.verify.check import equation_findings
+from hjb_ac.verify.gains import action_gains
 
 
 def well(a, place, width):
@@ -96,12 +99,30 @@ def test_a_convex_hamiltonian_pays_for_no_scan():
     assert hjb.solve(Steered(), *LIGHT)._model.actor.greedy.search.scan is None
 
 
-def test_the_check_sees_a_better_well_that_descent_has_missed():
+@pytest.mark.parametrize("high", [False, True])
+def test_the_check_sees_a_better_well_that_descent_has_missed(high, monkeypatch):
     problem = with_cost(*ONE_ACTION["threshold"][:2])
     model = hjb.solve(problem, "iteration.enabled=false", "effort=0.05", *LIGHT)._model
     assert model.actor(torch.zeros(1, 2)) < 0.2
+    if high:  # with many blocks of points, of which the first one's survey speaks for all
+        equation = model.equation
+        monkeypatch.setattr(equation, "dimension", High(equation.state_dim, equation.dim, equation.device))
+        monkeypatch.setattr("hjb_ac.verify.gains.block_size", lambda critic: 16)
+        assert (
+            action_gains(model.actor, model.critic, torch.zeros(64, 2), 16, 0.5, equation.rng(0, ""))[:, 0].min() > 0.1
+        )
     findings = equation_findings(model.actor, model.critic, model.equation.rng(0, ""))[0]
     assert not {finding.name: finding.ok for finding in findings}["hamiltonian_gain"]
+
+
+def test_in_high_dimension_the_rounding_of_a_convex_hamiltonian_costs_one_survey(monkeypatch):
+    model, survey, found = hjb.solve("lqr", "dim=300", "recipe=fast", *LIGHT)._model, scan.survey, []
+    monkeypatch.setattr(scan, "survey", lambda *given, **named: found.append(survey(*given, **named)) or found[-1])
+    monkeypatch.setattr("hjb_ac.verify.gains.block_size", lambda critic: 16)
+    rng = model.equation.rng(0, "")
+    for _ in range(3):
+        action_gains(model.actor, model.critic, model.equation.sample(64, rng), 16, 0.5, rng)
+    assert found == [None] * 3
 
 
 def test_a_drift_that_overflows_makes_no_well_of_the_critics_least_error():

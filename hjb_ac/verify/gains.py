@@ -1,13 +1,14 @@
 """What other actions would gain over the actor's, against the critic."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjb_ac.common.tensors import Rng, in_blocks, typical
+from hjb_ac.common.tensors import Rng, typical
 from hjb_ac.model.controls import scan
 from hjb_ac.model.controls.finite import Finite
 from hjb_ac.model.controls.jumps import steered_jumps
@@ -21,6 +22,7 @@ SURVEYED = 1 << 20  # numbers in the survey of H for other wells
 AFFORDABLE = 1 << 22  # numbers a point in the scan that may follow: a dearer one takes only a share of the points
 MOST_BLOCKS = 12  # of those points, as a small block costs nearly as much as a large one
 SLOPE_DOUBT = 1e-3  # of the critic's slope: ever faster drifts would turn its least error into a well of any depth
+ULPS = 30  # by which a sum of many terms may be off
 DEAR = 50  # times the numbers, if each action needs the critic's second derivatives
 
 Function = Callable[[Tensor, Tensor | slice], Tensor]  # actions (R, k) at those rows of the points → H (R,)
@@ -48,10 +50,27 @@ def _hamiltonian(critic: Critic, z: Tensor, grad: Tensor, example: Tensor) -> tu
     return function, width
 
 
+def _noise(equation: Equation, z: Tensor, grad: Tensor, a: Tensor) -> float:
+    """The rounding of H, where it sums so many states' terms that this would look like wells, each dear to search."""
+    if not equation.high_dimensional:
+        return 0.0
+    a = equation.admissible(z, a)
+    terms = equation.cost(z, a).abs() + (equation.dynamics(z, a)[0] * grad).abs().sum(1)
+    return ULPS * torch.finfo(z.dtype).eps * typical(terms)
+
+
 def _doubt(equation: Equation, z: Tensor, grad: Tensor) -> Function:
     """SLOPE_DOUBT·Σᵢ |bᵢ|·mean |∂ᵢQ|: how much of H such an error of the slope may explain."""
     errors = SLOPE_DOUBT * equation.states(grad).abs().nan_to_num(0, 0).mean(0)
     return lambda a, rows: (equation.drift(z[rows], a).abs() * errors).sum(1)
+
+
+@dataclass
+class Surveys:
+    """Whether H is still surveyed for other wells, and whether a survey has found any."""
+
+    wanted: bool = True
+    fruitful: bool = False
 
 
 class Hunt(NamedTuple):
@@ -64,6 +83,8 @@ class Hunt(NamedTuple):
     reach: float
     rng: Rng
     doubt: Function
+    noise: float
+    surveys: Surveys
 
 
 def _globally_best(equation: Equation, function: Function, hunt: Hunt, a: Tensor, size: float) -> Tensor:
@@ -72,15 +93,23 @@ def _globally_best(equation: Equation, function: Function, hunt: Hunt, a: Tensor
     `size` is that of a usual action.
     """
     z, width = hunt.z, hunt.width
+    if not hunt.surveys.wanted:
+        return a
 
     def objective(rows: Tensor, a: Tensor) -> Tensor:
-        return function(a := equation.admissible(z[rows], a), rows) + hunt.doubt(a, rows)
+        def part(own: Tensor) -> Tensor:
+            allowed = equation.admissible(z[rows[own]], a[own])
+            return function(allowed, rows[own]) + hunt.doubt(allowed, rows[own])
+
+        return equation.dimension.in_blocks(part, torch.arange(len(a), device=a.device))
 
     far_off = equation.jumps is not None and equation.jumps.depends.size_on_action  # there Q only extrapolates
     reach = torch.full_like(a[0], 4 * size if far_off else scan.FARTHEST)
     lines, rng = min(4 * len(a), max(2, SURVEYED // (scan.FINE * (width + a.shape[1])))), equation.rng(len(a), "survey")
-    if (search := scan.survey(objective, equation.actions, a, lines, rng, reach=reach, descended=False)) is None:
+    search = scan.survey(objective, equation.actions, a, lines, rng, reach=reach, descended=False, noise=hunt.noise)
+    if search is None:
         return a
+    hunt.surveys.fruitful = True
     parts, n = [], min(len(a), max(1, len(a) * AFFORDABLE // (search.cost * width)), MOST_BLOCKS * search.block(width))
     for rows in torch.arange(n, device=a.device).split(search.block(width)):
         best = a[rows]
@@ -102,7 +131,7 @@ def _among_rows(equation: Equation, anywhere: Function, origin: Tensor, z: Tenso
 
 def _search(equation: Equation, anywhere: Function, origin: Tensor, hunt: Hunt) -> tuple[Tensor, Tensor]:
     """The three differences of `action_gains` (B, 3) from the actions `origin` (B, k), and the best actions nearby."""
-    (z, _, natural, steps, reach, rng, _), center = hunt, equation.actions.center.expand_as(origin)
+    (z, _, natural, steps, reach, rng, *_), center = hunt, equation.actions.center.expand_as(origin)
     if not equation.actions.dim:
         return z.new_zeros(len(z), 3), origin
     if equation.actions.discrete:
@@ -148,10 +177,12 @@ def _search(equation: Equation, anywhere: Function, origin: Tensor, hunt: Hunt) 
     return torch.stack([start - lowest, central, torch.fmin(central, nudged).clamp_min(0)], 1), best
 
 
-def _gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:
+def _gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng, surveys: Surveys) -> Tensor:
     equation, (origin, natural) = actor.equation, actor.unconstrained(z)
     anywhere, width = _hamiltonian(critic, z, grad := critic.gradient(z).detach(), origin)
-    hunt = Hunt(z, width, natural, steps, reach, rng, _doubt(equation, z, grad))
+    hunt = Hunt(
+        z, width, natural, steps, reach, rng, _doubt(equation, z, grad), _noise(equation, z, grad, origin), surveys
+    )
     if not equation.game:
         return pad(_search(equation, anywhere, origin, hunt)[0], (0, 2))
 
@@ -177,7 +208,12 @@ def all_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float,
     """`action_gains`; what an opponent could gain; and what we would gain if that one had to move first: (B, 5)."""
     if not actor.equation.actions.dim:
         return z.new_zeros(len(z), 5)
-    return in_blocks(lambda part: _gains(actor, critic, part, steps, reach, rng), z, block_size(critic))
+    parts, surveys = [], Surveys()
+    for block in z.split(block_size(critic)):
+        parts.append(_gains(actor, critic, block, steps, reach, rng, surveys))
+        # In high dimension a survey costs many times the rest, so the first block's stands for the others.
+        surveys.wanted = surveys.fruitful or not actor.equation.high_dimensional
+    return torch.cat(parts)
 
 
 def action_gains(actor: Actor, critic: Critic, z: Tensor, steps: int, reach: float, rng: Rng) -> Tensor:

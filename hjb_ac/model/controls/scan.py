@@ -109,20 +109,29 @@ def _lowest_well(line: Callable[[Tensor], Tensor], nodes: Tensor, closed: Tensor
     return middle.gather(1, index[:, None])[:, 0], best
 
 
-def _humps(values: Tensor, minima: Tensor) -> Tensor:
-    """Whether each line (R, N) rises between two of its minima by more than rounding: (R,)."""
+def _humps(values: Tensor, minima: Tensor, noise: float) -> Tensor:
+    """Whether each line (R, N) rises between two of its minima by more than rounding and `noise`: (R,)."""
     sunk = values.where(minima, torch.inf)
     floor = torch.maximum(sunk.cummin(1).values, sunk.flip(1).cummin(1).values.flip(1))
-    return (values - floor > 1e3 * torch.finfo(values.dtype).eps * (values.abs() + floor.abs())).any(1)
+    return (values - floor > 1e3 * torch.finfo(values.dtype).eps * (values.abs() + floor.abs()) + noise).any(1)
 
 
 def survey(
-    objective: Objective, actions: Domain, a: Tensor, lines: int, rng: Rng, *, reach: Tensor, descended: bool
+    objective: Objective,
+    actions: Domain,
+    a: Tensor,
+    lines: int,
+    rng: Rng,
+    *,
+    reach: Tensor,
+    descended: bool,
+    noise: float = 0.0,
 ) -> Scan | None:
     """The search that H needs, judged from about so many `lines`; None if it has one well on each.
 
     The lines run along the axes, through the actions a (B, k) or, if there are several, through random ones too.
     If a has `descended` to a local minimum, a line that gains over it calls for the search as well, as at a kink.
+    A hump that is lower than the `noise` of H is none.
     """
     k, device = a.shape[1], a.device
     rows, axes = rng.integers(len(a), lines), (torch.arange(lines, device=device) + rng.integers(k, 1)) % k
@@ -139,7 +148,7 @@ def survey(
     ends = _placed(actions, torch.arange(2, device=device).to(a)[:, None], reach)
     closed = torch.stack([ends[0] == actions.low, ends[1] == actions.high], 1)
     minima = _minima(values, closed[axes])
-    needed = _humps(values, minima)
+    needed = _humps(values, minima, noise)
     if descended:
         here, central = _values(objective, rows, torch.stack([a[rows], actions.center.expand(lines, -1)], 1)).T
         gain = here - values.where(minima, torch.inf).amin(1)
