@@ -21,6 +21,7 @@ SHARES = (1.0, 0.4, 0.15, 0.05, 0.01)  # of a change of the actor, tried in turn
 UNSURE = 3  # rounds before the critic is good enough to be followed in full
 CORRECTIONS = 3  # Newton steps in the final policy
 SURVEYED, SURVEYS = 512, 4  # points at which the Hamiltonian is searched for other wells, in every so many rounds
+DEAREST = 1 << 24  # numbers for each point: a dearer search for wells would take hours, and is left to the check
 
 
 def hamiltonians(
@@ -67,8 +68,10 @@ def improve(
     if state.round % SURVEYS == 0 or state.round == state.last - 1:
         hamiltonian, search = state.policy.hamiltonian(equation, state.critic, z[:SURVEYED]), state.policy.search
         local = search.descend(hamiltonian, old(equation, z[:SURVEYED]), 8)
-        search = measure.tuned(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian, local)
-        state.policy = replace(state.policy, search=search)
+        search = measure.scanning(search, hamiltonian, local, 1 << 19, rng)
+        if search.scan is not None and search.scan.cost * hamiltonian.width > DEAREST:
+            search = replace(search, scan=None)
+        state.policy = replace(state.policy, search=measure.tuned(search, hamiltonian, local))
     search = state.policy.search
     blocks = hamiltonians(equation, state, z, samples.seen[rows])
     pairs = [(a, search.improve(own if state.course.loud else true, a, 4)) for a, own, true in blocks]
