@@ -10,6 +10,7 @@ from small import Steered, Walk, around, with_cost
 import hjb_ac as hjb
 from hjb_ac.model.controls import scan
 from hjb_ac.model.dimension import High
+from hjb_ac.runs.build import build_learner
 from hjb_ac.solvers.staged import Staged
 from hjb_ac.verify.check import equation_findings
 from hjb_ac.verify.gains import action_gains
@@ -113,6 +114,19 @@ def test_the_check_sees_a_better_well_that_descent_has_missed(high, monkeypatch)
         )
     findings = equation_findings(model.actor, model.critic, model.equation.rng(0, ""))[0]
     assert not {finding.name: finding.ok for finding in findings}["hamiltonian_gain"]
+
+
+@pytest.mark.parametrize("dear", [False, True])
+def test_the_networks_leave_too_dear_a_scan_to_the_check(dear, monkeypatch):
+    if dear:
+        monkeypatch.setattr("hjb_ac.solvers.neural.improvement.DEAREST", 0)
+    problem = with_cost(*ONE_ACTION["threshold"][:2])
+    model = hjb.solve(problem, "recipe=neural", "effort=0.05", *LIGHT)._model
+    learner = build_learner(model)
+    learner.update()
+    networks = learner.handed_over()
+    networks.step()
+    assert (networks.state.policy.search.scan is None) == dear
 
 
 def test_in_high_dimension_the_rounding_of_a_convex_hamiltonian_costs_one_survey(monkeypatch):
