@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hjb_ac.common.tensors import Rng
-from hjb_ac.model.controls.newton import Hamiltonian
+from hjb_ac.model.controls.newton import Hamiltonian, Search
 from hjb_ac.model.equation import Equation
 from hjb_ac.solvers.features import measure
 from hjb_ac.solvers.neural.course import TOLERANCE, lead
@@ -21,7 +21,7 @@ SHARES = (1.0, 0.4, 0.15, 0.05, 0.01)  # of a change of the actor, tried in turn
 UNSURE = 3  # rounds before the critic is good enough to be followed in full
 CORRECTIONS = 3  # Newton steps in the final policy
 SURVEYED, SURVEYS = 512, 4  # points at which the Hamiltonian is searched for other wells, in every so many rounds
-DEAREST = 1 << 24  # numbers for each point: a dearer search for wells would take hours, and is left to the check
+DEAREST = 1 << 14  # values of the critic per point: a search for wells that needs more takes hours
 
 
 def hamiltonians(
@@ -55,6 +55,13 @@ def _cornered(equation: Equation, state: State) -> bool:
     return jumps or equation.timed and equation.exit is not None and state.round >= UNSURE
 
 
+def _affordable(search: Search, hamiltonian: Hamiltonian) -> Search:
+    """If actions set the size of a jump, each trial needs the critic at every mark. The check still looks for wells."""
+    if search.scan is None or (jumps := hamiltonian.jumps) is None or jumps.known is not None:
+        return search
+    return search if search.scan.cost * len(jumps.jumps.rule.weights) <= DEAREST else replace(search, scan=None)
+
+
 def improve(
     equation: Equation, state: State, descent: Descent, samples: Samples, sizes: Sizes, pace: float, rng: Rng
 ) -> None:
@@ -68,9 +75,7 @@ def improve(
     if state.round % SURVEYS == 0 or state.round == state.last - 1:
         hamiltonian, search = state.policy.hamiltonian(equation, state.critic, z[:SURVEYED]), state.policy.search
         local = search.descend(hamiltonian, old(equation, z[:SURVEYED]), 8)
-        search = measure.scanning(search, hamiltonian, local, 1 << 19, rng)
-        if search.scan is not None and search.scan.cost * hamiltonian.width > DEAREST:
-            search = replace(search, scan=None)
+        search = _affordable(measure.scanning(search, hamiltonian, local, 1 << 19, rng), hamiltonian)
         state.policy = replace(state.policy, search=measure.tuned(search, hamiltonian, local))
     search = state.policy.search
     blocks = hamiltonians(equation, state, z, samples.seen[rows])
