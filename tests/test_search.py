@@ -9,8 +9,11 @@ from small import Steered, Walk, around, with_cost
 
 import hjb_ac as hjb
 from hjb_ac.model.controls import scan
+from hjb_ac.model.controls.newton import Search, hamiltonian_of
 from hjb_ac.model.dimension import High
-from hjb_ac.runs.build import build_learner
+from hjb_ac.model.equation import equation_of
+from hjb_ac.solvers.features import measure
+from hjb_ac.solvers.neural.improvement import _affordable
 from hjb_ac.solvers.staged import Staged
 from hjb_ac.verify.check import equation_findings
 from hjb_ac.verify.gains import action_gains
@@ -116,17 +119,17 @@ def test_the_check_sees_a_better_well_that_descent_has_missed(high, monkeypatch)
     assert not {finding.name: finding.ok for finding in findings}["hamiltonian_gain"]
 
 
-@pytest.mark.parametrize("dear", [False, True])
-def test_the_networks_leave_too_dear_a_scan_to_the_check(dear, monkeypatch):
-    if dear:
-        monkeypatch.setattr("hjb_ac.solvers.neural.improvement.DEAREST", 0)
-    problem = with_cost(*ONE_ACTION["threshold"][:2])
-    model = hjb.solve(problem, "recipe=neural", "effort=0.05", *LIGHT)._model
-    learner = build_learner(model)
-    learner.update()
-    networks = learner.handed_over()
-    networks.step()
-    assert (networks.state.policy.search.scan is None) == dear
+@pytest.mark.parametrize(("marks", "scanned"), [(1, True), (3, False)])  # with 24 nodes, and with 125
+def test_the_networks_leave_too_dear_a_scan_to_the_check(marks, scanned):
+    members = {"actions": hjb.Orthant(1), "running_cost": lambda self, t, x, a: threshold(a, 1.0)}
+    members["jumps"] = torch.distributions.Normal(torch.zeros(marks), torch.ones(marks))
+    members["jump"] = lambda self, t, x, a, z: 0.01 * a.tanh() * z.sum(1, keepdim=True)
+    members["jump_rate"] = lambda self, t, x, a, z: torch.ones_like(t)
+    equation = equation_of(variant(Walk, **members))
+    z, one, rng = torch.zeros(4, 2), torch.ones(1), equation.rng(0, "")
+    hamiltonian = hamiltonian_of(equation, lambda t, x: x[:, 0] ** 2, z, torch.arange(0))
+    search = measure.scanning(Search(one, one, one < 0, False, []), hamiltonian, z[:, :1], 1 << 19, rng)
+    assert search.scan is not None and (_affordable(search, hamiltonian).scan is not None) == scanned
 
 
 def test_in_high_dimension_the_rounding_of_a_convex_hamiltonian_costs_one_survey(monkeypatch):
