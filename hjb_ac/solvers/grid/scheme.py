@@ -236,9 +236,9 @@ class Scheme:
         apart = (trials[1:] - a).abs().amax(0) > APART * a.abs().clamp_min(self.search.unit)
         if len(rows := (apart.any(1) | self._parting()).nonzero()[:, 0]):
             a[rows] = hamiltonian.at(rows).best_of(trials[:, rows])[0]
-        a = self.search.improve(hamiltonian, a, steps)
+        borrowed, a = a, self.search.improve(hamiltonian, a, steps)
         if not self.equation.actions.bounded:
-            a = self._held_in(hamiltonian, self._capped(hamiltonian, a, FASTEST * inertia))
+            a = self._held_in(hamiltonian, self._capped(hamiltonian, a, borrowed, FASTEST * inertia))
         self.a = a
 
     def _too_fast(self, a: Tensor, rows: Tensor | slice, most: float) -> Tensor:
@@ -248,12 +248,17 @@ class Scheme:
         pace = torch.maximum(drift[:, -d:].abs(), diffusion.variance[:, -d:] / gaps) / gaps
         return ~(pace < most).all(1) & ~(a.abs() <= self.a[rows].abs()).all(1)
 
-    def _capped(self, hamiltonian: Hamiltonian, a: Tensor, most: float) -> Tensor:
-        """Where the new actions a are too fast the old ones stay, but for those coordinates that can improve alone."""
+    def _capped(self, hamiltonian: Hamiltonian, a: Tensor, borrowed: Tensor, most: float) -> Tensor:
+        """Where the new actions a are too fast the old ones stay, but for those coordinates that can improve alone.
+
+        One that is `borrowed` from a neighbour goes first. Else an action that stills the noise would keep the kink
+        that it has made, where H has no minimum.
+        """
         rows = self._too_fast(a, slice(None), most).nonzero()[:, 0]
         if not len(rows):
             return a
-        kept, part = self.a[rows], hamiltonian.at(rows)
+        part = hamiltonian.at(rows)
+        kept = self.a[rows].where(self._too_fast(borrowed[rows], rows, most)[:, None], borrowed[rows])
         for own in torch.eye(a.shape[1], dtype=torch.bool, device=CPU)[: a.shape[1] * (a.shape[1] > 1)]:
             trial = self.equation.admissible(part.z, a[rows].where(own, kept))
             kept = trial.where(((part(trial) < part(kept)) & ~self._too_fast(trial, rows, most))[:, None], kept)
