@@ -421,6 +421,6 @@ def test_paths_overrule_a_grid_only_by_what_holds_up_in_shorter_steps(order, err
 
 def test_an_action_that_stills_the_noise_does_not_keep_its_own_kink():
     # At the ends a = −1 leaves no noise. The grid is exact on this quadratic value, unless a node is stuck with it.
-    solution = hjb.solve("lqr", "dim=1", *LIGHT, recipe="grid", effort=0.2)
+    solution = hjb.solve("lqr", "dim=1", *ANSWER_ONLY, recipe="grid", effort=0.2)
     x = torch.linspace(-0.99, 0.99, 23)[:, None]
     torch.testing.assert_close(solution.value(x), (5**0.5 - 1) / 2 * x[:, 0] ** 2, rtol=0, atol=1e-6)
