@@ -102,8 +102,7 @@ def few_states(name):
 # Networks refuse a digital payoff, and in one state Burgers' equation has no action and explodes.
 FAMILIES = sorted({path.stem for path in ROOT.glob("conf/problem/*.yaml")} - {"given", "digital", "burgers"})
 UNSEEN = pytest.mark.xfail(strict=True, reason="the networks miss a reward that their paths do not meet, and say so")
-UNBOUNDED = pytest.mark.xfail(strict=True, reason="against any value but the exact one, the best action is infinite")
-APART = {"far_reward": UNSEEN, "short_window": UNSEEN, "p4": UNBOUNDED}
+APART = {"far_reward": UNSEEN, "short_window": UNSEEN}
 APART["leland"] = pytest.mark.xfail(strict=True, reason="the features stall, and fail their check")
 ROUGH = {
     "aircraft": "the kinks of a game with no noise are resolved only roughly",

@@ -419,8 +419,9 @@ def test_paths_overrule_a_grid_only_by_what_holds_up_in_shorter_steps(order, err
     assert found == pytest.approx(error)
 
 
-def test_an_action_that_stills_the_noise_does_not_keep_its_own_kink():
-    # At the ends a = −1 leaves no noise. The grid is exact on this quadratic value, unless a node is stuck with it.
-    solution = hjb.solve("lqr", "dim=1", *ANSWER_ONLY, recipe="grid", effort=0.2)
+@pytest.mark.parametrize(("name", "allowed"), [("lqr", 1e-6), ("p4", 1e-5), ("p2a", 2e-4)])
+def test_no_node_is_stuck_with_an_action_that_leaves_the_hamiltonian_no_minimum(name, allowed):
+    # In each the action sets the noise. A poor one bends the values so that more noise seems to pay without bound.
+    solution = hjb.solve(name, "dim=1", *ANSWER_ONLY, recipe="grid", effort=0.2)
     x = torch.linspace(-0.99, 0.99, 23)[:, None]
-    torch.testing.assert_close(solution.value(x), (5**0.5 - 1) / 2 * x[:, 0] ** 2, rtol=0, atol=1e-6)
+    torch.testing.assert_close(solution.value(x), solution._equation.problem.exact_value(x), rtol=0, atol=allowed)

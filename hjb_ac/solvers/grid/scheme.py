@@ -34,6 +34,7 @@ TOLL = 30.0  # times the slope: what the search is charged for leaving the grid,
 CHIEFLY = 0.3  # of the most that an action moves any state, in lengths of the grid: less, and the toll is one slope
 FIRMER = 30  # times at most that the toll is raised in a step
 FASTEST = 1e5  # crossings of the grid in a step: an infinite best action, as in singular control, grows no further
+AFRESH = 4  # Newton steps from the action at rest, where the search has run away
 SURVEYED = 256  # nodes at which the Hamiltonian is searched for other wells
 APART = 0.2  # of an action: a neighbour's that is nearer lies in the same well
 BROAD = 0.15  # of a state like wealth: in wider cells third order fades, as no cubic follows a steep power
@@ -236,9 +237,9 @@ class Scheme:
         apart = (trials[1:] - a).abs().amax(0) > APART * a.abs().clamp_min(self.search.unit)
         if len(rows := (apart.any(1) | self._parting()).nonzero()[:, 0]):
             a[rows] = hamiltonian.at(rows).best_of(trials[:, rows])[0]
-        borrowed, a = a, self.search.improve(hamiltonian, a, steps)
+        a = self.search.improve(hamiltonian, a, steps)
         if not self.equation.actions.bounded:
-            a = self._held_in(hamiltonian, self._capped(hamiltonian, a, borrowed, FASTEST * inertia))
+            a = self._held_in(hamiltonian, self._capped(hamiltonian, a, trials[1:], FASTEST * inertia))
         self.a = a
 
     def _too_fast(self, a: Tensor, rows: Tensor | slice, most: float) -> Tensor:
@@ -248,20 +249,25 @@ class Scheme:
         pace = torch.maximum(drift[:, -d:].abs(), diffusion.variance[:, -d:] / gaps) / gaps
         return ~(pace < most).all(1) & ~(a.abs() <= self.a[rows].abs()).all(1)
 
-    def _capped(self, hamiltonian: Hamiltonian, a: Tensor, borrowed: Tensor, most: float) -> Tensor:
-        """Where the new actions a are too fast the old ones stay, but for those coordinates that can improve alone.
+    def _capped(self, hamiltonian: Hamiltonian, a: Tensor, neighbours: Tensor, most: float) -> Tensor:
+        """Where the new actions a are too fast, the best of the old, the `neighbours` (n, N, k) and a fresh search.
 
-        One that is `borrowed` from a neighbour goes first. Else an action that stills the noise would keep the kink
-        that it has made, where H has no minimum.
+        A poor action bends the values until H has no minimum, and would else stay for ever.
+        Coordinates of a that can improve alone do so.
         """
         rows = self._too_fast(a, slice(None), most).nonzero()[:, 0]
         if not len(rows):
             return a
-        part = hamiltonian.at(rows)
-        kept = self.a[rows].where(self._too_fast(borrowed[rows], rows, most)[:, None], borrowed[rows])
+        kept, part = self.a[rows], hamiltonian.at(rows)
+
+        def better(trial: Tensor) -> Tensor:
+            trial = self.equation.admissible(part.z, trial)
+            return trial.where(((part(trial) < part(kept)) & ~self._too_fast(trial, rows, most))[:, None], kept)
+
+        for other in (*neighbours[:, rows], self.search.descend(part, self.equation.at_rest(part.z), AFRESH)):
+            kept = better(other)
         for own in torch.eye(a.shape[1], dtype=torch.bool, device=CPU)[: a.shape[1] * (a.shape[1] > 1)]:
-            trial = self.equation.admissible(part.z, a[rows].where(own, kept))
-            kept = trial.where(((part(trial) < part(kept)) & ~self._too_fast(trial, rows, most))[:, None], kept)
+            kept = better(a[rows].where(own, kept))
         return a.index_put((rows,), kept)
 
     def walls(self) -> Tensor:
