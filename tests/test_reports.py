@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+from argparse import Namespace
 
 import joblib
 import pytest
@@ -137,3 +138,11 @@ def test_text_stays_text_in_every_format():
 
 def test_the_table_of_effort_brings_that_of_the_nonlinear_systems():
     assert {exhibit.name for exhibit in gallery.choose("tables", ["effort"])} == {"effort", "convergence"}
+
+
+def test_runs_with_the_same_settings_each_take_their_own_measurement(tmp_path, monkeypatch):
+    results, names, made = Results(tmp_path), ["using_put.unseen0", "using_exercise.unseen0"], []
+    assert results.config(names[0]) == results.config(names[1])
+    monkeypatch.setattr(reproduce, "_run_one", lambda results, name, *rest: made.append(name))
+    reproduce._run(results, names, Namespace(launcher=None, work=tmp_path, device="cpu", wandb="disabled"))
+    assert made == names

@@ -153,7 +153,8 @@ def _run(results: Results, names: list[str], options: argparse.Namespace, known:
     else:
         trained: dict[str, str] = {}
         for name in sorted(runs, key=lambda name: name not in problem_gallery.RUNS):  # first those that keep a picture
-            if (twin := trained.setdefault(files.to_json(results.config(name)), name)) == name:
+            # Runs with the same settings share a record, unless it holds a measurement of its own.
+            if _measure(name) or (twin := trained.setdefault(files.to_json(results.config(name)), name)) == name:
                 _run_one(results, name, options.work, options.device, options.wandb)
             else:
                 files.write_atomically(results.path(name), results.path(twin).read_bytes())
